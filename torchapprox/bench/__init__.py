@@ -1,0 +1,1 @@
+"""Measurement: text, perplexity, timing, test matrices and plots."""
