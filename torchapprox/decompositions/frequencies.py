@@ -1,0 +1,65 @@
+"""Fourier bookkeeping. A real signal keeps half its spectrum, and a conjugate pair counts as two components."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def transform(rows: Tensor) -> Tensor:
+    """The unnormalised spectrum of each row: its first half if the rows are real."""
+    return torch.fft.fft(rows) if rows.is_complex() else torch.fft.rfft(rows)
+
+
+def spectrum_width(length: int, real: bool) -> int:
+    return length // 2 + 1 if real else length
+
+
+def transform_arithmetic(length: int) -> float:
+    """Multiply-adds for each entry of a real transform."""
+    return 1.25 * math.log2(max(length, 2))
+
+
+def multiplicity(frequencies: Tensor, length: int, real: bool) -> Tensor:
+    """How many components each stored frequency stands for."""
+    return 1 + (2 * frequencies % length != 0) if real else torch.ones_like(frequencies)
+
+
+def slot_count(k: int, length: int, real: bool) -> int:
+    """The most stored frequencies that `k` components can take: both unpaired ones, then pairs."""
+    return min((k + 1) // 2 + 1 if real else k, spectrum_width(length, real))
+
+
+def power(spectrum: Tensor) -> Tensor:
+    """Squared magnitudes, without the square root that `abs` would take."""
+    if not spectrum.is_complex():
+        return spectrum.square()
+    return spectrum.real.square().addcmul_(spectrum.imag, spectrum.imag)
+
+
+def total_power(spectrum: Tensor) -> Tensor:
+    """The power at each frequency, summed over rows."""
+    return torch.view_as_real(spectrum).square().sum(0).sum(1)
+
+
+def strongest(powers: Tensor, k: int, length: int, real: bool) -> tuple[Tensor, Tensor]:
+    """The strongest frequencies along the last axis, and which of them it takes to reach `k` components."""
+    frequencies = powers.topk(slot_count(k, length, real)).indices
+    counts = multiplicity(frequencies, length, real)
+    return frequencies, counts.cumsum(-1) - counts < k
+
+
+def ranked_energies(powers: Tensor, length: int, real: bool) -> Tensor:
+    """The energy that each further component adds, along the last axis. A pair arrives whole, with its first."""
+    ranked, frequencies = powers.sort(descending=True)
+    counts = multiplicity(frequencies, length, real)
+    energies = powers.new_zeros(*powers.shape[:-1], length)
+    return energies.scatter_(-1, counts.cumsum(-1) - counts, ranked * counts)
+
+
+def waves(frequencies: Tensor, length: int, like: Tensor) -> Tensor:
+    """exp(2πi·f·t / length) for each frequency f (rows) and t = 0 … length − 1, in `like`'s precision."""
+    steps = torch.arange(length, device=like.device)
+    angles = steps.to(like.dtype.to_real()) * (2 * math.pi / length)
+    roots = torch.polar(torch.ones_like(angles), angles)
+    return roots[frequencies[:, None] * steps % length]

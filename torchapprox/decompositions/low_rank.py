@@ -1,0 +1,37 @@
+"""What the decompositions into rank-one components share."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchapprox.decompositions.base import Cost, Truncation
+from torchapprox.ops.thin import thin_matmul
+
+
+class LowRank(Truncation):
+    """Ã = columns·rows, both thin."""
+
+    def __init__(self, matrix: Tensor, k: int, columns: Tensor, rows: Tensor) -> None:
+        super().__init__(matrix, k)
+        self.columns = columns
+        self.rows = rows
+
+    @classmethod
+    def product_cost(cls, length: int, k: int) -> Cost:
+        return Cost(2 * k, 2)
+
+    def add_left_product(self, out: Tensor, other: Tensor) -> None:
+        out.addmm_(self.columns, thin_matmul(self.rows, other))
+
+    def add_right_product(self, out: Tensor, other: Tensor) -> None:
+        out.addmm_(thin_matmul(other, self.columns), self.rows)
+
+    def dense_rows(self, rows: slice) -> Tensor:
+        return self.columns[rows] @ self.rows
+
+    def state(self) -> dict[str, Tensor]:
+        return {"matrix": self.matrix, "columns": self.columns, "rows": self.rows}
+
+    @classmethod
+    def restore(cls, state: dict[str, Tensor], shape: tuple[int, int], k: int) -> LowRank:
+        return cls(state["matrix"], k, state["columns"], state["rows"])

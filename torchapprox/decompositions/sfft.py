@@ -1,0 +1,222 @@
+"""Sparsified Fourier transform (S-FFT): transform the inner dimension and keep the largest entries."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchapprox.decompositions import frequencies as fq
+from torchapprox.decompositions.base import Along, Cost, Options, Side, Stored, Truncation, shares_left
+from torchapprox.decompositions.randomness import sample_rows
+from torchapprox.ops.blocks import copy_into, new_matrix, packed, row_blocks
+from torchapprox.ops.sparse import SparseMatrix
+
+
+def _weights(length: int, like: Tensor) -> Tensor:
+    """What makes a half spectrum, read as real numbers, an isometry of the signal."""
+    frequencies = torch.arange(length // 2 + 1, device=like.device)
+    return (
+        (fq.multiplicity(frequencies, length, real=True).to(like.dtype) / length).sqrt().repeat_interleave(2)
+    )
+
+
+def analyse(signals: Tensor, side: Side) -> Tensor:
+    """Coordinates of each row in a Fourier basis, such that A·B = analyse(A, left)·analyse(Bᵀ, right)ᵀ.
+
+    Real rows get real coordinates: the real and imaginary parts of each frequency, side by side.
+    """
+    count, length = signals.shape
+    if signals.is_complex():
+        return (torch.fft.ifft if side == "left" else torch.fft.fft)(signals, norm="ortho").contiguous()
+    weights = _weights(length, signals)
+    out = new_matrix(count, len(weights), signals)
+    for rows in row_blocks(signals):
+        torch.mul(
+            torch.view_as_real(torch.fft.rfft(packed(signals[rows]))).flatten(1), weights, out=out[rows]
+        )
+    return out
+
+
+def synthesise(coordinates: Tensor, length: int, side: Side) -> Tensor:
+    """The inverse of `analyse`."""
+    if coordinates.is_complex():
+        return (torch.fft.fft if side == "left" else torch.fft.ifft)(coordinates, norm="ortho")
+    spectrum = (packed(coordinates) / _weights(length, coordinates)).unflatten(1, (-1, 2))
+    return torch.fft.irfft(torch.view_as_complex(spectrum), length)
+
+
+def _powers(coordinates: Tensor) -> Tensor:
+    """The energy of each entry of the spectrum, its conjugate's included."""
+    if coordinates.is_complex():
+        return fq.power(coordinates)
+    return fq.power(torch.view_as_complex(coordinates.unflatten(1, (-1, 2))))
+
+
+def _component_powers(coordinates: Tensor, length: int) -> Tensor:
+    powers = _powers(coordinates)
+    frequencies = torch.arange(powers.shape[1], device=powers.device)
+    return powers.div_(fq.multiplicity(frequencies, length, not coordinates.is_complex()).to(powers.dtype))
+
+
+def _top_of_each_signal(coordinates: Tensor, k: int, length: int) -> tuple[Tensor, Tensor]:
+    real = not coordinates.is_complex()
+    tops = [
+        fq.strongest(_component_powers(coordinates[rows], length), k, length, real)
+        for rows in row_blocks(coordinates)
+    ]
+    frequencies, kept = (torch.cat(parts) for parts in zip(*tops, strict=True))
+    signals = torch.arange(len(coordinates), device=kept.device)[:, None].expand_as(kept)
+    return signals[kept], frequencies[kept]
+
+
+def _top_of_each_frequency(coordinates: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    width = 1 if coordinates.is_complex() else 2
+    spectrum = coordinates.T.unflatten(0, (-1, width))  # frequency × part × signal
+    tops = []
+    for rows in row_blocks(spectrum):
+        block = packed(spectrum[rows].flatten(0, 1))
+        tops.append(fq.power(block).unflatten(0, (-1, width)).sum(1).topk(min(k, len(coordinates))).indices)
+    signals = torch.cat(tops)
+    frequencies = torch.arange(len(signals), device=signals.device)[:, None].expand_as(signals)
+    return signals.flatten(), frequencies.flatten()
+
+
+class SparseFourier(Truncation):
+    """The `k` largest entries in each row, or each column, of A·W* (left operand) or W·B (right operand).
+
+    Inside, both sides are rows of signals: the rows of A, or the columns of B.
+    """
+
+    method = "sfft"
+    option_names = ("along",)
+
+    def __init__(self, coordinates: Tensor, length: int, k: int, side: Side, kept: SparseMatrix) -> None:
+        self.coordinates = coordinates  # signal × Fourier coordinate
+        self.length = length
+        self.shape = (len(coordinates), length) if side == "left" else (length, len(coordinates))
+        self.k = k
+        self.side: Side = side
+        self.kept = kept
+
+    @cached_property
+    def matrix(self) -> Tensor:  # type: ignore[override]
+        signals = synthesise(self.coordinates, self.length, self.side)
+        return signals if self.side == "left" else signals.T
+
+    @classmethod
+    def orientations(cls, matrix: Tensor, k: int, options: Options) -> list[SparseFourier]:
+        """The fits that the options leave open, sharing one transform."""
+        side = options.side
+        signals = matrix if side == "left" else matrix.T
+        length = signals.shape[1]
+        k = min(k, max(matrix.shape))
+        coordinates = analyse(signals, side)
+        fits = []
+        for along in _open_orientations(options):
+            if (along == "rows") == (side == "left"):
+                rows, columns = _top_of_each_signal(coordinates, k, length)
+            else:
+                rows, columns = _top_of_each_frequency(coordinates, k)
+            if not matrix.is_complex():
+                rows, columns = (
+                    rows.repeat_interleave(2),
+                    torch.stack([2 * columns, 2 * columns + 1], 1).flatten(),
+                )
+            kept = SparseMatrix(rows, columns, coordinates[rows, columns], coordinates.shape)
+            fits.append(cls(coordinates, length, k, side, kept))
+            fits[-1].matrix = matrix
+        return fits
+
+    @classmethod
+    def fit(cls, matrix: Tensor, k: int, options: Options) -> SparseFourier:
+        fits = cls.orientations(matrix, k, options)
+        return max(fits, key=lambda fit: float(fq.power(fit.kept.values).cpu().double().sum()))
+
+    @classmethod
+    def residue_shares(
+        cls, matrix: Tensor, limit: int, options: Options, sample: int | None = None
+    ) -> Tensor:
+        side = options.side
+        signals = matrix if side == "left" else matrix.T
+        length = signals.shape[1]
+        coordinates = analyse(sample_rows(signals, sample, options.seed), side)
+        curves = []
+        for along in _open_orientations(options):
+            # A sample of the signals cannot show which of them are the largest at each frequency.
+            if (along == "rows") == (side == "left") or len(coordinates) < len(signals):
+                energies = fq.ranked_energies(
+                    _component_powers(coordinates, length), length, not matrix.is_complex()
+                )
+            else:
+                energies = _powers(coordinates).T.sort(descending=True).values
+            curves.append(shares_left(energies.sum(0), limit))
+        return torch.stack(curves).amin(0)
+
+    @classmethod
+    def fit_cost(cls, length: int, k: int) -> Cost:
+        return Cost(fq.transform_arithmetic(length), 28 + k / 6)
+
+    @classmethod
+    def product_cost(cls, length: int, k: int) -> Cost:
+        return Cost(k, 10 + k / 2)
+
+    def add_left_product(self, out: Tensor, other: Tensor) -> None:
+        self._add_product(out, other, contracts_signals=self.side == "left")
+
+    def add_right_product(self, out: Tensor, other: Tensor) -> None:
+        self._add_product(out.T, other.T, contracts_signals=self.side == "right")
+
+    def _add_product(self, out: Tensor, other: Tensor, contracts_signals: bool) -> None:
+        """out += S·other along the signals, or else Sᵀ·other, where S holds the kept signals as rows."""
+        for block in row_blocks(other.T):
+            part = other[:, block]
+            if contracts_signals:
+                self.kept.add_product(
+                    out[:, block], analyse(part.T, "right" if self.side == "left" else "left").T
+                )
+            else:
+                mixed = other.new_zeros(part.shape[1], self.coordinates.shape[1])
+                self.kept.transposed.add_product(mixed.T, part)
+                copy_into(out[:, block], synthesise(mixed, self.length, self.side).T, add=True)
+
+    def dense_rows(self, rows: slice) -> Tensor:
+        if self.side == "left":
+            return synthesise(self.kept.dense_rows(rows), self.length, self.side)
+        selector = self.coordinates.new_zeros(rows.stop - rows.start, self.length)
+        selector.diagonal(rows.start).fill_(1)
+        return self.right_product(selector)
+
+    def state(self) -> dict[str, Tensor]:
+        # The orientations keep different numbers of entries; zeros pad both to one length.
+        padding = (0, self.layout(self.shape, self.k)["values"].shape[0] - len(self.kept.values))
+        entries = {"signals": self.kept.rows, "positions": self.kept.columns, "values": self.kept.values}
+        padded = {name: torch.nn.functional.pad(tensor, padding) for name, tensor in entries.items()}
+        return {"coordinates": self.coordinates, **padded}
+
+    @classmethod
+    def layout(cls, shape: tuple[int, int], k: int) -> dict[str, Stored]:
+        length, signals = shape
+        width = 2 * fq.spectrum_width(length, real=True)
+        entries = (max(2 * signals * fq.slot_count(k, length, real=True), width * min(k, signals)),)
+        return {
+            "coordinates": Stored((signals, width)),
+            "signals": Stored(entries, limit=signals),
+            "positions": Stored(entries, limit=width),
+            "values": Stored(entries),
+        }
+
+    @classmethod
+    def restore(cls, state: dict[str, Tensor], shape: tuple[int, int], k: int) -> SparseFourier:
+        coordinates, used = state["coordinates"], state["values"] != 0
+        kept = SparseMatrix(
+            state["signals"][used], state["positions"][used], state["values"][used], coordinates.shape
+        )
+        return cls(coordinates, shape[0], k, "right", kept)
+
+
+def _open_orientations(options: Options) -> tuple[Along, ...]:
+    if options.along:
+        return (options.along,)
+    return ("rows",) if options.side == "left" else ("rows", "columns")

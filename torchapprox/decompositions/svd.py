@@ -1,0 +1,63 @@
+"""The randomized partial SVD of Halko, Martinsson and Tropp."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchapprox.decompositions.base import Cost, Options, Stored, shares_left
+from torchapprox.decompositions.frequencies import power
+from torchapprox.decompositions.low_rank import LowRank
+from torchapprox.decompositions.randomness import gaussian
+from torchapprox.ops.blocks import frobenius_norm
+from torchapprox.ops.thin import thin_matmul
+
+
+def orthonormal(columns: Tensor) -> Tensor:
+    """An orthonormal basis whose first j vectors span the first j columns, whatever their rank."""
+    return torch.linalg.qr(columns).Q
+
+
+class RandomizedSVD(LowRank):
+    """Ã = Q·(QᴴA), where Q is an orthonormal basis of A times a Gaussian matrix.
+
+    Turning Q into singular vectors would not change Ã, so the small SVD is taken only to discard oversampling.
+    """
+
+    method = "svd"
+    option_names = ("oversampling", "power_iterations")
+
+    @classmethod
+    def fit(cls, matrix: Tensor, k: int, options: Options) -> RandomizedSVD:
+        k = min(k, *matrix.shape)
+        width = min(k + options.oversampling, *matrix.shape)
+        directions = gaussian(matrix.shape[1], width, matrix, options.seed, f"{options.side} range")
+        basis = orthonormal(thin_matmul(matrix, directions))
+        rows = thin_matmul(basis.mH, matrix)
+        for _ in range(options.power_iterations):
+            basis = orthonormal(thin_matmul(matrix, orthonormal(rows.mH)))
+            rows = thin_matmul(basis.mH, matrix)
+        if width > k:
+            leading = torch.linalg.svd(rows, full_matrices=False).U[:, :k]
+            basis, rows = basis @ leading, leading.mH @ rows
+        return cls(matrix, k, basis, rows)
+
+    @classmethod
+    def residue_shares(
+        cls, matrix: Tensor, limit: int, options: Options, sample: int | None = None
+    ) -> Tensor:
+        # The basis is nested, so its first j vectors are a fit of size j.
+        energies = power(cls.fit(matrix, limit, options).rows).sum(1).cpu().double()
+        rest = (frobenius_norm(matrix) ** 2 - energies.sum()).clamp_min(0)
+        return shares_left(
+            torch.cat([energies, rest[None]]) if limit < min(matrix.shape) else energies, limit
+        )
+
+    @classmethod
+    def fit_cost(cls, length: int, k: int) -> Cost:
+        return Cost(2 * k + 2 * k * k / length, 2)
+
+    @classmethod
+    def layout(cls, shape: tuple[int, int], k: int) -> dict[str, Stored]:
+        k = min(k, *shape)
+        return {"matrix": Stored(shape), "columns": Stored((shape[0], k)), "rows": Stored((k, shape[1]))}

@@ -1,0 +1,1 @@
+"""Approximate products of two matrices, and their errors."""
