@@ -1,0 +1,93 @@
+"""What a figure was measured on."""
+
+import os
+import platform
+import subprocess
+import sys
+import threading
+from collections.abc import Iterable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+
+from torchapprox import __version__, ops
+
+_MEMORY_POLL_SECONDS = 0.005
+
+
+def processor_name() -> str:
+    if sys.platform == "darwin":
+        command = ["sysctl", "-n", "machdep.cpu.brand_string"]
+        return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
+    listing = Path("/proc/cpuinfo")
+    for line in listing.read_text().splitlines() if listing.exists() else []:
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+def core_count() -> int:
+    """The logical cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_warnings(threads: Iterable[int]) -> list[str]:
+    cores = core_count()
+    return [
+        f"{count} threads on {cores} core{'s' * (cores > 1)}: they take turns, so these times do not show "
+        f"what {count} cores would give"
+        for count in threads
+        if count > cores
+    ]
+
+
+def describe() -> dict[str, Any]:
+    """Versions, processor and kernel, as plain data."""
+    libraries = {name: metadata.version(name) for name in ("torch", "transformers", "datasets", "accelerate")}
+    return {
+        "versions": {"torchapprox": __version__, "python": platform.python_version(), **libraries},
+        "system": f"{platform.system()} {platform.machine()}",
+        "processor": processor_name(),
+        "features": ops.processor_features(),
+        "cores": core_count(),
+        "kernel": ops.kernel_name(),
+    }
+
+
+def hardware_line() -> str:
+    """One line to print beside every table of timings."""
+    return (
+        f"{processor_name()} ({', '.join(ops.processor_features()) or platform.machine()}), "
+        f"{core_count()} cores, {platform.system()}; kernel {ops.kernel_name()}; "
+        f"torch {torch.__version__}, transformers {metadata.version('transformers')}"
+    )
+
+
+class PeakMemory:
+    """Samples the process's resident bytes during a `with` block: `start`, `peak` and their difference."""
+
+    def __enter__(self) -> "PeakMemory":
+        self._process = psutil.Process()
+        self.start: int = self._process.memory_info().rss
+        self.peak = self.start
+        self._done = threading.Event()
+        self._watcher = threading.Thread(target=self._watch, daemon=True)
+        self._watcher.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._done.set()
+        self._watcher.join()
+
+    @property
+    def growth(self) -> int:
+        return self.peak - self.start
+
+    def _watch(self) -> None:
+        finished = False
+        while not finished:
+            finished = self._done.wait(_MEMORY_POLL_SECONDS)
+            self.peak = max(self.peak, self._process.memory_info().rss)
