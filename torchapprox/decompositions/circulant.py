@@ -37,7 +37,7 @@ class Circulants(Tiled):
         return frequencies, (spectra[:, frequencies] * kept / size).T.contiguous()
 
     @classmethod
-    def _energies(cls, square: Tensor, sample: int | None, seed: int) -> Tensor:
+    def _energies(cls, square: Tensor, limit: int, sample: int | None, seed: int) -> Tensor:
         size = len(square)
         if sample is None or sample >= size:
             powers = torch.stack(
@@ -50,7 +50,7 @@ class Circulants(Tiled):
             cycles = read_cycles(square, torch.searchsorted(energies.cumsum(0), steps).clamp_max(size - 1))
             cycles = torch.nn.functional.normalize(cycles, dim=1)
             powers = fq.total_power(fq.transform(cycles)) * (energies.sum() / sample)
-        return fq.ranked_energies(powers / size, size, not square.is_complex())
+        return fq.ranked_energies(powers / size, limit, size, not square.is_complex())
 
     @classmethod
     def _stored_shape(cls, k: int, length: int) -> tuple[int, ...]:

@@ -21,7 +21,7 @@ class Cycles(Tiled):
         return shifts, read_cycles(square, shifts)
 
     @classmethod
-    def _energies(cls, square: Tensor, sample: int | None, seed: int) -> Tensor:
+    def _energies(cls, square: Tensor, limit: int, sample: int | None, seed: int) -> Tensor:
         return cycle_energies(square, sample, seed).sort(descending=True).values
 
     @classmethod

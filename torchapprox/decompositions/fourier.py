@@ -47,7 +47,7 @@ class FourierComponents(LowRank):
         cls, matrix: Tensor, limit: int, options: Options, sample: int | None = None
     ) -> Tensor:
         signals = sample_rows(matrix if _by_rows(options) else matrix.T, sample, options.seed)
-        energies = fq.ranked_energies(_powers(signals), signals.shape[1], not matrix.is_complex())
+        energies = fq.ranked_energies(_powers(signals), limit, signals.shape[1], not matrix.is_complex())
         return shares_left(energies, limit)
 
     @classmethod

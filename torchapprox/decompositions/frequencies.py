@@ -30,31 +30,36 @@ def slot_count(k: int, length: int, real: bool) -> int:
     return min((k + 1) // 2 + 1 if real else k, spectrum_width(length, real))
 
 
-def power(spectrum: Tensor) -> Tensor:
-    """Squared magnitudes, without the square root that `abs` would take."""
-    if not spectrum.is_complex():
-        return spectrum.square()
-    return spectrum.real.square().addcmul_(spectrum.imag, spectrum.imag)
-
-
 def total_power(spectrum: Tensor) -> Tensor:
     """The power at each frequency, summed over rows."""
     return torch.view_as_real(spectrum).square().sum(0).sum(1)
 
 
+def within(frequencies: Tensor, k: int, length: int, real: bool) -> Tensor:
+    """Which of these frequencies, ranked along the last axis, it takes to reach `k` components."""
+    counts = multiplicity(frequencies, length, real)
+    return counts.cumsum(-1) - counts < k
+
+
 def strongest(powers: Tensor, k: int, length: int, real: bool) -> tuple[Tensor, Tensor]:
-    """The strongest frequencies along the last axis, and which of them it takes to reach `k` components."""
+    """The strongest frequencies, and which of them are kept."""
     frequencies = powers.topk(slot_count(k, length, real)).indices
-    counts = multiplicity(frequencies, length, real)
-    return frequencies, counts.cumsum(-1) - counts < k
+    return frequencies, within(frequencies, k, length, real)
 
 
-def ranked_energies(powers: Tensor, length: int, real: bool) -> Tensor:
-    """The energy that each further component adds, along the last axis. A pair arrives whole, with its first."""
-    ranked, frequencies = powers.sort(descending=True)
+def ranked_energies(powers: Tensor, limit: int, length: int, real: bool) -> Tensor:
+    """Along the last axis: the energy that each of `limit` components adds, then all the rest as one.
+
+    A pair arrives whole, with the first of its two components.
+    """
+    limit = min(limit, length)
+    frequencies, _ = strongest(powers, limit, length, real)
+    energies = powers * multiplicity(torch.arange(powers.shape[-1], device=powers.device), length, real)
     counts = multiplicity(frequencies, length, real)
-    energies = powers.new_zeros(*powers.shape[:-1], length)
-    return energies.scatter_(-1, counts.cumsum(-1) - counts, ranked * counts)
+    ranked = powers.new_zeros(*powers.shape[:-1], limit + 1)
+    ranked.scatter_add_(-1, (counts.cumsum(-1) - counts).clamp_max(limit), energies.gather(-1, frequencies))
+    ranked[..., limit] += energies.scatter_(-1, frequencies, 0).sum(-1)
+    return ranked
 
 
 def waves(frequencies: Tensor, length: int, like: Tensor) -> Tensor:

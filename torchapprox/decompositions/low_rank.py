@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchapprox.decompositions.base import Cost, Truncation
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.thin import add_thin_product, thin_matmul
 
 
 class LowRank(Truncation):
@@ -21,13 +21,13 @@ class LowRank(Truncation):
         return Cost(2 * k, 2)
 
     def add_left_product(self, out: Tensor, other: Tensor) -> None:
-        out.addmm_(self.columns, thin_matmul(self.rows, other))
+        add_thin_product(out, self.columns, thin_matmul(self.rows, other))
 
     def add_right_product(self, out: Tensor, other: Tensor) -> None:
-        out.addmm_(thin_matmul(other, self.columns), self.rows)
+        add_thin_product(out, thin_matmul(other, self.columns), self.rows)
 
     def dense_rows(self, rows: slice) -> Tensor:
-        return self.columns[rows] @ self.rows
+        return thin_matmul(self.columns[rows], self.rows)
 
     def state(self) -> dict[str, Tensor]:
         return {"matrix": self.matrix, "columns": self.columns, "rows": self.rows}

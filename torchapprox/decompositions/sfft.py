@@ -12,6 +12,7 @@ from torchapprox.decompositions.base import Along, Cost, Options, Side, Stored, 
 from torchapprox.decompositions.randomness import sample_rows
 from torchapprox.ops.blocks import copy_into, new_matrix, packed, row_blocks
 from torchapprox.ops.sparse import SparseMatrix
+from torchapprox.ops.strongest import power, strongest_in_columns, strongest_in_rows
 
 
 def _weights(length: int, like: Tensor) -> Tensor:
@@ -47,38 +48,30 @@ def synthesise(coordinates: Tensor, length: int, side: Side) -> Tensor:
     return torch.fft.irfft(torch.view_as_complex(spectrum), length)
 
 
-def _powers(coordinates: Tensor) -> Tensor:
-    """The energy of each entry of the spectrum, its conjugate's included."""
-    if coordinates.is_complex():
-        return fq.power(coordinates)
-    return fq.power(torch.view_as_complex(coordinates.unflatten(1, (-1, 2))))
+def _spectra(coordinates: Tensor) -> Tensor:
+    """An entry's power is its energy, its conjugate's included."""
+    return (
+        coordinates if coordinates.is_complex() else torch.view_as_complex(coordinates.unflatten(1, (-1, 2)))
+    )
 
 
-def _component_powers(coordinates: Tensor, length: int) -> Tensor:
-    powers = _powers(coordinates)
-    frequencies = torch.arange(powers.shape[1], device=powers.device)
-    return powers.div_(fq.multiplicity(frequencies, length, not coordinates.is_complex()).to(powers.dtype))
+def _share_of_pair(coordinates: Tensor, length: int) -> Tensor:
+    """For each frequency, what turns its energy into that of one component."""
+    real = not coordinates.is_complex()
+    frequencies = torch.arange(fq.spectrum_width(length, real), device=coordinates.device)
+    return 1 / fq.multiplicity(frequencies, length, real).to(coordinates.dtype.to_real())
 
 
 def _top_of_each_signal(coordinates: Tensor, k: int, length: int) -> tuple[Tensor, Tensor]:
     real = not coordinates.is_complex()
-    tops = [
-        fq.strongest(_component_powers(coordinates[rows], length), k, length, real)
-        for rows in row_blocks(coordinates)
-    ]
-    frequencies, kept = (torch.cat(parts) for parts in zip(*tops, strict=True))
-    signals = torch.arange(len(coordinates), device=kept.device)[:, None].expand_as(kept)
-    return signals[kept], frequencies[kept]
+    slots = fq.slot_count(k, length, real)
+    frequencies = strongest_in_rows(_spectra(coordinates), _share_of_pair(coordinates, length), slots)
+    signals, places = fq.within(frequencies, k, length, real).nonzero(as_tuple=True)
+    return signals, frequencies[signals, places]
 
 
 def _top_of_each_frequency(coordinates: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    width = 1 if coordinates.is_complex() else 2
-    spectrum = coordinates.T.unflatten(0, (-1, width))  # frequency × part × signal
-    tops = []
-    for rows in row_blocks(spectrum):
-        block = packed(spectrum[rows].flatten(0, 1))
-        tops.append(fq.power(block).unflatten(0, (-1, width)).sum(1).topk(min(k, len(coordinates))).indices)
-    signals = torch.cat(tops)
+    signals = strongest_in_columns(_spectra(coordinates), min(k, len(coordinates)))
     frequencies = torch.arange(len(signals), device=signals.device)[:, None].expand_as(signals)
     return signals.flatten(), frequencies.flatten()
 
@@ -115,7 +108,7 @@ class SparseFourier(Truncation):
         coordinates = analyse(signals, side)
         fits = []
         for along in _open_orientations(options):
-            if (along == "rows") == (side == "left"):
+            if _by_signal(along, side):
                 rows, columns = _top_of_each_signal(coordinates, k, length)
             else:
                 rows, columns = _top_of_each_frequency(coordinates, k)
@@ -132,7 +125,7 @@ class SparseFourier(Truncation):
     @classmethod
     def fit(cls, matrix: Tensor, k: int, options: Options) -> SparseFourier:
         fits = cls.orientations(matrix, k, options)
-        return max(fits, key=lambda fit: float(fq.power(fit.kept.values).cpu().double().sum()))
+        return max(fits, key=lambda fit: float(power(fit.kept.values).cpu().double().sum()))
 
     @classmethod
     def residue_shares(
@@ -142,37 +135,39 @@ class SparseFourier(Truncation):
         signals = matrix if side == "left" else matrix.T
         length = signals.shape[1]
         coordinates = analyse(sample_rows(signals, sample, options.seed), side)
+        powers, real = power(_spectra(coordinates)), not matrix.is_complex()
+        # A sample of the signals cannot show which of them are the largest at each frequency.
+        sampled = len(coordinates) < len(signals)
         curves = []
-        for along in _open_orientations(options):
-            # A sample of the signals cannot show which of them are the largest at each frequency.
-            if (along == "rows") == (side == "left") or len(coordinates) < len(signals):
+        for by_signal in {_by_signal(along, side) or sampled for along in _open_orientations(options)}:
+            if by_signal:
                 energies = fq.ranked_energies(
-                    _component_powers(coordinates, length), length, not matrix.is_complex()
+                    powers * _share_of_pair(coordinates, length), limit, length, real
                 )
             else:
-                energies = _powers(coordinates).T.sort(descending=True).values
+                energies = powers.T.sort(descending=True).values
             curves.append(shares_left(energies.sum(0), limit))
         return torch.stack(curves).amin(0)
 
     @classmethod
     def fit_cost(cls, length: int, k: int) -> Cost:
-        return Cost(fq.transform_arithmetic(length), 28 + k / 6)
+        return Cost(fq.transform_arithmetic(length), 20 + k / 6)
 
     @classmethod
     def product_cost(cls, length: int, k: int) -> Cost:
         return Cost(k, 10 + k / 2)
 
     def add_left_product(self, out: Tensor, other: Tensor) -> None:
-        self._add_product(out, other, contracts_signals=self.side == "left")
+        self._add_product(out, other, along_signals=self.side == "left")
 
     def add_right_product(self, out: Tensor, other: Tensor) -> None:
-        self._add_product(out.T, other.T, contracts_signals=self.side == "right")
+        self._add_product(out.T, other.T, along_signals=self.side == "right")
 
-    def _add_product(self, out: Tensor, other: Tensor, contracts_signals: bool) -> None:
+    def _add_product(self, out: Tensor, other: Tensor, along_signals: bool) -> None:
         """out += S·other along the signals, or else Sᵀ·other, where S holds the kept signals as rows."""
         for block in row_blocks(other.T):
             part = other[:, block]
-            if contracts_signals:
+            if along_signals:
                 self.kept.add_product(
                     out[:, block], analyse(part.T, "right" if self.side == "left" else "left").T
                 )
@@ -214,6 +209,10 @@ class SparseFourier(Truncation):
             state["signals"][used], state["positions"][used], state["values"][used], coordinates.shape
         )
         return cls(coordinates, shape[0], k, "right", kept)
+
+
+def _by_signal(along: Along, side: Side) -> bool:
+    return (along == "rows") == (side == "left")
 
 
 def _open_orientations(options: Options) -> tuple[Along, ...]:

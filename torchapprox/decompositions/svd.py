@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchapprox.decompositions.base import Cost, Options, Stored, shares_left
-from torchapprox.decompositions.frequencies import power
 from torchapprox.decompositions.low_rank import LowRank
 from torchapprox.decompositions.randomness import gaussian
 from torchapprox.ops.blocks import frobenius_norm
+from torchapprox.ops.strongest import power
 from torchapprox.ops.thin import thin_matmul
 
 

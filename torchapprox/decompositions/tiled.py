@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchapprox.decompositions.base import Options, Stored, Truncation, shares_left
-from torchapprox.decompositions.frequencies import power
 from torchapprox.decompositions.randomness import sample_indices
 from torchapprox.ops.blocks import copy_into, frobenius_norm, packed, row_blocks
+from torchapprox.ops.strongest import power
 
 RowMap = Callable[[Tensor], Tensor]
 
@@ -98,8 +98,8 @@ class Tiled(Truncation):
 
     @classmethod
     @abstractmethod
-    def _energies(cls, square: Tensor, sample: int | None, seed: int) -> Tensor:
-        """The energy that each further component adds."""
+    def _energies(cls, square: Tensor, limit: int, sample: int | None, seed: int) -> Tensor:
+        """The energy that each further component adds. Those after the first `limit` may come as one."""
 
     @classmethod
     @abstractmethod
@@ -125,11 +125,12 @@ class Tiled(Truncation):
         cls, matrix: Tensor, limit: int, options: Options, sample: int | None = None
     ) -> Tensor:
         squares, strip = cover((len(matrix), matrix.shape[1]), 1)
-        energies = matrix.new_zeros(min(matrix.shape), dtype=matrix.dtype.to_real())
+        energies = matrix.new_zeros(min(matrix.shape) + 1, dtype=matrix.dtype.to_real())
         if sample is None:
             energies[0] = frobenius_norm(matrix[strip]) ** 2
         for tile in squares if sample is None else squares[:: len(squares) // _SAMPLED_TILES + 1]:
-            energies[: tile.size] += cls._energies(matrix[tile], sample, options.seed)
+            added = cls._energies(matrix[tile], limit, sample, options.seed)
+            energies[: len(added)] += added
         return shares_left(energies, limit)
 
     @cached_property

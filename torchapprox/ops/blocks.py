@@ -3,36 +3,68 @@
 import torch
 from torch import Tensor
 
+from . import native
+from .memory import empty
+
 _CPU_BLOCK_ENTRIES = 1 << 18
 _DEVICE_BLOCK_ENTRIES = 1 << 25  # an accelerator needs few, large launches
 _ROW_MULTIPLE = 16  # a cache line of float32, for when the rows are another tensor's columns
 
 
-def row_blocks(matrix: Tensor) -> list[slice]:
+def row_blocks(matrix: Tensor, at_least: int = 1) -> list[slice]:
     count = len(matrix)
-    entries = _CPU_BLOCK_ENTRIES if matrix.device.type == "cpu" else _DEVICE_BLOCK_ENTRIES
-    step = -(-entries * max(count, 1) // (max(matrix.numel(), 1) * _ROW_MULTIPLE)) * _ROW_MULTIPLE
+    entries = _CPU_BLOCK_ENTRIES if matrix.is_cpu else _DEVICE_BLOCK_ENTRIES
+    step = max(at_least, entries * count // max(matrix.numel(), 1))
+    step += -step % _ROW_MULTIPLE
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def new_matrix(rows: int, columns: int, like: Tensor) -> Tensor:
-    return like.new_empty(rows, columns)
+    return empty((rows, columns), like.dtype) if like.is_cpu else like.new_empty(rows, columns)
+
+
+def runs_natively(*tensors: Tensor, dtype: torch.dtype = torch.float32) -> bool:
+    """Whether a kernel may take these tensors' pointers."""
+    return all(
+        tensor.dtype == dtype
+        and tensor.numel()
+        and native.serves(tensor)
+        and not (tensor.requires_grad or tensor.is_neg() or tensor.is_conj())
+        for tensor in tensors
+    )
+
+
+def is_row_major(matrix: Tensor) -> bool:
+    """Whether each row is contiguous and lies clear of the next."""
+    return matrix.stride(1) == 1 and matrix.stride(0) >= matrix.shape[1]
 
 
 def copy_into(out: Tensor, source: Tensor, add: bool = False) -> None:
-    if add:
+    """out = source, or out += source, for matrices that do not overlap. torch transposes several times slower."""
+    if out.shape != source.shape or out.dim() != 2:
+        raise ValueError(f"cannot copy the shape {tuple(source.shape)} into {tuple(out.shape)}")
+    if not is_row_major(out):
+        out, source = out.T, source.T
+    if is_row_major(out) and source.stride(0) == 1 != source.stride(1) and runs_natively(out, source):
+        native.call("transposed_copy", out, out.stride(0), source, source.stride(1), *out.shape, int(add))
+    elif add:
         out.add_(source)
     else:
         out.copy_(source)
 
 
 def packed(matrix: Tensor) -> Tensor:
-    return matrix.contiguous()
+    """`matrix.contiguous()`"""
+    if matrix.is_contiguous():
+        return matrix
+    out = new_matrix(matrix.shape[0], matrix.shape[1], matrix)
+    copy_into(out, matrix)
+    return out
 
 
-def frobenius_norm(matrix: Tensor) -> float:
-    """Summed in blocks: one float32 sum over millions of squares loses three digits."""
+def frobenius_norm(matrix: Tensor, dtype: torch.dtype | None = None) -> float:
+    """Summed in blocks, in `dtype` if that is given: one float32 sum of millions of squares loses three digits."""
     if matrix.stride(0) < matrix.stride(1):
         matrix = matrix.T
-    blocks = (matrix[rows].reshape(-1) for rows in row_blocks(matrix))
-    return sum(float(torch.vdot(block, block).real) for block in blocks) ** 0.5
+    blocks = (matrix[rows].reshape(-1).to(dtype or matrix.dtype) for rows in row_blocks(matrix))
+    return float(sum(float(torch.vdot(block, block).real) for block in blocks) ** 0.5)

@@ -8,7 +8,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchapprox.ops.blocks import copy_into, packed, row_blocks
+from . import native
+from .blocks import copy_into, is_row_major, packed, row_blocks, runs_natively
+
+
+def _strided(matrix: Tensor) -> tuple[Tensor, int, int]:
+    """A matrix with one unit stride as the kernel takes it: the other stride, and whether it is column-major."""
+    return (matrix, matrix.stride(0), 0) if matrix.stride(1) == 1 else (matrix, matrix.stride(1), 1)
 
 
 class SparseMatrix:
@@ -37,7 +43,15 @@ class SparseMatrix:
 
     def add_product(self, out: Tensor, dense: Tensor) -> None:
         """out += self·dense"""
-        self.add_product_reference(out, dense)
+        if dense.dim() != 2 or len(dense) != self.shape[1] or out.shape != (self.shape[0], dense.shape[1]):
+            raise ValueError(f"{self.shape} times {tuple(dense.shape)} does not give {tuple(out.shape)}")
+        if not (runs_natively(out, dense, self.values) and (is_row_major(out) or is_row_major(out.T))):
+            self.add_product_reference(out, dense)
+            return
+        if 1 not in dense.stride():
+            dense = packed(dense)
+        entries = (self.offsets, self.columns, self.values)
+        native.call("sparse_product", *_strided(out), *entries, *_strided(dense), *self.shape, dense.shape[1])
 
     def add_product_reference(self, out: Tensor, dense: Tensor) -> None:
         for block in row_blocks(dense.T):

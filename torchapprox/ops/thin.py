@@ -2,6 +2,41 @@
 
 from torch import Tensor
 
+from . import native
+from .blocks import is_row_major, new_matrix, packed, runs_natively
+from .matmul import exact_matmul
+
+# Beyond these, packing both operands pays and BLAS is quicker.
+_THICKEST_SIDE, _THICKEST_DEPTH = 192, 64
+
 
 def thin_matmul(a: Tensor, b: Tensor) -> Tensor:
-    return a @ b
+    """a·b for two matrices. The result is row-major unless it is thin."""
+    if not _is_native(a, b):
+        return exact_matmul(a, b)
+    larger = max(a, b, key=Tensor.numel)
+    if larger.numel() > len(a) * b.shape[1] and not is_row_major(larger) and is_row_major(larger.T):
+        return _product(b.T, a.T).T
+    return _product(a, b)
+
+
+def add_thin_product(out: Tensor, a: Tensor, b: Tensor) -> None:
+    """out += a·b"""
+    if _is_native(a, b) and out.shape == (len(a), b.shape[1]) and is_row_major(out) and runs_natively(out):
+        _product(a, b, out)
+    else:
+        out.addmm_(a, b)
+
+
+def _is_native(a: Tensor, b: Tensor) -> bool:
+    fits = a.dim() == b.dim() == 2 and a.shape[1] == b.shape[0]
+    thin = fits and (min(len(a), b.shape[1]) <= _THICKEST_SIDE or len(b) <= _THICKEST_DEPTH)
+    return thin and runs_natively(a, b)
+
+
+def _product(a: Tensor, b: Tensor, total: Tensor | None = None) -> Tensor:
+    a, b = (matrix if is_row_major(matrix) else packed(matrix) for matrix in (a, b))
+    out = new_matrix(len(a), b.shape[1], a) if total is None else total
+    operands = (out, out.stride(0), a, a.stride(0), b, b.stride(0))
+    native.call("thin_product", *operands, *a.shape, b.shape[1], int(total is not None))
+    return out

@@ -13,6 +13,7 @@ from torchapprox.decompositions.base import Options, Stored, Truncation
 from torchapprox.decompositions.low_rank import LowRank
 from torchapprox.decompositions.registry import TRUNCATIONS, component_count
 from torchapprox.decompositions.scaling import scaled, times_power_of_two
+from torchapprox.ops.precision import without_autocast
 from torchapprox.ops.thin import thin_matmul
 from torchapprox.products.first_order import first_order, first_order_factors, with_int8_residue, zeroth_order
 from torchapprox.products.sampling import SAMPLING, sampled_product
@@ -69,7 +70,8 @@ def fit_weight(weight: Tensor, method: str, k: int, order: int, seed: int) -> St
     if method == SAMPLING:
         state = {"matrix": factor.matrix, "row_norms": torch.linalg.vector_norm(factor.matrix, dim=1)}
     else:
-        state = TRUNCATIONS[method].fit(factor.matrix, k, Options("right", seed)).state()
+        with without_autocast(weight):
+            state = TRUNCATIONS[method].fit(factor.matrix, k, Options("right", seed)).state()
     state["exponent"] = torch.tensor([factor.exponent + _EXPONENT_LIMIT], device=weight.device)
     return {name: tensor.clone(memory_format=torch.contiguous_format) for name, tensor in state.items()}
 
@@ -168,7 +170,7 @@ def _online_linear(
         factor = scaled(rows.masked_fill(broken, 0))
     exponent = factor.exponent + _exponent(state)
     fused_bias = None if exponent else bias
-    with torch.autocast(rows.device.type, enabled=False):
+    with without_autocast(rows):
         if method == SAMPLING:
             out = _plus(
                 sampled_product(factor.matrix, state["matrix"], k, seed, state["row_norms"]), fused_bias
@@ -210,7 +212,7 @@ def _rows_gradient(
     grad: Tensor, tensors: list[Tensor], names: str, method: str, k: int, in_features: int
 ) -> Tensor:
     state = dict(zip(names.split(), tensors, strict=True))
-    with torch.autocast(grad.device.type, enabled=False):
+    with without_autocast(grad):
         return grad @ dense_weight(state, in_features, grad.shape[1], method, k, 1).T
 
 

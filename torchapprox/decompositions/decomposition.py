@@ -1,0 +1,121 @@
+"""`decompose` and the value that it returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchapprox.decompositions.arguments import check_choice, check_integer, check_tensor, resolve_size
+from torchapprox.decompositions.base import Along, Options, Side, Truncation
+from torchapprox.decompositions.choice import AUTO, choose_truncation
+from torchapprox.decompositions.registry import TRUNCATIONS, component_count
+from torchapprox.decompositions.scaling import Scaled, scaled, times_power_of_two
+from torchapprox.ops.precision import without_autocast
+
+
+class Decomposition:
+    """A matrix split into `k` cheap components and a residue. Made by `decompose`; an operand of `matmul`.
+
+    It holds its own copy of the matrix, outside autograd.
+    """
+
+    def __init__(self, source: Tensor, factor: Scaled, fit: Truncation | None, method: str, k: int) -> None:
+        self._source = source
+        self._factor = factor
+        self._fit = fit  # of the scaled factor; None if that is empty or not finite
+        self.method = method
+        self.k = k
+
+    @property
+    def shape(self) -> torch.Size:
+        return self._source.shape
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._source.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._source.device
+
+    def dense(self) -> Tensor:
+        """The sum of the kept components."""
+        return self._as_source(lambda fit: fit.dense())
+
+    def residue(self) -> Tensor:
+        """The matrix less the kept components."""
+        return self._as_source(lambda fit: fit.residue())
+
+    def residue_norm(self) -> float:
+        """The residue's Frobenius norm."""
+        if self._fit is None:
+            return self._factor.norm
+        norm = torch.tensor(self._fit.residue_norm(), dtype=torch.float64, device="cpu")
+        return float(times_power_of_two(norm, self._factor.exponent))
+
+    def _as_source(self, form: Callable[[Truncation], Tensor]) -> Tensor:
+        if self._fit is None:
+            return torch.full_like(self._source, math.nan)
+        with without_autocast(self._source):
+            return times_power_of_two(form(self._fit), self._factor.exponent).to(self.dtype)
+
+    def __repr__(self) -> str:
+        return f"Decomposition(method={self.method!r}, k={self.k}, shape={tuple(self.shape)}, dtype={self.dtype})"
+
+
+@torch.compiler.disable
+def decompose(
+    matrix: Tensor,
+    method: str = "svd",
+    *,
+    k: int | None = None,
+    s: float | None = None,
+    side: Side = "right",
+    along: Along | None = None,
+    oversampling: int = 0,
+    power_iterations: int = 0,
+    seed: int = 0,
+) -> Decomposition:
+    """Keep the strongest components of a matrix, for reuse as either operand of `matmul`.
+
+    Args:
+        matrix: A 2-D floating-point or complex tensor.
+        method: "svd", "circulant", "sfft", "cycle", "fourier", or "auto" for the one that leaves least residue.
+        k: The number of components, capped at as many as there are.
+        s: Sets k = ⌈s·log2 n⌉, for the inner dimension n. The default is s = 1.
+        side: The operand that it is meant to be, "left" or "right". This fixes the inner dimension, which "sfft"
+            transforms. The result works on the other side too.
+        along: "rows" or "columns". For "sfft", which of them keep `k` entries each; for "fourier", which of them
+            are expanded in waves.
+        oversampling: For "svd", extra directions to sketch and then discard.
+        power_iterations: For "svd", extra rounds that sharpen the basis, at two passes over the matrix each.
+        seed: Seeds the sketches. torch's global generator is not used.
+    """
+    check_tensor("matrix", matrix)
+    if matrix.dim() != 2:
+        raise ValueError(f"matrix must have two dimensions, not the shape {tuple(matrix.shape)}")
+    if method == "sampling":
+        raise ValueError("method 'sampling' draws on both factors at once, so only matmul takes it")
+    check_choice("method", method, [*TRUNCATIONS, AUTO])
+    check_choice("side", side, ["left", "right"])
+    check_choice("along", along, ["rows", "columns", None])
+    check_integer("oversampling", oversampling, least=0)
+    check_integer("power_iterations", power_iterations, least=0)
+    check_integer("seed", seed)
+    options = Options(side, int(seed), along, int(oversampling), int(power_iterations))
+    for name in ("along", "oversampling", "power_iterations"):
+        if getattr(options, name) and method != AUTO and name not in TRUNCATIONS[method].option_names:
+            raise ValueError(f"{name} does not apply to method {method!r}")
+    inner = matrix.shape[1 if side == "left" else 0]
+    k = resolve_size(k, s, inner) or component_count(1, inner)
+
+    source = matrix.detach().clone()
+    with without_autocast(source):
+        factor = scaled(source)
+        if not factor.finite or not source.numel():
+            return Decomposition(source, factor, None, method, k)
+        fit = choose_truncation(method, factor.matrix, k, options).fit(factor.matrix, k, options)
+    return Decomposition(source, factor, fit, fit.method, fit.k)

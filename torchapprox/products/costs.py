@@ -1,0 +1,61 @@
+"""What each route costs, in multiply-adds at the speed of the exact product.
+
+The costs are counted, not timed, so a seed gives the same route on a busy machine as on an idle one. They rest on
+ratios that differ little between processors, each taken on the side that favours the exact product.
+"""
+
+import torch
+
+from torchapprox import ops
+from torchapprox.decompositions.base import Cost, Truncation
+from torchapprox.decompositions.low_rank import LowRank
+
+# The multiply-adds that fit in the time it takes to read or write one entry, and to dispatch a route's operations.
+_CPU_SWEEP, _CPU_DISPATCH = 12.0, 2e7
+_DEVICE_SWEEP, _DEVICE_DISPATCH = 50.0, 1e10
+# Every native kernel multiplies int8 at least this much faster than float32. The plain-torch one is never relied on.
+_INT8_SPEED = 2.5
+
+
+class Costs:
+    def __init__(self, shape: tuple[int, int, int], device: torch.device) -> None:
+        rows, self.inner, columns = shape
+        self.left, self.right, self.out = rows * self.inner, self.inner * columns, rows * columns
+        on_cpu = device.type == "cpu"
+        self.sweep, self.dispatch = (
+            (_CPU_SWEEP, _CPU_DISPATCH) if on_cpu else (_DEVICE_SWEEP, _DEVICE_DISPATCH)
+        )
+        self.has_int8 = on_cpu and ops.has_quick_int8(device)
+        self.exact = float(rows * self.inner * columns)
+
+    def _each(self, cost: Cost) -> float:
+        return cost.arithmetic + cost.sweeps * self.sweep
+
+    def probe(self, k: int) -> float:
+        """Finding both factors' bases and the error that they leave."""
+        return self._each(Cost(k, 1)) * (2 * self.left + self.right) + self.dispatch
+
+    def survey(self) -> float:
+        """Sampling both factors for every other decomposition's residue."""
+        return 5 * self.dispatch
+
+    def low_rank(self, k: int) -> float:
+        """The first-order product, once the probe has run."""
+        return self._each(Cost(2 * k, 2)) * (self.left + self.right + self.out) + self.dispatch
+
+    def int8(self, k: int) -> float:
+        """The product with an int8 residue, once the probe has run. With k = 0 the residue is the whole product."""
+        rounding = 4 * self.sweep * (self.left + self.right)
+        residues = self.low_rank(k) + self._each(Cost(k, 4)) * (self.left + self.right) if k else 0.0
+        return self.exact / _INT8_SPEED + rounding + residues
+
+    def first_order(self, left: type[Truncation], right: type[Truncation], k: int) -> float:
+        """The first-order product by any two decompositions, their fits included."""
+        fits = self._each(left.fit_cost(self.inner, k)) * self.left
+        fits += self._each(right.fit_cost(self.inner, k)) * self.right
+        if issubclass(left, LowRank) and issubclass(right, LowRank):
+            return fits + self.low_rank(k) + self.dispatch
+        residue = self._each(Cost(k, 3)) * self.left
+        products = self._each(left.product_cost(self.inner, k)) * max(self.right, self.out)
+        products += self._each(right.product_cost(self.inner, k)) * max(self.left, self.out)
+        return fits + residue + products + 4 * self.dispatch
