@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torchapprox.ops import native
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
@@ -26,3 +28,16 @@ def shared_data():
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(params=native.available_kernels())
+def kernel(request):
+    """Runs a test under each kernel that this processor has, and under the plain-torch reference."""
+    with native.using_kernel(request.param):
+        yield request.param
+
+
+@pytest.fixture(params=native.available_kernels()[:-1])
+def native_kernel(request):
+    with native.using_kernel(request.param):
+        yield request.param

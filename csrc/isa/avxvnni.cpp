@@ -1,0 +1,4 @@
+#define TA_ISA avxvnni
+#include "simd/avxvnni.h"
+// The vector layer comes first.
+#include "kernels/all.h"

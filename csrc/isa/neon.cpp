@@ -1,0 +1,4 @@
+#define TA_ISA neon
+#include "simd/neon.h"
+// The vector layer comes first.
+#include "kernels/all.h"

@@ -1,0 +1,118 @@
+// Vector helpers that are written once, over what each instruction set supplies.
+#pragma once
+#include <string.h>
+
+#include "runtime.h"
+
+// TA_KERNEL(name)(arguments) exports ta_<instruction set>_<name>, which returns a ta::Status.
+#define TA_JOIN(isa, name) ta_##isa##_##name
+#define TA_NAME(isa, name) TA_JOIN(isa, name)
+#define TA_KERNEL(name) TA_API int TA_NAME(TA_ISA, name)
+
+namespace {
+
+using ta::Status;
+
+// A register tile is kTileRows rows of kTileVectors vectors.
+constexpr int kTileRows = 6;
+constexpr int kTileVectors = kRegisters / 8;
+constexpr float kInfinity = __builtin_inff();
+
+template <class T> constexpr T lesser(T a, T b) { return a < b ? a : b; }
+template <class T> constexpr T greater(T a, T b) { return a < b ? b : a; }
+constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
+constexpr int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }
+
+// Calls body(Count<count>{}), which turns a count in [1, kMost] into a compile-time one.
+template <int kValue> struct Count { static constexpr int value = kValue; };
+template <int kMost, class Body> TA_INLINE void with_count(int64_t count, const Body& body) {
+  if constexpr (kMost > 1) {
+    if (count < kMost) return with_count<kMost - 1>(count, body);
+  }
+  body(Count<kMost>{});
+}
+
+// Runs body(index, worker_scratch) for each index below count, on torch's threads.
+template <class Body> Status parallel(int64_t count, size_t scratch_bytes, const Body& body) {
+  const ta::Task task = [](int64_t index, void* memory, const void* context) {
+    (*static_cast<const Body*>(context))(index, memory);
+  };
+  return ta::run_tasks(count, scratch_bytes, task, &body);
+}
+
+template <class Vector = Floats> TA_INLINE Vector load(const void* from) {
+  Vector value;
+  memcpy(&value, from, sizeof value);
+  return value;
+}
+
+template <class Vector> TA_INLINE void store(void* to, Vector value) { memcpy(to, &value, sizeof value); }
+
+// The first `count` lanes, for the end of a row. Any count is allowed; lanes past it load as zero.
+TA_INLINE Floats load_some(const float* from, int64_t count) {
+  if (count >= kLanes) return load(from);
+  Floats value{};
+  if (count > 0) memcpy(&value, from, count * sizeof(float));
+  return value;
+}
+
+TA_INLINE void store_some(float* to, Floats value, int64_t count) {
+  if (count >= kLanes) return store(to, value);
+  const Floats copy = value;
+  if (count > 0) memcpy(to, &copy, count * sizeof(float));
+}
+
+// Four bytes, in every lane.
+TA_INLINE Ints splat_word(const void* from) { return load<int32_t>(from) + Ints{}; }
+
+TA_INLINE Floats abs(Floats value) { return (Floats)((Ints)value & 0x7fffffff); }
+TA_INLINE Floats to_float(Ints value) { return __builtin_convertvector(value, Floats); }
+
+#if TA_LANES == 4
+#define TA_LANES_XOR(d) 0 ^ d, 1 ^ d, 2 ^ d, 3 ^ d
+#elif TA_LANES == 8
+#define TA_LANES_XOR(d) 0 ^ d, 1 ^ d, 2 ^ d, 3 ^ d, 4 ^ d, 5 ^ d, 6 ^ d, 7 ^ d
+#else
+#define TA_LANES_XOR(d) \
+  0 ^ d, 1 ^ d, 2 ^ d, 3 ^ d, 4 ^ d, 5 ^ d, 6 ^ d, 7 ^ d, 8 ^ d, 9 ^ d, 10 ^ d, 11 ^ d, 12 ^ d, 13 ^ d, 14 ^ d, 15 ^ d
+#endif
+
+constexpr Ints kLaneIndex = {TA_LANES_XOR(0)};
+
+// Lane i takes the value of lane i ^ kDistance.
+template <int kDistance> TA_INLINE Floats swap_lanes(Floats value) {
+#ifdef __clang__
+  return __builtin_shufflevector(value, value, TA_LANES_XOR(kDistance));
+#else
+  return __builtin_shuffle(value, Ints{TA_LANES_XOR(kDistance)});
+#endif
+}
+
+// Every lane gets the sum of the lanes whose indices differ from its own only in bits from kDistance up.
+template <int kDistance = 1> TA_INLINE Floats sum_across(Floats value) {
+  if constexpr (kDistance < kLanes) return sum_across<2 * kDistance>(value + swap_lanes<kDistance>(value));
+  return value;
+}
+
+template <int kDistance = 1> TA_INLINE Floats max_across(Floats value) {
+  if constexpr (kDistance < kLanes) return max_across<2 * kDistance>(max(value, swap_lanes<kDistance>(value)));
+  return value;
+}
+
+// exp(x) for x <= 0, to two units in the last place. Below -80 it is exactly zero, which keeps masked
+// scores out of sums and subnormal numbers out of products. NaN stays NaN.
+TA_INLINE Floats exp_of_negative(Floats x) {
+  const Floats shifter = splat(12582912.0f + 127);  // leaves the biased exponent in the low bits
+  const Floats shifted = fma(x, splat(1.44269504f), shifter);
+  const Floats octaves = shifted - shifter;
+  const Floats rest = fnma(octaves, splat(1.42860677e-6f), fnma(octaves, splat(0.693145752f), x));
+  Floats series = fma(rest, splat(1.0f / 720), splat(1.0f / 120));
+  series = fma(rest, series, splat(1.0f / 24));
+  series = fma(rest, series, splat(1.0f / 6));
+  series = fma(rest, series, splat(0.5f));
+  series = fma(rest, series, splat(1.0f));
+  series = fma(rest, series, splat(1.0f));
+  return (Floats)((Ints)(series * (Floats)((Bits)shifted << 23)) & ~(x < splat(-80.0f)));
+}
+
+}  // namespace

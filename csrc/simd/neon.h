@@ -1,0 +1,34 @@
+#pragma once
+#include <arm_neon.h>
+
+#define TA_LANES 4
+#include "simd/types.h"
+
+namespace {
+
+constexpr int kRegisters = 32;
+constexpr int kCodeOffset = 0;  // sdot multiplies signed bytes by signed ones
+constexpr int kDotOffset = 0;
+
+TA_INLINE Floats splat(float value) { return (Floats)vdupq_n_f32(value); }
+TA_INLINE Floats fma(Floats a, Floats b, Floats c) {
+  return (Floats)vfmaq_f32((float32x4_t)c, (float32x4_t)a, (float32x4_t)b);
+}
+TA_INLINE Floats fnma(Floats a, Floats b, Floats c) {
+  return (Floats)vfmsq_f32((float32x4_t)c, (float32x4_t)a, (float32x4_t)b);
+}
+TA_INLINE Floats max(Floats a, Floats b) { return (Floats)vmaxq_f32((float32x4_t)a, (float32x4_t)b); }
+TA_INLINE Ints round_to_int(Floats value) { return (Ints)vcvtnq_s32_f32((float32x4_t)value); }
+
+TA_INLINE Ints dot(Ints sums, Ints codes, Ints weights) {
+  return (Ints)vdotq_s32((int32x4_t)sums, (int8x16_t)weights, (int8x16_t)codes);
+}
+
+// Narrows four vectors of codes to consecutive bytes.
+TA_INLINE void store_codes(uint8_t* to, const Ints* codes) {
+  const int16x8_t low = vcombine_s16(vqmovn_s32((int32x4_t)codes[0]), vqmovn_s32((int32x4_t)codes[1]));
+  const int16x8_t high = vcombine_s16(vqmovn_s32((int32x4_t)codes[2]), vqmovn_s32((int32x4_t)codes[3]));
+  vst1q_s8((int8_t*)to, vcombine_s8(vqmovn_s16(low), vqmovn_s16(high)));
+}
+
+}  // namespace

@@ -1,0 +1,17 @@
+// Vector types over the GCC and Clang vector extensions. An instruction set defines TA_LANES, includes
+// this, and supplies: kRegisters, kCodeOffset, kDotOffset, splat, fma, fnma, max, round_to_int, dot and
+// store_codes. simd/common.h builds the rest on those.
+#pragma once
+#include <stdint.h>
+
+#define TA_INLINE inline __attribute__((always_inline))
+#define TA_UNROLL _Pragma("GCC unroll 64")
+
+namespace {
+
+constexpr int kLanes = TA_LANES;
+typedef float Floats __attribute__((vector_size(4 * TA_LANES), may_alias));
+typedef int32_t Ints __attribute__((vector_size(4 * TA_LANES), may_alias));
+typedef uint32_t Bits __attribute__((vector_size(4 * TA_LANES), may_alias));
+
+}  // namespace

@@ -1,0 +1,28 @@
+// What AVX2 and AVX-VNNI share: everything but the integer dot product.
+#pragma once
+#include <immintrin.h>
+
+#define TA_LANES 8
+#include "simd/types.h"
+
+namespace {
+
+constexpr int kRegisters = 16;
+constexpr int kCodeOffset = 128;  // x86 multiplies unsigned bytes by signed ones
+
+TA_INLINE Floats splat(float value) { return _mm256_set1_ps(value); }
+TA_INLINE Floats fma(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
+TA_INLINE Floats fnma(Floats a, Floats b, Floats c) { return _mm256_fnmadd_ps(a, b, c); }
+TA_INLINE Floats max(Floats a, Floats b) { return _mm256_max_ps(a, b); }
+TA_INLINE Ints round_to_int(Floats value) { return (Ints)_mm256_cvtps_epi32(value); }
+
+// Narrows four vectors of codes to consecutive bytes, plus kCodeOffset.
+TA_INLINE void store_codes(uint8_t* to, const Ints* codes) {
+  const __m256i low = _mm256_packs_epi32((__m256i)codes[0], (__m256i)codes[1]);
+  const __m256i high = _mm256_packs_epi32((__m256i)codes[2], (__m256i)codes[3]);
+  const __m256i order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
+  const __m256i bytes = _mm256_permutevar8x32_epi32(_mm256_packs_epi16(low, high), order);
+  _mm256_storeu_si256((__m256i*)to, _mm256_xor_si256(bytes, _mm256_set1_epi8(-128)));
+}
+
+}  // namespace

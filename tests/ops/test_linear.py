@@ -1,0 +1,116 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import block_diag, hadamard
+
+from torchapprox.nn import fitting
+from torchapprox.ops import layout, native, rounding
+from torchapprox.ops.activation import activate
+from torchapprox.ops.linear import int8_linear
+
+
+def rounded(in_features, out_features, rank=16, bounded=True):
+    weight = torch.randn(out_features, in_features)
+    basis = fitting.find_basis([weight], None, min(rank, in_features), 0)
+    return fitting.round_weight(weight, basis._replace(balance=torch.rand(in_features) + 0.5), bounded, 0)
+
+
+def assert_matches_reference(rows, weight, bias, out_features, bounded):
+    found = int8_linear(rows, weight, bias, out_features, bounded)
+    with native.using_kernel("torch"):
+        expected = int8_linear(rows, weight, bias, out_features, bounded)
+    errors = (found - expected).norm(dim=1) / (rows.norm(dim=1) * out_features**0.5)
+    # A value within float32 rounding of a half may round either way, which moves its row by one code.
+    assert errors.max() < 2e-3
+    assert (errors < 2e-6).sum() >= len(rows) // 2
+
+
+@pytest.mark.parametrize("bounded", [True, False])
+@pytest.mark.parametrize(
+    ("count", "in_features", "out_features"),
+    [(1, 1, 1), (2, 65, 33), (5, 7, 130), (13, 768, 49), (97, 200, 700), (7, 2048, 17), (1100, 130, 70)],
+)
+def test_kernels_match_the_reference(native_kernel, count, in_features, out_features, bounded):
+    # NaN surrounds the rows, so a read past their edge shows.
+    frame = torch.full((count + 2, in_features + 9), torch.nan)
+    rows = frame[1:-1, 3 : 3 + in_features].normal_()
+    weight = rounded(in_features, out_features, bounded=bounded)
+    assert_matches_reference(rows, weight, torch.randn(out_features), out_features, bounded)
+
+
+@given(st.integers(1, 30), st.integers(1, 330), st.integers(1, 150), st.integers(1, 40))
+def test_any_shape_and_rank(native_kernel, count, in_features, out_features, rank):
+    weight = rounded(in_features, out_features, rank)
+    assert_matches_reference(torch.randn(count, in_features), weight, None, out_features, True)
+
+
+@pytest.mark.parametrize("width", [64, 192, 768, 2048])
+def test_the_rotation_is_block_hadamard(width):
+    size = rounding.rotation_size(width)
+    expected = torch.tensor(block_diag(*[hadamard(size)] * (width // size))).float()
+    assert torch.equal(rounding.rotate(torch.eye(width)), expected)
+
+
+def sign_patterns(width):
+    """Every pattern of signs over the four codes that share a lane, then random ones."""
+    short = torch.tensor([[1 - 2 * (pattern >> bit & 1) for bit in range(4)] for pattern in range(16)])
+    return torch.cat([short.repeat(1, width // 4), torch.randint(2, (16, width)) * 2 - 1]).float()
+
+
+@pytest.mark.parametrize("bounded", [True, False])
+@pytest.mark.parametrize("count", [1, 2, 32])
+@pytest.mark.parametrize("loud", [32, 8, 4, 2, 1])
+def test_integer_sums_are_exact_on_extreme_codes(kernel, bounded, count, loud):
+    """In each run of 32, `loud` codes are as large as the rounding ever makes them, and aligned."""
+    width = 4096
+    patterns = sign_patterns(width) * (torch.arange(width) % 32 < loud)
+    codes, _ = rounding.round_channels(patterns, bounded)
+    assert rounding.keeps_bounds(codes) or not bounded
+    assert codes.abs().max() == 127 or bounded
+    weight = layout.RoundedWeight(
+        input_scale=layout.as_bits(torch.full((width,), 1 / 1024)),
+        basis=layout.pack_basis(torch.zeros(4, width)),
+        projected=layout.pack_projected(torch.zeros(4, 32)),
+        codes=layout.pack_codes(codes),
+        scales=layout.as_bits(torch.ones(32)),
+    )
+    for some in patterns.split(count):
+        row_codes, row_scales = rounding.round_rows(some)
+        sums = row_codes.long() @ codes.long().T
+        found = int8_linear(rounding.rotate(some), weight, None, 32, bounded)
+        assert torch.equal(found, sums.float() * row_scales[:, None])
+
+
+def test_full_range_codes_do_not_keep_the_bounds():
+    assert not rounding.keeps_bounds(rounding.round_channels(torch.ones(1, 64), bounded=False)[0])
+
+
+@pytest.mark.parametrize("kind", ["relu", "gelu", "gelu_tanh", "silu"])
+def test_the_epilogue_activates_like_a_separate_pass(kernel, kind):
+    rows, weight, bias = torch.randn(19, 100), rounded(100, 603), torch.randn(603)
+    separate = activate(int8_linear(rows, weight, bias, 603, True), kind)
+    assert torch.equal(int8_linear(rows, weight, bias, 603, True, activation=kind), separate)
+
+
+def test_the_thread_count_changes_nothing(native_kernel):
+    rows, weight, threads = torch.randn(250, 300), rounded(300, 900), torch.get_num_threads()
+    results = []
+    for count in (1, 3, threads):
+        torch.set_num_threads(count)
+        results.append(int8_linear(rows, weight, None, 900, True))
+    assert torch.equal(results[0], results[1])
+
+
+@pytest.mark.parametrize("name", layout.RoundedWeight._fields)
+def test_a_wrong_tensor_never_reaches_native_code(kernel, name):
+    weight = rounded(128, 32)
+    for wrong in (getattr(weight, name)[1:], getattr(weight, name).short()):
+        with pytest.raises(ValueError, match=name):
+            int8_linear(torch.randn(3, 128), weight._replace(**{name: wrong}), None, 32, True)
+
+
+def test_opcheck():
+    operands = (torch.randn(5, 70, requires_grad=True), *rounded(70, 20), torch.randn(20, requires_grad=True))
+    results = torch.library.opcheck(torch.ops.torchapprox.int8_linear.default, (*operands, 20, True, ""))
+    assert set(results.values()) == {"SUCCESS"}

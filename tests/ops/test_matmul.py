@@ -1,0 +1,61 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchapprox.ops import exact_matmul, int8_matmul, matmul, native
+
+
+def strided(rows, columns, form):
+    if form == "transposed":
+        return torch.randn(columns, rows).T
+    return torch.randn(rows, 2 * columns)[:, ::2] if form == "stepped" else torch.randn(rows, columns)
+
+
+forms = st.sampled_from(["dense", "transposed", "stepped"])
+
+
+@given(st.integers(0, 20), st.integers(0, 300), st.integers(0, 100), st.integers(0, 9), forms, forms)
+def test_int8_is_near_float64_and_its_reference(kernel, count, inner, outer, rank, left_form, right_form):
+    a, b = strided(count, inner, left_form), strided(inner, outer, right_form)
+    addend = strided(count, rank, left_form), strided(rank, outer, right_form)
+    found = int8_matmul(a, b, addend=addend)
+    with native.using_kernel("torch"):
+        reference = int8_matmul(a, b, addend=addend)
+    reach = a.norm(dim=1)[:, None] * b.norm(dim=0) / max(inner, 1) ** 0.5
+    exact = a.double() @ b.double() + addend[0].double() @ addend[1].double()
+    assert ((found - exact).abs() <= 0.08 * reach + 1e-5).all()
+    assert ((found - reference).abs() <= 0.01 * reach + 1e-5).all()
+
+
+def test_int8_error_on_gaussian_factors(kernel):
+    a, b = torch.randn(64, 2048), torch.randn(2048, 200)
+    assert 0.005 < (int8_matmul(a, b) - a @ b).norm() / (a @ b).norm() < 0.015
+
+
+def test_int8_confines_nan_to_its_row_and_column(kernel):
+    a, b = torch.randn(9, 70), torch.randn(70, 20)
+    a[2, 5], b[60, 7] = torch.inf, torch.nan
+    assert torch.equal(int8_matmul(a, b).isfinite(), (a @ b).isfinite())
+
+
+def test_int8_splits_an_inner_dimension_that_would_overflow(kernel):
+    row = torch.randn(1, 3_000_000)
+    assert int8_matmul(row, row.T).item() == pytest.approx(row.square().sum().item(), rel=1e-3)
+
+
+def test_int8_rejects_mismatched_operands():
+    with pytest.raises(ValueError, match="cannot multiply"):
+        int8_matmul(torch.ones(2, 3), torch.ones(4, 2))
+    with pytest.raises(ValueError, match="addend"):
+        int8_matmul(torch.ones(2, 3), torch.ones(3, 2), addend=(torch.ones(1, 1), torch.ones(1, 2)))
+
+
+@pytest.mark.parametrize("onednn", [False, True])
+@pytest.mark.parametrize("form", ["dense", "transposed", "stepped"])
+def test_exact_on_either_library(monkeypatch, onednn, form):
+    if onednn and not torch.backends.mkldnn.is_available():
+        pytest.skip("this torch has no oneDNN")
+    monkeypatch.setattr(matmul, "_onednn_is_quicker", lambda: onednn)
+    a, b = strided(70, 90, form), strided(90, 65, form)
+    torch.testing.assert_close(exact_matmul(a, b).double(), a.double() @ b.double(), rtol=0, atol=5e-5)

@@ -1,0 +1,117 @@
+"""From dense layers to checked states with a measured error."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..ops.precision import without_autocast
+from .config import LayerConfig, layer_settings
+from .fitting import relative_error
+from .header import GAUSSIAN, HELD_OUT, Header
+from .schemes import OnlineBasis, State, scheme_for
+from .statistics import HELD_OUT_ROWS, RowStatistics
+from .tolerance import ToleranceNotMet, candidates
+
+_FEWEST_HELD_OUT = 4
+
+
+def source_weight(source: nn.Module) -> Tensor:
+    """The float32 (out, in) weight of an `nn.Linear`, or of transformers' `Conv1D`, which stores it transposed."""
+    transposed = any(kind.__name__ == "Conv1D" for kind in type(source).__mro__)
+    if not (transposed or isinstance(source, nn.Linear)):
+        raise TypeError(f"expected an nn.Linear or a transformers Conv1D, not {type(source).__name__}")
+    weight = source.weight
+    if not isinstance(weight, Tensor) or not weight.is_floating_point():
+        raise TypeError("the layer's weight must be a real floating-point tensor")
+    if weight.is_meta or nn.parameter.is_lazy(weight) or not weight.numel():
+        raise ValueError("the layer's weight has no values: it is empty, lazy or on the meta device")
+    weight = weight.detach().float()
+    weight = weight.T if transposed else weight
+    # Unlike isfinite, this makes no copy.
+    if not torch.stack((weight.amin(), weight.amax())).isfinite().all():
+        raise ValueError("the weight holds NaN or infinity")
+    return weight
+
+
+def _statistics(calibration: Tensor | RowStatistics | None, width: int, seed: int) -> RowStatistics | None:
+    if isinstance(calibration, Tensor):
+        rows, calibration = calibration, RowStatistics(width, seed)
+        calibration.add(rows)
+    if calibration is None:
+        return None
+    if not isinstance(calibration, RowStatistics):
+        raise TypeError(f"calibration must be a tensor of input rows, not {type(calibration).__name__}")
+    if calibration.width != width:
+        raise ValueError(f"calibration rows must be {width} wide, not {calibration.width}")
+    return calibration if calibration.energy.any() else None
+
+
+def _probe(header: Header, statistics: RowStatistics | None) -> tuple[Tensor, str]:
+    """Rows to measure the error on. An online basis is exact on few rows, so it needs more than its rank."""
+    online = header.config.basis == "online"
+    enough = 2 * header.rank if online else _FEWEST_HELD_OUT
+    if statistics is not None and len(statistics.held_out) >= enough and statistics.held_out.any():
+        return statistics.held_out, HELD_OUT
+    generator = torch.Generator().manual_seed(header.config.seed + 1)
+    shape = max(HELD_OUT_ROWS, 2 * enough), header.in_features
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu"), GAUSSIAN
+
+
+def _fit_and_measure(
+    header: Header, weights: Sequence[Tensor], statistics: RowStatistics | None
+) -> list[tuple[Header, State]]:
+    rows, source = _probe(header, statistics)
+    fitted = []
+    for weight, state in zip(weights, scheme_for(header).fit(weights, statistics), strict=True):
+        own = dataclasses.replace(header, out_features=len(weight), error_source=source)
+        apply = functools.partial(scheme_for(own).apply, state=state, bias=None, activation="identity")
+        error = relative_error(apply, weight, rows.to(weight.device))
+        # Three digits: more would record the last bits of one processor's arithmetic.
+        fitted.append((dataclasses.replace(own, error=float(f"{error:.3g}")), state))
+    return fitted
+
+
+def build(
+    sources: Sequence[nn.Module], config: LayerConfig | None, calibration: Tensor | RowStatistics | None
+) -> list[tuple[Header, State]]:
+    if config is not None and not isinstance(config, LayerConfig):
+        raise TypeError(f"config must be an ApproxConfig, not {type(config).__name__}")
+    config = layer_settings(config or LayerConfig())
+    weights = [source_weight(source) for source in sources]
+    if len({(weight.shape[1], weight.device) for weight in weights}) != 1:
+        raise ValueError("layers that are fitted together must have one input width and one device")
+    out_features, in_features = weights[0].shape
+    statistics = _statistics(calibration, in_features, config.seed)
+    fixed = config.basis == "calibrated"
+    siblings = len(weights) if fixed else 1
+    wanted = Header(
+        in_features, out_features, False, config, fixed and statistics is not None, siblings=siblings
+    )
+
+    best_error = math.inf
+    with torch.no_grad(), without_autocast(weights[0]):
+        for header in candidates(wanted):
+            fitted = _fit_and_measure(header, weights, statistics)
+            error = max(own.error for own, _ in fitted)
+            if config.tol is None or error <= config.tol:
+                break
+            best_error = min(best_error, error)
+        else:
+            raise ToleranceNotMet(config.tol or 0, best_error)
+
+    schemes = [scheme_for(own) for own, _ in fitted]
+    if any(s.cost() > 1 and (config.k or config.s or isinstance(s, OnlineBasis)) for s in schemes):
+        warnings.warn(
+            "this config costs more arithmetic than the exact layer; use a smaller s or k",
+            UserWarning,
+            stacklevel=3,
+        )
+    return [
+        (dataclasses.replace(own, bias=source.bias is not None), state)
+        for source, (own, state) in zip(sources, fitted, strict=True)
+    ]

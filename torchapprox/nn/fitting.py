@@ -1,0 +1,112 @@
+"""Finds the fixed basis of the default layer, and rounds what it leaves of the weight."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..ops import layout
+from ..ops.rounding import random_signs, rotate, round_channels
+from .statistics import RowStatistics
+
+# No channel counts as quieter than this share of the mean: one that the calibration rows hardly
+# touched would otherwise be magnified, and swamp the rounding when real input uses it.
+_QUIETEST = 0.5
+_OVERSAMPLING = 8
+_POWER_ITERATIONS = 3
+_ELEMENTS_AT_ONCE = 1 << 18
+
+
+class Basis(NamedTuple):
+    """Inputs are divided by `balance` and weights multiplied by it. `directions` are orthonormal after that."""
+
+    balance: Tensor  # (in_features,)
+    directions: Tensor  # (in_features, rank)
+
+
+def channel_blocks(weight: Tensor) -> tuple[Tensor, ...]:
+    """An (out, in) weight in whole panels of output channels, few enough to stay in cache."""
+    return weight.split(layout.round_up(max(1, _ELEMENTS_AT_ONCE // weight.shape[1]), layout.PANEL))
+
+
+def _levels(energy: Tensor) -> Tensor:
+    """Each channel's RMS as a multiple of the mean."""
+    rms = energy.sqrt()
+    return (rms / rms.mean()).nan_to_num(1).clamp(min=_QUIETEST).float()
+
+
+def _peak(matrices: Sequence[Tensor]) -> float:
+    return max(max(float(torch.stack(matrix.aminmax()).abs().max()) for matrix in matrices), 1e-30)
+
+
+def _dominant(
+    matrices: Sequence[Tensor], scale: Tensor, known: Tensor, count: int, generator: torch.Generator
+) -> Tensor:
+    """The top right singular vectors of the stacked `matrices * scale`, outside the span of `known`."""
+    if not count:
+        return known[:, :0]
+    scale = scale[:, None] / _peak(matrices)  # applied to the thin side, so no matrix is copied
+
+    def outside(vectors: Tensor) -> Tensor:
+        return vectors - known @ (known.T @ vectors)
+
+    def gram(vectors: Tensor) -> Tensor:
+        scaled = outside(vectors) * scale
+        return outside(torch.stack([m.T @ (m @ scaled) for m in matrices]).sum(0) * scale)
+
+    width = min(count + _OVERSAMPLING, len(scale))
+    image = gram(
+        torch.randn(len(scale), width, generator=generator, dtype=torch.float32, device="cpu").to(scale)
+    )
+    for _ in range(_POWER_ITERATIONS):
+        image = gram(torch.linalg.qr(image).Q)
+    return torch.linalg.svd(image, full_matrices=False).U[:, :count]
+
+
+def find_basis(weights: Sequence[Tensor], statistics: RowStatistics | None, rank: int, seed: int) -> Basis:
+    """Half the directions come from the input and the rest from the (out, in) weights, side by side."""
+    generator = torch.Generator().manual_seed(seed)
+    balance = weights[0].new_ones(weights[0].shape[1])
+    of_input = balance.new_zeros(len(balance), 0)
+    if statistics is not None:
+        peak = _peak(weights)
+        energy = torch.stack([(b / peak).square_().sum(0) for w in weights for b in channel_blocks(w)]).sum(0)
+        balance = (_levels(statistics.energy).to(balance) / _levels(energy)).sqrt()
+        count = min(rank // 2, statistics.count)
+        of_input = _dominant([statistics.sketch.to(balance)], 1 / balance, of_input, count, generator)
+    of_weight = _dominant(weights, balance, of_input, rank - of_input.shape[1], generator)
+    # Householder QR gives orthonormal columns even where the rows or the weight have lower rank.
+    return Basis(balance, torch.linalg.qr(torch.cat([of_input, of_weight], 1)).Q)
+
+
+def round_weight(weight: Tensor, basis: Basis, bounded: bool, seed: int) -> layout.RoundedWeight:
+    signs = random_signs(weight.shape[1], seed, weight.device)
+    directions = rotate(basis.directions.T * signs)
+    projected, codes, scales = [], [], []
+    for block in channel_blocks(weight):
+        rotated = rotate(block * (basis.balance * signs))
+        projected.append(rotated @ directions.T)
+        block_codes, block_scales = round_channels(
+            rotated.addmm_(projected[-1], directions, alpha=-1), bounded
+        )
+        codes.append(layout.pack_codes(block_codes))
+        scales.append(block_scales)
+
+    def padded(vector: Tensor, step: int) -> Tensor:
+        return layout.as_bits(layout.pad_to(vector[None], 1, layout.round_up(len(vector), step))[0])
+
+    return layout.RoundedWeight(
+        input_scale=padded(signs / basis.balance, layout.BLOCK),
+        basis=layout.pack_basis(directions),
+        projected=layout.pack_projected(torch.cat(projected).T),
+        codes=torch.cat(codes),
+        scales=padded(torch.cat(scales), layout.PANEL),
+    )
+
+
+def relative_error(apply: Callable[[Tensor], Tensor], weight: Tensor, rows: Tensor) -> float:
+    """‖apply(rows) − rows·Wᵀ‖ / ‖rows·Wᵀ‖, with no bias in either."""
+    rows = rows / _peak([rows]) / _peak([weight]) ** 0.5
+    exact = (rows @ weight.T).cpu().double()
+    return float((apply(rows).cpu() - exact).norm() / exact.norm().clamp(min=1e-30))

@@ -1,0 +1,71 @@
+"""What a layer is, apart from its tensors. It is saved beside them as a fixed-size buffer of JSON."""
+
+import dataclasses
+import json
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .config import LayerConfig
+
+FORMAT_VERSION = 1
+HEADER_BYTES = 512
+HELD_OUT, GAUSSIAN = "held-out rows", "gaussian rows"
+
+
+@dataclasses.dataclass(frozen=True)
+class Header:
+    in_features: int
+    out_features: int
+    bias: bool
+    config: LayerConfig  # with `k` resolved
+    calibrated: bool = False
+    bounded: bool = True  # whether the codes may be summed in 16 bits
+    siblings: int = 1  # how many layers were fitted on this basis
+    error: float = 0.0
+    error_source: str = GAUSSIAN
+
+    @property
+    def rank(self) -> int:
+        return self.config.components(self.in_features)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, **dataclasses.asdict(self)}
+
+    @classmethod
+    def from_dict(cls, description: Any) -> "Header":
+        if not isinstance(description, dict):
+            raise ValueError(f"a layer's description must be a dict, not {type(description).__name__}")
+        fields = dict(description)
+        version = fields.pop("format_version", None)
+        if type(version) is not int or version != FORMAT_VERSION:
+            raise ValueError(
+                f"the layer has format version {version!r}, and this torchapprox reads version {FORMAT_VERSION}; "
+                "a newer checkpoint needs a newer torchapprox"
+            )
+        try:
+            header = cls(**{**fields, "config": LayerConfig(**fields["config"])})
+        except (KeyError, TypeError, OverflowError) as error:
+            raise ValueError(f"the layer's description is damaged: {error!r}") from error
+        for field in dataclasses.fields(cls):
+            value = getattr(header, field.name)
+            if type(value) is not field.type or (field.type is int and not 0 < value < 2**31):
+                raise ValueError(f"the layer's description is damaged: {field.name} is {value!r}")
+        return header
+
+    def to_tensor(self) -> Tensor:
+        text = json.dumps(self.to_dict(), separators=(",", ":")).encode()
+        return torch.frombuffer(bytearray(text.ljust(HEADER_BYTES)), dtype=torch.uint8).clone()
+
+    @classmethod
+    def from_tensor(cls, tensor: Tensor) -> "Header":
+        if tensor.dtype != torch.uint8 or tensor.shape != (HEADER_BYTES,):
+            raise ValueError(
+                f"header must be torch.uint8 ({HEADER_BYTES},), not {tensor.dtype} {tuple(tensor.shape)}"
+            )
+        try:
+            description = json.loads(bytes(tensor.tolist()))
+        except ValueError as error:
+            raise ValueError(f"the layer's header is damaged: {error}") from error
+        return cls.from_dict(description)

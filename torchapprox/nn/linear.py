@@ -1,0 +1,238 @@
+"""`ApproxLinear`, a drop-in for `nn.Linear`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..ops.precision import autocast_dtype, without_autocast
+from .building import build
+from .config import LayerConfig
+from .header import Header
+from .lazy_weight import READ_ONLY, LazyWeight
+from .schemes import Scheme, State, scheme_for
+from .statistics import RowStatistics
+
+
+class ShapeError(ValueError, RuntimeError):
+    """A wrong input width. It is a RuntimeError too, because `nn.Linear` raises one."""
+
+
+def _from_header(name: str, doc: str) -> Any:
+    return property(lambda layer: getattr(layer._scheme.header, name), doc=doc)
+
+
+class ApproxLinear(nn.Linear):
+    """A linear layer that trades a small, measured error for speed. Build one with `from_linear`.
+
+    The weight is frozen and held in integer buffers. Gradients reach the input and the bias.
+    The constructor takes `nn.Linear`'s arguments and approximates a freshly initialised weight, which
+    serves as a place for `load_state_dict` to fill.
+    """
+
+    header: Tensor
+    _scheme: Scheme
+    _dtype: torch.dtype  # of the dense weight that this layer stands for
+
+    config = _from_header("config", "The layer's settings, with `k` resolved.")
+    rank = _from_header("rank", "The number of components.")
+    calibrated = _from_header("calibrated", "Whether the basis was fitted to input rows.")
+    error = _from_header(
+        "error", "The product's relative Frobenius error, measured when the layer was built."
+    )
+    error_source = _from_header(
+        "error_source", 'What that was measured on: "held-out rows" or "gaussian rows".'
+    )
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        config: LayerConfig | None = None,
+    ) -> None:
+        source = nn.Linear(in_features, out_features, bias, device, dtype)
+        self._start(*build([source], config, None)[0], source.bias, source.weight.dtype)
+
+    @classmethod
+    def from_linear(
+        cls,
+        linear: nn.Module,
+        config: LayerConfig | None = None,
+        calibration: Tensor | RowStatistics | None = None,
+    ) -> "ApproxLinear":
+        """Approximates an `nn.Linear` or a transformers `Conv1D`, which is left as it was.
+
+        `calibration` holds typical input rows, (..., in_features). Under `config.tol` this raises
+        `ToleranceNotMet` when only the exact layer would do.
+        """
+        return cls.from_siblings([linear], config, calibration)[0]
+
+    @classmethod
+    def from_siblings(
+        cls,
+        linears: Sequence[nn.Module],
+        config: LayerConfig | None = None,
+        calibration: Tensor | RowStatistics | None = None,
+    ) -> list["ApproxLinear"]:
+        """Fits layers that read one input, such as Q, K and V, on one basis.
+
+        Called in turn on the same rows they prepare them once. Each still works alone, on any input.
+        """
+        layers = []
+        for source, (header, state) in zip(linears, build(linears, config, calibration), strict=True):
+            dense: Any = source
+            bias = dense.bias
+            if bias is not None:
+                bias = nn.Parameter(bias.detach().clone(), bias.requires_grad)
+            layer = cls.__new__(cls)
+            layer._start(header, state, bias, dense.weight.dtype)
+            layers.append(layer.train(source.training))
+        return layers
+
+    @classmethod
+    def from_description(
+        cls,
+        description: dict[str, Any],
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> "ApproxLinear":
+        """A layer of zeros with the tensors that `description()` implies, for a loader to fill."""
+        header = Header.from_dict(description)
+        spec = scheme_for(header).spec()
+        state = {name: torch.zeros(shape, dtype=kind, device=device) for name, (shape, kind) in spec.items()}
+        bias = (
+            nn.Parameter(torch.zeros(header.out_features, device=device, dtype=dtype))
+            if header.bias
+            else None
+        )
+        layer = cls.__new__(cls)
+        layer._start(header, state, bias, dtype or torch.get_default_dtype())
+        return layer
+
+    def _start(self, header: Header, state: State, bias: nn.Parameter | None, dtype: torch.dtype) -> None:
+        nn.Module.__init__(self)
+        self.in_features, self.out_features, self._dtype = header.in_features, header.out_features, dtype
+        self.register_parameter("bias", bias)
+        scheme = scheme_for(header)
+        if not next(iter(state.values())).is_meta:
+            scheme.adopt(state)
+        self._hold(scheme, state)
+
+    def _hold(self, scheme: Scheme, state: State) -> None:
+        self._scheme = scheme
+        self._buffers.clear()
+        for name, tensor in state.items():
+            self.register_buffer(name, tensor)
+        self.register_buffer("header", scheme.header.to_tensor().to(tensor.device))
+
+    def _state(self) -> State:
+        return {name: t for name, t in self._buffers.items() if name != "header" and t is not None}
+
+    def _checked_scheme(self, header_tensor: Tensor, tensors: State) -> Scheme:
+        header = Header.from_tensor(header_tensor)
+        found = header.in_features, header.out_features, header.bias
+        if found != (expected := (self.in_features, self.out_features, self.bias is not None)):
+            raise ValueError(
+                f"the saved layer has (in_features, out_features, bias) = {found}, not {expected}"
+            )
+        scheme = scheme_for(header)
+        if missing := [name for name in scheme.spec() if name not in tensors]:
+            raise ValueError(f"the saved layer lacks {', '.join(missing)}")
+        scheme.adopt({name: tensors[name] for name in scheme.spec()})
+        return scheme
+
+    def check_state(self) -> None:
+        """Checks and takes up buffers that a loader assigned directly. Raises ValueError with the cause."""
+        if self.bias is not None and self.bias.shape != (self.out_features,):
+            raise ValueError(f"bias must have shape ({self.out_features},), not {tuple(self.bias.shape)}")
+        self._scheme = self._checked_scheme(self.header, self._state())
+
+    def description(self) -> dict[str, Any]:
+        """Everything but the tensors, ready for JSON."""
+        return self._scheme.header.to_dict()
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.forward_activated(input, "identity")
+
+    def forward_activated(self, input: Tensor, activation: str) -> Tensor:
+        """The output after "relu", "gelu", "gelu_tanh" or "silu", applied while it is in cache. No hook runs."""
+        if input.is_nested:
+            parts = [self.forward_activated(part, activation) for part in input.unbind()]
+            return torch.nested.as_nested_tensor(parts, layout=input.layout)
+        if input.dim() == 0 or input.shape[-1] != self.in_features:
+            raise ShapeError(
+                f"the layer takes {self.in_features} input features, but the input has shape {tuple(input.shape)}"
+            )
+        if not input.is_floating_point():
+            raise TypeError(f"the input must be a real floating-point tensor, not {input.dtype}")
+        dtype = input.dtype if input.dtype == torch.float64 else autocast_dtype(input) or input.dtype
+        rows, bias = input.reshape(-1, self.in_features).float(), self.bias
+        with without_autocast(input):
+            out = self._scheme.apply(rows, self._state(), None if bias is None else bias.float(), activation)
+        return out.to(dtype).view(*input.shape[:-1], self.out_features)
+
+    def dense_weight(self) -> Tensor:
+        """The (out_features, in_features) matrix that the layer stands for, rebuilt on each call."""
+        with without_autocast(self.header):
+            return self._scheme.dense(self._state()).to(self._dtype).contiguous()
+
+    @property
+    def weight(self) -> Tensor:  # type: ignore[override]
+        """Read-only. Its shape, dtype and device are free; computing with it rebuilds the dense matrix."""
+        if torch.compiler.is_compiling():
+            return self.dense_weight()  # the compiler drops this when only the dtype is read
+        return LazyWeight(
+            self.dense_weight, (self.out_features, self.in_features), self._dtype, self.header.device
+        )
+
+    @property
+    def weight_bytes(self) -> int:
+        """The size of the buffers that stand for the weight."""
+        return sum(tensor.nbytes for tensor in self.buffers(recurse=False))
+
+    def reset_parameters(self) -> None:
+        raise RuntimeError(READ_ONLY)
+
+    def extra_repr(self) -> str:
+        config = self.config
+        return f"{super().extra_repr()}, method={config.method}, k={self.rank}, residue={config.residue}"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight":
+            raise RuntimeError(READ_ONLY)
+        super().__setattr__(name, value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "ApproxLinear":
+        def keeping_integers(tensor: Tensor) -> Tensor:
+            changed = fn(tensor)  # Module.type() casts integer buffers too
+            return (
+                changed
+                if tensor.is_floating_point() or changed.dtype == tensor.dtype
+                else tensor.to(changed.device)
+            )
+
+        self._dtype = fn(self.header.new_empty(0, dtype=self._dtype)).dtype
+        super()._apply(keeping_integers, recurse)
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Takes on the saved layer's settings and rank, once all of its tensors have passed their checks."""
+        tensors = {name.removeprefix(prefix): t for name, t in state_dict.items() if name.startswith(prefix)}
+        if "header" not in tensors:
+            if given := [name for name in self._state() if name in tensors]:
+                raise ValueError(f"{prefix}{given[0]} cannot be loaded without {prefix}header")
+        elif not tensors["header"].is_meta:
+            try:
+                scheme = self._checked_scheme(tensors["header"], tensors)
+            except ValueError as error:
+                raise ValueError(f"cannot load {prefix.rstrip('.') or 'the layer'}: {error}") from error
+            device = self.header.device
+            self._hold(
+                scheme, {name: torch.empty_like(tensors[name], device=device) for name in scheme.spec()}
+            )
+        super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -1,0 +1,185 @@
+"""The three ways a layer can hold and apply its weight, behind one interface.
+
+A state is a dict of integer tensors. Float32 values lie in it as their int32 bits, so that casting a model,
+or loading it in 16 bits, cannot damage them.
+"""
+
+import abc
+import hashlib
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ..ops import layout, linear_reference
+from ..ops.activation import activate
+from ..ops.layout import RoundedWeight, as_bits, as_floats
+from ..ops.linear import int8_linear
+from ..ops.rounding import keeps_bounds
+from ..products import online
+from . import fitting
+from .header import Header
+from .statistics import RowStatistics
+
+State = Mapping[str, Tensor]
+
+_INT8_COST = 1 / 3  # of a float32 multiply-add; the kernels lie between a quarter and this
+
+
+class Scheme(abc.ABC):
+    """Weights are float32 (out_features, in_features), and rows float32 (m, in_features)."""
+
+    def __init__(self, header: Header) -> None:
+        self.header = header
+        self.features = header.in_features, header.out_features
+
+    @abc.abstractmethod
+    def spec(self) -> layout.Spec:
+        """Each tensor's shape and dtype."""
+
+    @abc.abstractmethod
+    def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
+        """One state for each of the weights, which all read one input."""
+
+    @abc.abstractmethod
+    def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor: ...
+
+    @abc.abstractmethod
+    def dense(self, state: State) -> Tensor: ...
+
+    @abc.abstractmethod
+    def cost(self) -> float:
+        """Arithmetic as a share of the exact layer's."""
+
+    def adopt(self, state: State) -> None:
+        """Comes before `apply`. Raises ValueError unless `fit` could have returned this state."""
+        for name, (shape, dtype) in self.spec().items():
+            tensor = state[name]
+            if tensor.shape != shape or tensor.dtype != dtype:
+                raise ValueError(f"{name} must be {dtype} {shape}, not {tensor.dtype} {tuple(tensor.shape)}")
+            if dtype == torch.int32 and not as_floats(tensor).isfinite().all():
+                raise ValueError(f"{name} holds NaN or infinity")
+
+
+class RoundedResidue(Scheme):
+    """The default: a fixed basis in float32, and the residue product in int8."""
+
+    basis_id = ""  # equal in layers that can share a prepared input
+
+    def __init__(self, header: Header) -> None:
+        super().__init__(header)
+        if header.in_features > layout.WIDEST_INPUT:
+            raise ValueError(
+                f"an int8 layer takes at most {layout.WIDEST_INPUT} features, not {header.in_features}"
+            )
+
+    @staticmethod
+    def _weight(state: State) -> RoundedWeight:
+        return RoundedWeight(*[state[name] for name in RoundedWeight._fields])
+
+    def spec(self) -> layout.Spec:
+        return layout.weight_spec(*self.features, self.header.rank)
+
+    def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
+        seed = self.header.config.seed
+        basis = fitting.find_basis(weights, statistics, self.header.rank, seed)
+        return [
+            fitting.round_weight(weight, basis, self.header.bounded, seed)._asdict() for weight in weights
+        ]
+
+    def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:
+        weight, bounded = self._weight(state), self.header.bounded
+        return int8_linear(rows, weight, bias, self.features[1], bounded, self.basis_id, activation)
+
+    def dense(self, state: State) -> Tensor:
+        return linear_reference.dense_weight(self._weight(state), *self.features)
+
+    def cost(self) -> float:
+        inner, outer = self.features
+        return _INT8_COST + self.header.rank * (2 * inner + outer) / (inner * outer)
+
+    def adopt(self, state: State) -> None:
+        super().adopt(state)
+        for panels in state["codes"].split(16):
+            if panels.min() < -127 or (self.header.bounded and not keeps_bounds(layout.unpack_codes(panels))):
+                raise ValueError("codes lie outside the bounds that the kernels rely on")
+        if self.header.siblings > 1:
+            shared = torch.cat([state["input_scale"], state["basis"].flatten()])
+            self.basis_id = hashlib.sha256(shared.cpu().numpy().tobytes()).hexdigest()[:32]
+
+
+class DroppedResidue(Scheme):
+    """The first-order terms of a fixed basis alone: a low-rank layer."""
+
+    def spec(self) -> layout.Spec:
+        (inner, outer), rank = self.features, self.header.rank
+        return {"basis": ((inner, rank), torch.int32), "projected": ((rank, outer), torch.int32)}
+
+    def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
+        balance, directions = fitting.find_basis(
+            weights, statistics, self.header.rank, self.header.config.seed
+        )
+        image = directions.T * balance
+        return [
+            {"basis": as_bits(directions / balance[:, None]), "projected": as_bits(image @ weight.T)}
+            for weight in weights
+        ]
+
+    def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:
+        coefficients = rows @ as_floats(state["basis"])
+        return activate(
+            torch.nn.functional.linear(coefficients, as_floats(state["projected"]).T, bias), activation
+        )
+
+    def dense(self, state: State) -> Tensor:
+        return (as_floats(state["basis"]) @ as_floats(state["projected"])).T
+
+    def cost(self) -> float:
+        inner, outer = self.features
+        return self.header.rank * (inner + outer) / (inner * outer)
+
+
+class OnlineBasis(Scheme):
+    """The published layer, for any method: each call decomposes its input."""
+
+    def __init__(self, header: Header) -> None:
+        super().__init__(header)
+        self.settings = header.config.method, header.rank, header.config.order
+
+    def _values(self, state: State) -> dict[str, Tensor]:
+        return {name: as_floats(t) if t.dtype == torch.int32 else t for name, t in state.items()}
+
+    def spec(self) -> layout.Spec:
+        return {
+            name: (shape, torch.int32 if dtype == torch.float32 else dtype)
+            for name, (shape, dtype) in online.state_spec(*self.features, *self.settings).items()
+        }
+
+    def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
+        states = [online.fit_weight(weight.T, *self.settings, self.header.config.seed) for weight in weights]
+        return [{name: as_bits(t) if t.is_floating_point() else t for name, t in s.items()} for s in states]
+
+    def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:
+        config = self.header.config
+        out = online.apply_weight(
+            rows, self._values(state), bias, *self.settings, config.seed, residue=config.residue
+        )
+        return activate(out, activation)
+
+    def dense(self, state: State) -> Tensor:
+        return online.dense_weight(self._values(state), *self.features, *self.settings).T.clone()
+
+    def cost(self) -> float:
+        config = self.header.config
+        share = online.arithmetic_share(*self.features, config.method, self.header.rank)
+        return share + _INT8_COST * (config.residue == "int8")
+
+    def adopt(self, state: State) -> None:
+        super().adopt(state)
+        online.check_state(self._values(state), *self.features, *self.settings)
+
+
+def scheme_for(header: Header) -> Scheme:
+    if header.config.basis == "online":
+        return OnlineBasis(header)
+    return RoundedResidue(header) if header.config.residue == "int8" else DroppedResidue(header)

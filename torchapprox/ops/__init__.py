@@ -1,0 +1,16 @@
+"""Operators with a native kernel and a plain-torch reference. Internal: the names here may change."""
+
+from .matmul import exact_matmul, int8_matmul
+from .memory import empty
+from .native import kernel_name, processor_features
+from .rates import has_quick_int8, peak_rates
+
+__all__ = [
+    "empty",
+    "exact_matmul",
+    "has_quick_int8",
+    "int8_matmul",
+    "kernel_name",
+    "peak_rates",
+    "processor_features",
+]

@@ -1,0 +1,31 @@
+"""Activations in one native pass. Whatever must be traced or differentiated uses torch's own."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import native
+from .memory import empty
+
+# In the order of `Activation` in csrc/kernels/activation.h.
+_REFERENCES: dict[str, Callable[[Tensor], Tensor]] = {
+    "identity": lambda values: values,
+    "relu": F.relu,
+    "gelu": F.gelu,
+    "gelu_tanh": functools.partial(F.gelu, approximate="tanh"),
+    "silu": F.silu,
+}
+ACTIVATIONS = tuple(_REFERENCES)
+
+
+def activate(values: Tensor, kind: str) -> Tensor:
+    if kind == "identity" or not (native.unobserved(values) and native.serves(values)):
+        return _REFERENCES[kind](values)
+    if values.dtype != torch.float32 or values.is_nested or not values.is_contiguous() or values.is_neg():
+        return _REFERENCES[kind](values)
+    out = empty(values.shape)
+    native.call("activation", ACTIVATIONS.index(kind), values, out, values.numel())
+    return out

@@ -1,0 +1,101 @@
+"""The layout of a rounded weight. It is the same in memory, on disk and on every processor.
+
+csrc/kernels/layout.h is the native side of this.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+BLOCK = 64  # the inner dimension is padded to whole blocks
+PANEL = 16  # output channels stored together
+RANK_STEP = 4
+WIDEST_INPUT = 1 << 18  # beyond this, a sum of codes could pass 32 bits
+
+Spec = dict[str, tuple[tuple[int, ...], torch.dtype]]
+
+
+def round_up(count: int, step: int) -> int:
+    return -(-count // step) * step
+
+
+def pad_to(matrix: Tensor, rows: int, columns: int) -> Tensor:
+    if matrix.shape == (rows, columns):
+        return matrix
+    return F.pad(matrix, (0, columns - matrix.shape[1], 0, rows - matrix.shape[0]))
+
+
+def as_bits(values: Tensor) -> Tensor:
+    """Float32 values under an integer dtype, which `.half()` and checkpoint loaders leave alone."""
+    return values.contiguous().view(torch.int32)
+
+
+def as_floats(bits: Tensor) -> Tensor:
+    return bits.view(torch.float32)
+
+
+def _split_columns(matrix: Tensor, width: int) -> Tensor:
+    """(rows, n·width) -> (n, rows, width)"""
+    return matrix.unflatten(1, (matrix.shape[1] // width, width)).transpose(0, 1)
+
+
+def _join_columns(pieces: Tensor) -> Tensor:
+    return pieces.transpose(0, 1).flatten(1)
+
+
+def pack_codes(codes: Tensor) -> Tensor:
+    """(channels, padded) -> (panels, padded / 4, 16, 4)"""
+    codes = pad_to(codes, round_up(len(codes), PANEL), codes.shape[1])
+    return codes.reshape(-1, PANEL, codes.shape[1] // 4, 4).transpose(1, 2).contiguous()
+
+
+def unpack_codes(packed: Tensor) -> Tensor:
+    """(panels, padded / 4, 16, 4) -> (panels · 16, padded)"""
+    words = packed.contiguous().view(torch.int32)[..., 0]  # moving four codes at a time is quicker
+    return words.transpose(1, 2).flatten(0, 1).contiguous().view(torch.int8)
+
+
+def weight_spec(in_features: int, out_features: int, rank: int) -> Spec:
+    padded, panels, rank = round_up(in_features, BLOCK), -(-out_features // PANEL), round_up(rank, RANK_STEP)
+    return {
+        "input_scale": ((padded,), torch.int32),
+        "basis": ((padded // BLOCK, rank, BLOCK), torch.int32),
+        "projected": ((panels, rank, PANEL), torch.int32),
+        "codes": ((panels, padded // 4, PANEL, 4), torch.int8),
+        "scales": ((panels * PANEL,), torch.int32),
+    }
+
+
+def pack_projected(projected: Tensor) -> Tensor:
+    """(rank, channels) float32 -> (panels, rank, 16) bits"""
+    padded = pad_to(projected, round_up(len(projected), RANK_STEP), round_up(projected.shape[1], PANEL))
+    return as_bits(_split_columns(padded, PANEL))
+
+
+def pack_basis(basis: Tensor) -> Tensor:
+    """(rank, padded) float32 -> (blocks, rank, 64) bits"""
+    return as_bits(_split_columns(pad_to(basis, round_up(len(basis), RANK_STEP), basis.shape[1]), BLOCK))
+
+
+class RoundedWeight(NamedTuple):
+    """A weight as a few directions in float32 and a residue in int8, shaped as in `weight_spec`.
+
+    With `r = rotate(x * input_scale)` and `z = r @ basis.T`, the product of a row `x` and the weight is
+    `z @ projected + (r - z @ basis) @ (scales * codes).T`. All but `codes` hold float32 bits.
+    """
+
+    input_scale: Tensor
+    basis: Tensor
+    projected: Tensor
+    codes: Tensor
+    scales: Tensor
+
+    def basis_matrix(self) -> Tensor:
+        """(rank, padded)"""
+        return _join_columns(as_floats(self.basis))
+
+    def projected_matrix(self) -> Tensor:
+        """(rank, panels · 16)"""
+        return _join_columns(as_floats(self.projected))

@@ -1,0 +1,82 @@
+"""The int8 layer on the native kernels. `linear.check_operands` comes before anything here."""
+
+import ctypes
+import threading
+
+import torch
+from torch import Tensor
+
+from . import native
+from .layout import RoundedWeight, round_up
+from .memory import empty
+
+_TILE_ROWS = 6
+_FEWEST_SHARED_ROWS = 24  # fewer are prepared sooner than they are recognised
+_MOST_SHARED_BYTES = 16 << 20
+
+
+class Layer(ctypes.Structure):
+    """`Layer` of csrc/kernels/layout.h. It borrows its tensors' memory."""
+
+    _fields_ = [
+        *((name, ctypes.c_int64) for name in ("in_features", "out_features", "rank", "bounded")),
+        *((name, ctypes.c_void_p) for name in (*RoundedWeight._fields, "bias")),
+    ]
+
+
+class _LastPrepared(threading.local):
+    """The rows that this thread last prepared for layers that share a basis."""
+
+    key: tuple[object, ...] | None = None
+    tiles: Tensor | None = None
+
+
+_last = _LastPrepared()
+
+
+def with_unit_stride(rows: Tensor) -> Tensor:
+    """The rows as native code reads them: any distance apart, each one dense."""
+    return (rows if rows.stride(-1) == 1 else rows.contiguous()).resolve_neg()
+
+
+def _prepare_once(layer: Layer, rows: Tensor, basis_id: str, size: int) -> Tensor:
+    # The rows' contents are part of the key: tensors made in inference mode count no in-place changes.
+    fingerprint = ctypes.c_uint64()
+    native.call("fingerprint", rows, len(rows), rows.stride(0), layer.in_features, fingerprint)
+    key = (basis_id, layer.rank, native.kernel_name(), rows.shape, rows.data_ptr(), fingerprint.value)
+    if key != _last.key or _last.tiles is None:
+        _last.key = None
+        if _last.tiles is None or len(_last.tiles) < size:
+            _last.tiles = empty((size,), torch.uint8)
+        native.call("prepare", layer, rows, len(rows), rows.stride(0), _last.tiles)
+        _last.key = key
+    return _last.tiles
+
+
+def linear(
+    rows: Tensor,
+    weight: RoundedWeight,
+    bias: Tensor | None,
+    out_features: int,
+    bounded: bool,
+    basis_id: str,
+    activation: int,
+) -> Tensor:
+    count, in_features = rows.shape
+    out = empty((count, out_features))
+    if not count:
+        return out
+    rows = with_unit_stride(rows)
+    rank = weight.basis.shape[1]
+    pointers = [tensor.data_ptr() for tensor in weight]
+    layer = Layer(
+        in_features, out_features, rank, bounded, *pointers, None if bias is None else bias.data_ptr()
+    )
+    if basis_id and count >= _FEWEST_SHARED_ROWS:
+        tile_bytes = _TILE_ROWS * len(weight.input_scale) + round_up(_TILE_ROWS * (rank + 1) * 4, 64)
+        size = -(-count // _TILE_ROWS) * tile_bytes
+        if size <= _MOST_SHARED_BYTES:
+            native.call("multiply", layer, _prepare_once(layer, rows, basis_id, size), count, out, activation)
+            return out
+    native.call("linear", layer, rows, count, rows.stride(0), None, out, activation)
+    return out

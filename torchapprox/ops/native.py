@@ -1,0 +1,121 @@
+"""Chooses the kernel for this processor and calls into it.
+
+A kernel `name` is exported once per instruction set, as `ta_<set>_<name>`. It checks nothing:
+its Python wrapper must have checked every shape, dtype and stride.
+"""
+
+import contextlib
+import ctypes
+import functools
+import os
+import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+
+from . import library
+
+REFERENCE = "torch"
+
+# Quickest first, each with the processor features that it needs.
+INSTRUCTION_SETS = {
+    "avx512": {"fma", "avx512f", "avx512dq", "avx512bw", "avx512vl", "avx512_vnni"},
+    "avxvnni": {"fma", "avx2", "avx_vnni"},
+    "avx2": {"fma", "avx2"},
+    "neon": {"dotprod"},
+}
+
+_forced: ContextVar[str | None] = ContextVar("torchapprox_kernel", default=None)
+
+
+def processor_features() -> list[str]:
+    """The features that the kernels ask about. Empty without the native library."""
+    try:
+        return list(library.load().ta_processor_features().decode().split())
+    except library.Unavailable:
+        return []
+
+
+def available_kernels() -> list[str]:
+    """The kernels that run here, quickest first. The last is always the plain-torch reference."""
+    features = set(processor_features())
+    runnable = [name for name, needs in INSTRUCTION_SETS.items() if needs <= features]
+    return [name for name in runnable if hasattr(library.load(), f"ta_{name}_linear")] + [REFERENCE]
+
+
+def _checked(name: str) -> str:
+    if name not in available_kernels():
+        problem = "does not run here" if name in INSTRUCTION_SETS else "is not a kernel"
+        raise ValueError(f"TORCHAPPROX_KERNEL={name} {problem}; choose from {', '.join(available_kernels())}")
+    return name
+
+
+@functools.cache
+def _default_kernel() -> str:
+    if requested := os.environ.get("TORCHAPPROX_KERNEL"):
+        return _checked(requested)
+    best = available_kernels()[0]
+    if best == REFERENCE:
+        try:
+            library.load()
+            cause = "this processor has neither AVX2 nor Arm's dot product"
+        except library.Unavailable as error:
+            cause = f"{error}; reinstall with GCC or Clang on the PATH to build it"
+        warnings.warn(
+            f"torchapprox is using its plain-torch kernel, because {cause}. Results are the same, but int8 "
+            "products may be slower than exact ones. Set TORCHAPPROX_KERNEL=torch to accept this.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return best
+
+
+def kernel_name() -> str:
+    """The kernel in use on the CPU: "avx512", "avxvnni", "avx2", "neon" or the plain "torch"."""
+    return _forced.get() or _default_kernel()
+
+
+@contextlib.contextmanager
+def using_kernel(name: str) -> Iterator[None]:
+    """Forces a kernel in this thread, for tests and benchmarks."""
+    token = _forced.set(_checked(name))
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+def serves(tensor: torch.Tensor) -> bool:
+    """Whether native code can read this tensor: an ordinary one, on a CPU that has a kernel."""
+    return type(tensor) in (torch.Tensor, torch.nn.Parameter) and tensor.is_cpu and kernel_name() != REFERENCE
+
+
+def unobserved(*tensors: torch.Tensor | None) -> bool:
+    """Whether no tracer, transform or autograd needs to see an operator on these tensors.
+
+    A wrapper may then skip the dispatcher, which costs more than a kernel does on one row.
+    """
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode():
+        return False
+    if torch._C._are_functorch_transforms_active():
+        return False
+    return not (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors))
+
+
+def _to_c(argument: Any) -> Any:
+    if isinstance(argument, int):
+        return ctypes.c_int64(argument)
+    if isinstance(argument, torch.Tensor):
+        return ctypes.c_void_p(argument.data_ptr())
+    if isinstance(argument, float):
+        return ctypes.c_float(argument)
+    return argument if argument is None else ctypes.byref(argument)
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Runs a kernel. Ints go as int64_t, floats as float; tensors, None and ctypes values as pointers."""
+    if getattr(library.load(), f"ta_{kernel_name()}_{name}")(*map(_to_c, arguments)):
+        raise MemoryError(f"torchapprox could not allocate scratch memory for its {name} kernel")

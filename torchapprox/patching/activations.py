@@ -1,0 +1,50 @@
+"""Activation modules that make one pass over their input."""
+
+from typing import Any
+
+from torch import Tensor, nn
+from transformers import activations as stock
+
+from ..ops.activation import activate
+
+
+class OnePass(nn.Module):
+    kind: str
+
+    def forward(self, input: Tensor) -> Tensor:
+        if getattr(self, "inplace", False):
+            return super().forward(input)
+        return activate(input, self.kind)
+
+
+class OnePassReLU(OnePass, nn.ReLU):
+    kind = "relu"
+
+
+class OnePassSiLU(OnePass, nn.SiLU):
+    kind = "silu"
+
+
+class OnePassGELU(OnePass, nn.GELU):
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        return "gelu_tanh" if self.approximate == "tanh" else "gelu"
+
+
+class OnePassSiLUActivation(OnePass, stock.SiLUActivation):
+    kind = "silu"
+
+
+class OnePassGELUActivation(OnePass, stock.GELUActivation):
+    kind = "gelu"
+
+
+class OnePassNewGELUActivation(OnePass, stock.NewGELUActivation):
+    kind = "gelu_tanh"
+
+
+class OnePassGELUTanh(OnePass, stock.GELUTanh):
+    kind = "gelu_tanh"
+
+
+SUBCLASSES: dict[type, Any] = {subclass.__bases__[1]: subclass for subclass in OnePass.__subclasses__()}
