@@ -1,0 +1,141 @@
+"""The settings of a whole patch: a layer's own settings, and which layers get them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from fnmatch import fnmatchcase
+from typing import Any
+
+from transformers.quantizers.auto import register_quantization_config
+from transformers.utils.quantization_config import QuantizationConfigMixin
+
+from torchapprox.nn import LayerConfig
+
+QUANT_METHOD = "torchapprox"
+FORMAT_VERSION = 1
+
+_LAYER_SETTINGS = tuple(setting.name for setting in fields(LayerConfig))
+_SETTINGS = (*_LAYER_SETTINGS, "include", "exclude", "overrides", "fuse")
+
+
+@register_quantization_config(QUANT_METHOD)
+@dataclass
+class ApproxConfig(LayerConfig, QuantizationConfigMixin):
+    """How `patch` treats a model. The settings of `LayerConfig` apply to every replaced layer.
+
+    Args:
+        include: Globs on module names. If given, only the layers that match one are replaced.
+        exclude: Globs on the names of layers to leave exact. It wins over `include`.
+        overrides: A glob, and the layer settings that differ for its layers. Where several globs give
+            one setting, the longest wins.
+        fuse: Whether to also speed up attention and activations, which stay exact.
+    """
+
+    include: Sequence[str] | None = None
+    exclude: Sequence[str] = ()
+    overrides: Mapping[str, Any] = field(default_factory=dict)
+    fuse: bool = True
+    # What was done to each layer. Only the copy that a patched model keeps in its own config has one.
+    _manifest: Any = field(default=None, init=False, repr=False, compare=False)
+    quant_method: Any = field(default=QUANT_METHOD, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.include is not None:
+            self.include = _as_globs(self.include, "include")
+        self.exclude = _as_globs(() if self.exclude is None else self.exclude, "exclude")
+        if not isinstance(self.fuse, bool):
+            raise ValueError(f"fuse must be True or False, not {self.fuse!r}")
+        if not isinstance(self.overrides, Mapping | None):
+            raise ValueError(f"overrides must map globs to settings, not {self.overrides!r}")
+        given = self.overrides or {}
+        self.overrides = {
+            glob: _as_settings(given[glob], glob) for glob in _as_globs(list(given), "overrides")
+        }
+        for glob in self.overrides:
+            self._with_overrides([glob])
+
+    def _for_layer(self, name: str) -> LayerConfig:
+        """The settings of the layer called `name`."""
+        globs = [glob for glob in self.overrides if fnmatchcase(name, glob)]
+        # By length, not by position: config.json sorts its keys, and must mean the same afterwards.
+        return self._with_overrides(sorted(globs, key=lambda glob: (len(glob), glob)))
+
+    def _with_overrides(self, globs: list[str]) -> LayerConfig:
+        settings = {name: getattr(self, name) for name in _LAYER_SETTINGS}
+        for glob in globs:
+            if self.overrides[glob].keys() & {"k", "s"}:
+                settings.update(k=None, s=None)  # two ways to give one size
+            settings.update(self.overrides[glob])
+        try:
+            return LayerConfig(**settings)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"overrides for {', '.join(map(repr, globs))}: {error}") from error
+
+    def to_dict(self) -> dict[str, Any]:
+        """The config as JSON-ready values."""
+        values = {name: getattr(self, name) for name in _SETTINGS}
+        values["include"] = None if self.include is None else list(self.include)
+        values["exclude"] = list(self.exclude)
+        values["overrides"] = {glob: dict(settings) for glob, settings in self.overrides.items()}
+        if self._manifest is not None:
+            values["manifest"] = self._manifest
+        return {"quant_method": QUANT_METHOD, "format_version": FORMAT_VERSION, **values}
+
+    def __iter__(self) -> Iterator[tuple[str, Any]]:
+        return iter(self.to_dict().items())
+
+    @classmethod
+    def from_dict(cls, config_dict: Any, return_unused_kwargs: bool = False, **kwargs: Any) -> Any:
+        """The config that `to_dict` gave. A damaged or newer one raises a ValueError that names the cause."""
+        if not isinstance(config_dict, Mapping):
+            raise ValueError(f"a torchapprox config must be a mapping, not {config_dict!r}")
+        values = dict(config_dict)
+        if (method := values.pop("quant_method", QUANT_METHOD)) != QUANT_METHOD:
+            raise ValueError(f"this config is for quant_method {method!r}, not {QUANT_METHOD!r}")
+        version = values.pop("format_version", FORMAT_VERSION)
+        if type(version) is not int or version != FORMAT_VERSION:
+            raise ValueError(
+                f"the config has format version {version!r}, and this torchapprox reads version "
+                f"{FORMAT_VERSION}: if a newer release wrote it, upgrade torchapprox"
+            )
+        manifest = values.pop("manifest", None)
+        if unknown := [name for name in values if name not in _SETTINGS]:
+            raise ValueError(f"the config has settings that this torchapprox does not know: {unknown}")
+        values.update({name: kwargs.pop(name) for name in _SETTINGS if name in kwargs})
+        try:
+            config = cls(**values)
+        except TypeError as error:
+            raise ValueError(f"the config has a setting of the wrong type: {error}") from error
+        config._manifest = manifest
+        return (config, kwargs) if return_unused_kwargs else config
+
+
+def as_approx_config(config: LayerConfig | None) -> ApproxConfig:
+    """A validated copy of `config`, so that a patch never shares or changes its caller's."""
+    if config is None:
+        return ApproxConfig()
+    if not isinstance(config, LayerConfig):
+        raise TypeError(
+            f"config must be an ApproxConfig, not {type(config).__name__} (batches go in calibration=)"
+        )
+    return ApproxConfig(**{name: getattr(config, name) for name in _SETTINGS if hasattr(config, name)})
+
+
+def _as_globs(globs: Any, setting: str) -> tuple[str, ...]:
+    if isinstance(globs, str):
+        return (globs,)
+    if not isinstance(globs, list | tuple | set) or not all(isinstance(glob, str) for glob in globs):
+        raise ValueError(f"{setting} takes globs on module names, as strings, not {globs!r}")
+    return tuple(sorted(globs) if isinstance(globs, set) else globs)
+
+
+def _as_settings(settings: Any, glob: str) -> dict[str, Any]:
+    if isinstance(settings, LayerConfig):
+        return {name: getattr(settings, name) for name in _LAYER_SETTINGS}
+    if not isinstance(settings, Mapping):
+        raise ValueError(f"overrides for {glob!r} must be a dict of settings or a config, not {settings!r}")
+    if unknown := [name for name in settings if name not in _LAYER_SETTINGS]:
+        raise ValueError(
+            f"overrides for {glob!r} has unknown settings {unknown}; choose from {_LAYER_SETTINGS}"
+        )
+    return dict(settings)

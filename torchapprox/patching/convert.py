@@ -1,0 +1,144 @@
+"""Turn a saved transformers model into a saved patched one, and read such a folder's report."""
+
+import os
+import shutil
+import tempfile
+import warnings
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import transformers
+from huggingface_hub import snapshot_download
+from safetensors import SafetensorError
+
+from torchapprox.nn import LayerConfig
+from torchapprox.patching.apply import patch
+from torchapprox.patching.config import QUANT_METHOD, as_approx_config
+from torchapprox.patching.reporting import Report, report
+
+# Dense weights beyond this many bytes stay on disk, and are read when a layer runs or is fitted.
+RESIDENT_BYTES = 1 << 30
+
+_COMPANION_FILES = [
+    "tokenizer*",
+    "vocab*",
+    "merges.txt",
+    "*.model",
+    "*.spm",
+    "special_tokens_map.json",
+    "added_tokens.json",
+    "normalizer.json",
+    "chat_template*",
+    "*processor_config.json",
+    "LICENSE*",
+]
+
+
+def convert(
+    source: str | os.PathLike,
+    out: str | os.PathLike,
+    config: LayerConfig | None = None,
+    calibration: Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Report:
+    """Patch the model `source`, a hub name or a folder, and save it with its tokenizer in the folder `out`.
+
+    `out` appears whole or not at all. An existing one is replaced only with `overwrite`.
+    """
+    source, out, config = os.fspath(source), Path(out).resolve(), as_approx_config(config)
+    _check_destination(out, overwrite)
+    model_config = _read_config(source)
+    if getattr(model_config, "quantization_config", None):
+        raise ValueError(
+            f"{source} is already approximated or quantized: convert the model that it came from"
+        )
+    out.parent.mkdir(parents=True, exist_ok=True)
+    # Beside `out`, so that the last step is a rename.
+    with tempfile.TemporaryDirectory(prefix=f".{out.name}-", dir=out.parent) as scratch:
+        staged = Path(scratch, "model")
+        staged.mkdir()
+        _copy_companions(source, staged)
+        offload = {"max_memory": {"cpu": RESIDENT_BYTES}, "offload_folder": Path(scratch, "offload")}
+        model = _load(source, model_config, device_map="auto", **offload)
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "patch replaced no layer|Attempting to save a model with offloaded"
+            )
+            result = report(patch(model, config, calibration, progress=progress))
+            if not result.replaced:
+                reasons = "; ".join(dict.fromkeys(layer.note for layer in result.left))
+                raise ValueError(
+                    f"no layer of {source} can be replaced: {reasons or 'it has no linear layers'}"
+                )
+            model.save_pretrained(staged)
+        _check_destination(out, overwrite)  # it may have appeared meanwhile
+        _move_into_place(staged, out, Path(scratch, "previous"))
+    return result
+
+
+def saved_report(folder: str | os.PathLike) -> Report:
+    """The report of a saved patched model. Loading it checks every layer."""
+    folder = os.fspath(folder)
+    if not Path(folder, "config.json").is_file():
+        raise FileNotFoundError(f"{folder} is not a saved model: it has no config.json")
+    model_config = _read_config(folder)
+    if (getattr(model_config, "quantization_config", None) or {}).get("quant_method") != QUANT_METHOD:
+        raise ValueError(f"{folder} holds a model that was not patched")
+    return report(_load(folder, model_config))
+
+
+def _check_destination(out: Path, overwrite: bool) -> None:
+    if not out.exists():
+        return
+    if not out.is_dir():
+        raise FileExistsError(f"{out} exists and is not a folder")
+    entries = list(out.iterdir())
+    if entries and not overwrite:
+        raise FileExistsError(f"{out} exists and is not empty: ask to overwrite it, or choose another folder")
+    if any(entry.is_dir() for entry in entries) and not (out / "config.json").is_file():
+        raise FileExistsError(f"{out} holds other folders and no model, so it is not overwritten")
+
+
+def _read_config(source: str) -> Any:
+    if not Path(source).is_dir() and (Path(source).exists() or source.startswith((".", "/", "~"))):
+        raise FileNotFoundError(f"cannot load the model {source}: there is no such folder")
+    return transformers.AutoConfig.from_pretrained(source, trust_remote_code=False)
+
+
+def _load(source: str, model_config: Any, **placement: Any) -> Any:
+    """The model in the class that it was saved from, so that it keeps its head."""
+    name = (model_config.architectures or ["AutoModel"])[0]
+    model_class = getattr(transformers, name, None)
+    if not hasattr(model_class, "from_pretrained"):
+        raise ValueError(
+            f"{source} is a {name}, which transformers does not have: load and patch it in Python"
+        )
+    try:
+        model, loading = model_class.from_pretrained(  # type: ignore[union-attr]
+            source, use_safetensors=True, trust_remote_code=False, output_loading_info=True, **placement
+        )
+    except SafetensorError as error:
+        raise ValueError(f"the weights of {source} are truncated or damaged: {error}") from error
+    if missing := sorted(loading["missing_keys"]):
+        raise ValueError(f"the checkpoint {source} lacks {len(missing)} weights, such as {missing[0]}")
+    return model
+
+
+def _copy_companions(source: str, destination: Path) -> None:
+    folder = source if Path(source).is_dir() else snapshot_download(source, allow_patterns=_COMPANION_FILES)
+    for path in Path(folder).iterdir():
+        if path.is_file() and any(fnmatchcase(path.name, glob) for glob in _COMPANION_FILES):
+            shutil.copyfile(path, destination / path.name)
+
+
+def _move_into_place(staged: Path, out: Path, previous: Path) -> None:
+    try:
+        if out.exists():
+            out.rename(previous)
+        staged.rename(out)
+    except BaseException:
+        if previous.exists() and not out.exists():
+            previous.rename(out)
+        raise

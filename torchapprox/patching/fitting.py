@@ -1,0 +1,107 @@
+"""Fit a replacement for each candidate layer, without touching the model."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import astuple
+
+from accelerate.utils import align_module_device
+from torch import nn
+from tqdm.auto import tqdm
+
+from torchapprox.nn import ApproxLinear, RowStatistics, ToleranceNotMet
+from torchapprox.patching.calibration import ENOUGH_ROWS, Observations
+from torchapprox.patching.modules import plain_name, set_mark
+from torchapprox.patching.selection import Candidate
+from torchapprox.patching.weight_readers import code_reads_weight
+
+
+def fit(
+    model: nn.Module, candidates: list[Candidate], seen: Observations, progress: bool
+) -> tuple[dict[str, ApproxLinear], dict[str, str]]:
+    """By name, the replacements, and the reason for each candidate that gets none. Uses up `seen.statistics`."""
+    left = {each.name: reason for each in candidates if (reason := _reason_to_leave(model, each, seen))}
+    groups = _sibling_groups([each for each in candidates if each.name not in left], seen)
+    fitted = {}
+    bar = tqdm(total=len(candidates) - len(left), desc="Fitting", unit=" layers", disable=not progress)
+    with bar, _one_warning_of_a_kind():
+        for group in groups:
+            statistics, *_ = (seen.statistics.pop(member.name, None) for member in group)
+            try:
+                layers = _fit_group(group, statistics)
+            except ToleranceNotMet as miss:
+                left[group[0].name] = (
+                    f"no setting meets tol={group[0].settings.tol:g} (best {miss.best_error:.2%})"
+                )
+            else:
+                for member, layer in zip(group, layers, strict=True):
+                    set_mark(layer, _calibration_note(member, layer, statistics, seen))
+                    fitted[member.name] = layer
+            bar.update(len(group))
+    return fitted, left
+
+
+def _reason_to_leave(model: nn.Module, candidate: Candidate, seen: Observations) -> str | None:
+    name = candidate.name
+    if name in seen.weight_read or (name not in seen.called and code_reads_weight(model, name)):
+        return "another module computes with its weight"
+    if candidate.is_head:
+        statistics = seen.statistics.get(name)
+        informed = statistics is not None and statistics.count >= ENOUGH_ROWS and statistics.energy.any()
+        if candidate.settings.basis != "calibrated" or not informed:
+            return "an output head is replaced only once calibrated"
+    return None
+
+
+def _sibling_groups(candidates: list[Candidate], seen: Observations) -> list[list[Candidate]]:
+    """Group the layers of one parent that read one tensor and have the same settings."""
+    groups: dict[object, list[Candidate]] = defaultdict(list)
+    for candidate in candidates:
+        settings, statistics = candidate.settings, seen.statistics.get(candidate.name)
+        if statistics is None or settings.tol is not None or settings.basis != "calibrated":
+            groups[candidate.name].append(candidate)
+        else:
+            parent = plain_name(candidate.name).rpartition(".")[0]
+            groups[parent, id(statistics), astuple(settings)].append(candidate)
+    return list(groups.values())
+
+
+def _fit_group(group: list[Candidate], statistics: RowStatistics | None) -> list[ApproxLinear]:
+    with ExitStack() as stack:
+        for member in group:
+            stack.enter_context(align_module_device(member.linear))  # offloaded weights come in for this long
+        try:
+            return ApproxLinear.from_siblings([each.linear for each in group], group[0].settings, statistics)
+        except ToleranceNotMet:
+            raise
+        except ValueError as error:
+            damaged = [each for each in group if not each.linear.get_parameter("weight").isfinite().all()]
+            names = ", ".join(each.name for each in damaged or group)
+            raise ValueError(f"cannot replace {names}: {error}") from error
+
+
+def _calibration_note(
+    candidate: Candidate, layer: ApproxLinear, statistics: RowStatistics | None, seen: Observations
+) -> str:
+    if candidate.settings.basis != "calibrated":
+        return "not causal"
+    if statistics is None:
+        return "not calibrated: no calibration row reached it" if seen.batches else "not calibrated"
+    if not layer.calibrated:
+        return "not calibrated: its rows were all zero, padding or not finite"
+    return f"calibration gave it only {statistics.count} rows" if statistics.count < ENOUGH_ROWS else ""
+
+
+@contextmanager
+def _one_warning_of_a_kind() -> Iterator[None]:
+    """What is wrong with a config is wrong with it in every layer: say it once."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    kinds = defaultdict(list)
+    for warning in caught:
+        kinds[warning.category, warning.filename, warning.lineno].append(warning)
+    for first, *others in kinds.values():
+        more = f" (and likewise in {len(others)} more layers)" if others else ""
+        warnings.warn(f"{first.message}{more}", first.category, stacklevel=6)

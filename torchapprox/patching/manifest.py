@@ -1,0 +1,76 @@
+"""The record, kept in config.json, of what a patch did to each layer."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from accelerate.utils import align_module_device
+from torch import nn
+
+from torchapprox.nn import ApproxLinear
+from torchapprox.patching.modules import mark_of, notes_of
+
+
+@dataclass
+class SavedLayer:
+    description: dict[str, Any]
+    note: str
+    checksum: int | None
+
+
+@dataclass
+class Manifest:
+    layers: dict[str, SavedLayer]
+    left: dict[str, str]
+    notes: list[str]
+
+
+def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
+    """The manifest of `model` as it now stands, as JSON-ready values."""
+    layers, left = {}, {}
+    for name, module in model.named_modules():
+        mark = mark_of(module)
+        if isinstance(module, ApproxLinear):
+            layers[name] = {
+                "layer": module.description(),
+                "note": mark or "",
+                "crc32": checksum(module) if checksums else None,
+            }
+        elif mark:
+            left[name] = mark
+    return {"layers": layers, "left": left, "notes": notes_of(model)}
+
+
+def read_manifest(values: Any) -> Manifest:
+    """Check the values that `write_manifest` gave. Raises a ValueError that names what is wrong."""
+    layers = {}
+    for name, entry in _field(values, "layers", dict, "the manifest").items():
+        where = f"the manifest's entry for {name}"
+        note = _field(entry, "note", str, where)
+        layers[name] = SavedLayer(
+            _field(entry, "layer", dict, where), note, _field(entry, "crc32", int | None, where)
+        )
+    left, notes = _field(values, "left", dict, "the manifest"), _field(values, "notes", list, "the manifest")
+    if not all(isinstance(text, str) for text in (*left.values(), *notes)):
+        raise ValueError("the config is damaged: the manifest's reasons and notes must be strings")
+    return Manifest(layers, left, notes)
+
+
+def _field(values: Any, name: str, kind: Any, where: str) -> Any:
+    if not isinstance(values, Mapping):
+        raise ValueError(f"the config is damaged: {where} is {values!r}, not a mapping")
+    if name not in values or not isinstance(values[name], kind):
+        raise ValueError(f"the config is damaged: {where} has no valid {name!r}")
+    return values[name]
+
+
+def checksum(layer: ApproxLinear) -> int:
+    """The CRC-32 of the layer's own tensors in the order of their names. Not the bias, which casts change."""
+    value = 0
+    with align_module_device(layer):
+        for name, tensor in sorted(layer.state_dict().items()):
+            if name not in ("weight", "bias"):
+                value = zlib.crc32(tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data, value)
+    return value

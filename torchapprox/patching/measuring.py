@@ -1,0 +1,167 @@
+"""Time a patched model's layers on given inputs, and compare it with the exact model."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchapprox.nn import ApproxLinear
+from torchapprox.patching.batches import Padding, evaluating, run
+from torchapprox.patching.modules import LINEAR_TYPES, widths
+
+_ROWS_AT_ONCE = 128  # of logits in float64
+
+
+@dataclass
+class RelativeError:
+    """‖approximate − exact‖ / ‖exact‖ over everything added."""
+
+    difference: float = 0.0
+    size: float = 0.0
+
+    def add(self, approximate: Tensor, exact: Tensor, offset: Tensor | float = 0.0) -> None:
+        for ours, theirs in zip(approximate.split(_ROWS_AT_ONCE), exact.split(_ROWS_AT_ONCE), strict=True):
+            theirs = theirs.double()
+            self.difference += float((ours.to(theirs) - theirs).square().sum())
+            self.size += float((theirs - offset).square().sum())
+
+    @property
+    def value(self) -> float | None:
+        return (self.difference / self.size) ** 0.5 if self.size else None
+
+
+@dataclass
+class Measurements:
+    """Sums over all batches. The whole model is under the name ""."""
+
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    exact_seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    errors: dict[str, RelativeError] = field(default_factory=lambda: defaultdict(RelativeError))
+    kl_sum: float = 0.0
+    distributions: int = 0
+
+    @property
+    def kl(self) -> float | None:
+        return self.kl_sum / self.distributions if self.distributions else None
+
+
+def measure(model: nn.Module, batches: Iterable[Any], exact: nn.Module | None) -> Measurements:
+    """Run each batch through `model`, and through `exact` if given."""
+    found = Measurements()
+    with ExitStack() as stack:
+        stack.enter_context(evaluating(model))
+        if exact is not None:
+            pairs = _pair_layers(model, exact)
+            stack.enter_context(evaluating(exact))
+        for index, batch in enumerate(batches):
+            if index == 0:
+                run(model, batch)  # a first call pays for page faults and packing
+            output = _timed_run(model, batch, found.seconds)
+            if exact is not None:
+                _compare(output, exact, pairs, batch, found)  # warms the exact model up, too
+                _timed_run(exact, batch, found.exact_seconds)
+    if not found.seconds:
+        raise ValueError("inputs holds no batches (a generator can be used only once)")
+    return found
+
+
+def compare(
+    model: nn.Module, batches: Iterable[Any], exact: nn.Module, *, layers: bool = False
+) -> Measurements:
+    """The errors alone, for one run of each model: of the output, and with `layers` of each layer too."""
+    found, pairs = Measurements(), _pair_layers(model, exact) if layers else {}
+    with evaluating(model), evaluating(exact):
+        for batch in batches:
+            _compare(run(model, batch), exact, pairs, batch, found)
+    return found
+
+
+def _pair_layers(model: nn.Module, exact: nn.Module) -> dict[str, tuple[ApproxLinear, nn.Module]]:
+    originals = dict(exact.named_modules())
+    pairs = {}
+    for name, layer in model.named_modules():
+        if isinstance(layer, ApproxLinear):
+            original = originals.get(name)
+            if isinstance(original, ApproxLinear):
+                raise ValueError("exact is patched too: patch works in place, so copy the model beforehand")
+            if not isinstance(original, LINEAR_TYPES) or widths(original) != widths(layer):
+                raise ValueError(f"exact is another model: it has no linear layer {name} of the same shape")
+            pairs[name] = layer, original
+    return pairs
+
+
+def _now() -> float:
+    if torch.accelerator.is_available():
+        torch.accelerator.synchronize()
+    return time.perf_counter()
+
+
+def _timed_run(model: nn.Module, batch: Any, seconds: dict[str, float]) -> Any:
+    def tick(name: str, sign: int, *hook_arguments: Any) -> None:
+        seconds[name] += sign * _now()
+
+    with ExitStack() as stack:
+        for name, layer in model.named_modules():
+            if name and isinstance(layer, LINEAR_TYPES):
+                stack.enter_context(layer.register_forward_pre_hook(partial(tick, name, -1)))
+                stack.enter_context(layer.register_forward_hook(partial(tick, name, 1)))
+        run(model, batch)
+    # Hooks undo fusion, so the whole is timed without them.
+    tick("", -1)
+    output = run(model, batch)
+    tick("", 1)
+    return output
+
+
+def _compare(
+    output: Any,
+    exact: nn.Module,
+    pairs: dict[str, tuple[ApproxLinear, nn.Module]],
+    batch: Any,
+    found: Measurements,
+) -> None:
+    padding = Padding(exact)
+    padding.batch = batch
+
+    def compare_layer(name: str, original: Any, args: Any, kwargs: Any, result: Tensor) -> None:
+        layer, values = pairs[name][0], args[0] if args else next(iter(kwargs.values()))
+        real = padding.real_positions(values, original)
+        ours = layer(values.to(layer.weight.device)).reshape(-1, layer.out_features)
+        bias = 0.0 if layer.bias is None or layer.bias.is_meta else layer.bias.to(result.device)
+        found.errors[name].add(ours.to(result.device)[real], result.reshape(ours.shape)[real], bias)
+
+    with ExitStack() as stack:
+        stack.enter_context(padding.watching())
+        for name, (_, original) in pairs.items():
+            stack.enter_context(
+                original.register_forward_hook(partial(compare_layer, name), with_kwargs=True)
+            )
+        key, theirs = _main_output(run(exact, batch))
+    ours, theirs = padding.real_rows(_main_output(output)[1]), padding.real_rows(theirs)
+    found.errors[""].add(ours, theirs)
+    if key == "logits" and theirs.shape[-1] > 1:
+        for our_rows, their_rows in zip(ours.split(_ROWS_AT_ONCE), theirs.split(_ROWS_AT_ONCE), strict=True):
+            target = their_rows.double().log_softmax(-1)
+            terms = target.exp() * (target - our_rows.to(target).log_softmax(-1))
+            found.kl_sum += float(terms.masked_fill(target.isneginf(), 0).sum())
+        found.distributions += len(theirs)
+
+
+def _main_output(output: Any) -> tuple[Any, Tensor]:
+    """The model's logits or embeddings, or else the first real tensor that is not a scalar loss."""
+    if isinstance(output, Tensor):
+        return None, torch.atleast_1d(output)
+    values = dict(output) if isinstance(output, Mapping) else {}
+    if isinstance(output, list | tuple):
+        values = dict(enumerate(output))
+    for key in ("logits", "sentence_embedding", "last_hidden_state", *values):
+        value = values.get(key)
+        if isinstance(value, Tensor) and value.is_floating_point() and value.ndim:
+            return key, value
+    raise TypeError(f"the model returns a {type(output).__name__} with no real tensor to compare")

@@ -1,0 +1,74 @@
+"""What the rest of the package asks about a model's modules."""
+
+from collections.abc import Iterator
+
+import torch
+from accelerate.utils import has_offloaded_params
+from torch import nn
+from transformers import PreTrainedModel
+from transformers.pytorch_utils import Conv1D
+
+LINEAR_TYPES = (nn.Linear, Conv1D)
+
+
+def mark_of(module: nn.Module) -> str | None:
+    """Why a patch left `module` exact, or what to know about it as a replacement."""
+    return vars(module).get("_torchapprox_mark")
+
+
+def set_mark(module: nn.Module, note: str) -> None:
+    """The note lives on the module, so it outlasts wrapping and renaming."""
+    vars(module)["_torchapprox_mark"] = note
+
+
+def notes_of(model: nn.Module) -> list[str]:
+    """How `model` and its parts were calibrated."""
+    return _gather_lines(model, "_torchapprox_notes")
+
+
+def exact_work_of(model: nn.Module) -> list[str]:
+    """What was sped up without approximation. It depends on the machine, so it is not saved."""
+    return _gather_lines(model, "_torchapprox_exact_work")
+
+
+def set_notes(model: nn.Module, notes: list[str], exact_work: list[str]) -> None:
+    vars(model).update(_torchapprox_notes=notes, _torchapprox_exact_work=[*exact_work_of(model), *exact_work])
+
+
+def _gather_lines(model: nn.Module, attribute: str) -> list[str]:
+    return list(dict.fromkeys(line for module in model.modules() for line in vars(module).get(attribute, ())))
+
+
+def widths(module: nn.Module) -> tuple[int, int]:
+    """The input and output widths of a linear layer, or of the largest matrix that another module holds."""
+    if isinstance(module, Conv1D):
+        return module.nx, module.nf
+    if isinstance(module, nn.Linear):
+        return module.in_features, module.out_features
+    shape = max(module.parameters(recurse=False), key=torch.numel).shape
+    return shape[-1], shape[-2]
+
+
+def plain_name(name: str) -> str:
+    """A layer's name as it was before PEFT wrapped it."""
+    return name.replace(".base_layer", "")
+
+
+def running_device(module: nn.Module) -> torch.device:
+    """Where the first weights of `module` are when it runs, even if accelerate has offloaded them."""
+    for part in module.modules():
+        if has_offloaded_params(part):
+            return torch.device(part._hf_hook.execution_device)  # type: ignore[union-attr, arg-type]
+        for tensor in (*part.parameters(recurse=False), *part.buffers(recurse=False)):
+            if not tensor.is_meta:
+                return tensor.device
+    return torch.device("cpu")
+
+
+def outermost_pretrained(model: nn.Module) -> Iterator[PreTrainedModel]:
+    """`model` if it is a transformers model, or else those that it wraps."""
+    if isinstance(model, PreTrainedModel):
+        yield model
+    else:
+        for child in model.children():
+            yield from outermost_pretrained(child)

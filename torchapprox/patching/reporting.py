@@ -1,0 +1,191 @@
+"""`report`: what a patch did to each layer and what it cost, as a table and as data."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from torch import nn
+
+from torchapprox.nn import ApproxLinear
+from torchapprox.patching.batches import as_batches
+from torchapprox.patching.measuring import Measurements, measure
+from torchapprox.patching.modules import LINEAR_TYPES, exact_work_of, mark_of, notes_of, widths
+from torchapprox.patching.selection import adapter_layers
+
+
+@dataclass
+class LayerReport:
+    """One layer. Errors are relative, in the Frobenius norm, of the product without its bias."""
+
+    name: str
+    in_features: int
+    out_features: int
+    replaced: bool
+    method: str  # such as "svd+int8", or "exact"
+    bytes: int
+    dense_bytes: int  # of the dense weight, in the layer's dtype
+    note: str  # why it was left exact, or what to know about its replacement
+    rank: int | None = None
+    error: float | None = None  # measured at fitting, on rows that were not fitted
+    error_source: str | None = None
+    seconds: float | None = None  # these three come from the inputs given to `report`
+    exact_seconds: float | None = None
+    input_error: float | None = None
+
+
+@dataclass
+class Report:
+    """Print it for a table. `to_dict` gives the same as JSON-ready values."""
+
+    layers: list[LayerReport]
+    notes: list[str] = field(default_factory=list)
+    seconds: float | None = None
+    exact_seconds: float | None = None
+    output_error: float | None = None
+    kl: float | None = None  # mean, in nats, from the exact model's distributions
+
+    @property
+    def replaced(self) -> list[LayerReport]:
+        return [layer for layer in self.layers if layer.replaced]
+
+    @property
+    def left(self) -> list[LayerReport]:
+        return [layer for layer in self.layers if not layer.replaced]
+
+    @property
+    def totals(self) -> dict[str, Any]:
+        errors = [layer.error for layer in self.layers if layer.error is not None]
+        return {
+            "replaced": len(self.replaced),
+            "left": len(self.left),
+            "bytes": sum(layer.bytes for layer in self.layers),
+            "dense_bytes": sum(layer.dense_bytes for layer in self.layers),
+            "mean_error": sum(errors) / len(errors) if errors else None,
+            "max_error": max(errors, default=None),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "totals": self.totals}
+
+    def __str__(self) -> str:
+        return "\n".join([*_table(self.layers), *_summary(self), *self.notes])
+
+    __repr__ = __str__
+
+
+def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None) -> Report:
+    """Each linear layer of `model`: its method, rank, bytes and error, or why it was left exact.
+
+    Args:
+        model: A patched model, or any module that holds one.
+        inputs: Batches, as for `patch`. They add the measured time of each layer and of the whole.
+        exact: The model before it was patched. With `inputs`, it adds each layer's error on those inputs,
+            and the error of the model's output, with the KL divergence if that holds logits.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"report takes a torch.nn.Module, not a {type(model).__name__}")
+    if exact is not None and inputs is None:
+        raise ValueError("comparing with the exact model needs inputs")
+    adapters = adapter_layers(model)
+    layers = [
+        describe(name, module)
+        for name, module in model.named_modules()
+        if module not in adapters and (isinstance(module, LINEAR_TYPES) or mark_of(module))
+    ]
+    result = Report(layers, notes_of(model) + exact_work_of(model))
+    if inputs is not None:
+        _add_measurements(result, measure(model, as_batches(inputs, "inputs"), exact))
+    return result
+
+
+def describe(name: str, module: nn.Module) -> LayerReport:
+    mark, (inputs, outputs) = mark_of(module), widths(module)
+    if not isinstance(module, ApproxLinear):
+        size = sum(each.nbytes for each in module.parameters(recurse=False) if each.ndim > 1)
+        return LayerReport(name, inputs, outputs, False, "exact", size, size, mark or "not patched")
+    settings = module.config
+    method = settings.method + (", order 0" if settings.order == 0 else "")
+    method += (", online" if settings.basis == "online" else "") + (
+        " + int8" if settings.residue == "int8" else ""
+    )
+    return LayerReport(
+        name,
+        inputs,
+        outputs,
+        replaced=True,
+        method=method,
+        bytes=module.weight_bytes,
+        dense_bytes=inputs * outputs * module.weight.dtype.itemsize,
+        note=mark or "",
+        rank=module.rank,
+        error=module.error,
+        error_source=module.error_source,
+    )
+
+
+def _add_measurements(result: Report, found: Measurements) -> None:
+    errors = {name: error.value for name, error in found.errors.items()}
+    for layer in result.layers:
+        layer.seconds, layer.exact_seconds = (
+            found.seconds.get(layer.name),
+            found.exact_seconds.get(layer.name),
+        )
+        layer.input_error = errors.get(layer.name)
+        if layer.replaced and layer.seconds is None:
+            layer.note = "; ".join(filter(None, [layer.note, "not called on these inputs"]))
+    result.seconds, result.exact_seconds = found.seconds[""], found.exact_seconds.get("")
+    result.output_error = errors.get("")
+    result.kl = found.kl
+
+
+def _cells(layer: LayerReport) -> dict[str, str]:
+    def shown(value: float | None, style: str, scale: float = 1) -> str:
+        return "" if value is None else format(value * scale, style)
+
+    return {
+        "layer": layer.name,
+        "shape": f"{layer.in_features}x{layer.out_features}",
+        "method": layer.method,
+        "rank": shown(layer.rank, "d"),
+        "MB": shown(layer.bytes, ".2f", 1e-6),
+        "error": shown(layer.error, ".2%"),
+        "measured on": layer.error_source or "",
+        "on inputs": shown(layer.input_error, ".2%"),
+        "ms": shown(layer.seconds, ".2f", 1e3),
+        "exact ms": shown(layer.exact_seconds, ".2f", 1e3),
+        "note": layer.note,
+    }
+
+
+def _table(layers: list[LayerReport]) -> list[str]:
+    if not layers:
+        return []
+    rows = [_cells(layer) for layer in layers]
+    rows.insert(0, {title: title for title in rows[0] if any(row[title] for row in rows)})
+    column_widths = {title: max(len(row[title]) for row in rows) for title in rows[0]}
+    words = ("layer", "method", "measured on", "note")
+    lines = [
+        "  ".join(
+            f"{row[title]:{'<' if title in words else '>'}{width}}" for title, width in column_widths.items()
+        )
+        for row in rows
+    ]
+    return [*map(str.rstrip, lines), ""]
+
+
+def _summary(result: Report) -> list[str]:
+    totals = result.totals
+    lines = [
+        f"{totals['replaced']} layers replaced, {totals['left']} left exact. "
+        f"Their weights take {totals['bytes'] / 1e6:,.1f} MB, against {totals['dense_bytes'] / 1e6:,.1f} MB dense."
+    ]
+    if totals["max_error"] is not None:
+        lines.append(f"Error of a layer: mean {totals['mean_error']:.2%}, largest {totals['max_error']:.2%}.")
+    if result.seconds is not None:
+        exact = (
+            "" if result.exact_seconds is None else f", against {result.exact_seconds * 1e3:,.1f} ms exact"
+        )
+        lines.append(f"One pass over the inputs: {result.seconds * 1e3:,.1f} ms{exact}.")
+    if result.output_error is not None:
+        divergence = "" if result.kl is None else f", mean KL {result.kl:.2g} nats"
+        lines.append(f"Error of the model's output: {result.output_error:.2%}{divergence}.")
+    return lines

@@ -1,0 +1,160 @@
+"""Decide which layers of a model can be replaced, by what they are, and say why not for the others."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+from accelerate.hooks import AlignDevicesHook
+from accelerate.utils import has_offloaded_params
+from torch import nn
+from transformers import PreTrainedModel
+from transformers.pytorch_utils import Conv1D
+
+from torchapprox import ops
+from torchapprox.nn import ApproxLinear, LayerConfig
+from torchapprox.patching.config import ApproxConfig
+from torchapprox.patching.modules import LINEAR_TYPES, plain_name, running_device, widths
+
+# Below this width, preparing a row costs about what its int8 product saves.
+MIN_WIDTH = 256
+
+
+@dataclass
+class Candidate:
+    """A layer that may be replaced."""
+
+    name: str
+    linear: nn.Module
+    settings: LayerConfig
+    is_head: bool
+
+
+def select(model: nn.Module, config: ApproxConfig) -> tuple[list[Candidate], dict[str, str]]:
+    """The layers that may be replaced, and by name the reason for leaving each of the others."""
+    modules = dict(model.named_modules())
+    layers = {name: module for name, module in modules.items() if isinstance(module, LINEAR_TYPES)}
+    _check_globs(config, [plain_name(name) for name in layers])
+    _check_loaded(layers)
+    holders = defaultdict(list)
+    for name, module in modules.items():
+        for parameter in module.parameters(recurse=False):
+            holders[id(parameter)].append(name)
+    heads, adapters = _heads(model), adapter_layers(model)
+
+    candidates, left = [], {}
+    for name, module in modules.items():
+        if isinstance(module, ApproxLinear):
+            continue
+        if name not in layers:
+            if _holds_bare_matrix(module):
+                left[name] = (
+                    f"{type(module).__name__} multiplies by its own weights, not through a linear layer"
+                )
+            continue
+        settings = config._for_layer(plain_name(name))
+        sharers = [other for other in holders[id(module._parameters.get("weight"))] if other != name]
+        is_head = module in heads or any(isinstance(modules[other], nn.Embedding) for other in sharers)
+        reason = (
+            _unwanted(plain_name(name), config)
+            or ("part of an adapter" if module in adapters else None)
+            or _unsafe(module, modules[name.rpartition(".")[0]])
+            or (f"shares its weight with {sharers[0]}" if sharers and not is_head else None)
+            or _no_faster(module, settings)
+        )
+        if reason:
+            left[name] = reason
+        else:
+            candidates.append(Candidate(name, module, settings, is_head))
+    return candidates, left
+
+
+def adapter_layers(model: nn.Module) -> set[nn.Module]:
+    """The modules that PEFT added and trains."""
+    return {
+        part
+        for module in model.modules()
+        for name in getattr(type(module), "adapter_layer_names", ())
+        if name in module._modules
+        for part in module.get_submodule(name).modules()
+    }
+
+
+def _check_globs(config: ApproxConfig, names: list[str]) -> None:
+    for setting in ("include", "exclude", "overrides"):
+        for glob in getattr(config, setting) or ():
+            if not any(fnmatchcase(name, glob) for name in names):
+                hint = f"; a glob must match a whole name, such as {names[0]!r}" if names else ""
+                raise ValueError(f"the glob {glob!r} in {setting} matches no linear layer{hint}")
+
+
+def _check_loaded(layers: dict[str, nn.Module]) -> None:
+    for name, layer in layers.items():
+        if any(tensor.is_meta for tensor in layer.parameters(recurse=False)) and not has_offloaded_params(
+            layer
+        ):
+            raise ValueError(
+                f"{name} is on the meta device and has no weights: load the model, then patch it"
+            )
+
+
+def _heads(model: nn.Module) -> set[nn.Module]:
+    outputs = (part.get_output_embeddings() for part in model.modules() if isinstance(part, PreTrainedModel))
+    return {part for head in outputs if isinstance(head, nn.Module) for part in head.modules()}
+
+
+def _holds_bare_matrix(module: nn.Module) -> bool:
+    """Whether `module` has a large weight matrix, or a stack of them, as fused experts do."""
+    if isinstance(module, nn.Embedding | nn.EmbeddingBag | nn.modules.conv._ConvNd):
+        return False
+    return any(
+        not nn.parameter.is_lazy(parameter)
+        and parameter.ndim in (2, 3)
+        and min(parameter.shape[-2:]) >= MIN_WIDTH
+        and "embed" not in name
+        for name, parameter in module.named_parameters(recurse=False)
+    )
+
+
+def _unwanted(name: str, config: ApproxConfig) -> str | None:
+    for glob in config.exclude:
+        if fnmatchcase(name, glob):
+            return f"excluded by {glob!r}"
+    if config.include is not None and not any(fnmatchcase(name, glob) for glob in config.include):
+        return "not in include"
+    return None
+
+
+def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
+    """Why a replacement might not compute what `layer` does."""
+    if isinstance(parent, nn.MultiheadAttention):
+        return "MultiheadAttention reads its weight and never calls it"
+    if type(layer).forward not in (nn.Linear.forward, Conv1D.forward):
+        return f"{type(layer).__name__} has a forward of its own"
+    placed_by_accelerate = isinstance(getattr(layer, "_hf_hook", None), AlignDevicesHook)
+    if "forward" in vars(layer) and not placed_by_accelerate and not _is_own_method(layer):
+        return "its forward has been replaced"
+    weight = layer._parameters.get("weight")
+    if weight is None:
+        return "its weight is computed on each call (pruned or parametrized)"
+    if type(weight) is not nn.Parameter or not weight.is_floating_point() or weight.is_sparse:
+        return f"its weight is not a plain real tensor ({type(weight).__name__}, {weight.dtype})"
+    if extra := (layer._parameters.keys() | layer._buffers.keys() | layer._modules.keys()) - {
+        "weight",
+        "bias",
+    }:
+        return f"it holds more than a weight and a bias ({', '.join(sorted(extra))})"
+    return None
+
+
+def _is_own_method(layer: nn.Module) -> bool:
+    """accelerate leaves the class's bound method on the instance when it removes a hook."""
+    return getattr(layer.forward, "__func__", None) is type(layer).forward
+
+
+def _no_faster(layer: nn.Module, settings: LayerConfig) -> str | None:
+    if min(widths(layer)) < MIN_WIDTH:
+        return f"too small to gain (under {MIN_WIDTH} wide)"
+    device = running_device(layer)
+    if settings.residue == "int8" and not ops.has_quick_int8(device):
+        return f"no quick int8 product on this {device.type} device"
+    return None
