@@ -51,7 +51,7 @@ def _loading(what: str, name: str) -> Iterator[None]:
 
 
 def load_config(name: str) -> Any:
-    """The config of a hub model or a folder, which says what the model can take before its weights are read."""
+    """The config of a hub model or a folder, which gives its limits before its weights are read."""
     with _loading("model", name):
         return transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
 

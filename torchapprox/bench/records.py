@@ -64,7 +64,7 @@ def dataset_rows(
 
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
-    """`datasets` lets the errors of pandas, Arrow and the hub through: give them one type and the file's name."""
+    """Give the errors of pandas, Arrow and the hub one type, and the file's name."""
     import datasets  # slow to import, and plain text does not need it
 
     # Otherwise it reports every load, a local file's too, to a download counter on the network.

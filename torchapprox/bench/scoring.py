@@ -33,7 +33,7 @@ class Score:
     @property
     def kl(self) -> float:
         """Mean KL(reference ‖ this model) over the predicted tokens."""
-        return self.divergence / self.tokens
+        return max(self.divergence / self.tokens, 0.0)  # rounding can leave an exact copy just below zero
 
 
 def block_rows(vocabulary: int) -> int:

@@ -22,7 +22,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")  # where "surrogateescape" puts a byt
 
 
 def detect_encoding(path: Path, declared: str | None) -> str:
-    """The file's encoding: its byte-order mark's, else `declared`, else UTF-16 or UTF-8 by its first bytes."""
+    """The encoding of the file's byte-order mark, else `declared`, else UTF-16 or UTF-8 by its bytes."""
     with _open(path) as file:
         return _encoding_of(file, path, declared)
 

@@ -1,0 +1,191 @@
+import json
+import math
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+import transformers
+
+import torchapprox as ta
+from torchapprox.bench import compare, machine
+
+
+def scores(results):
+    return {run["name"]: (run["perplexity"], run["kl"]) for run in results["runs"]}
+
+
+def hand_summed_perplexity(folder, text, context, windows=None):
+    model = transformers.AutoModelForCausalLM.from_pretrained(folder)
+    tokens = transformers.AutoTokenizer.from_pretrained(folder)(text, return_tensors="pt").input_ids
+    pieces = tokens.split(context, dim=1)[:windows]
+    with torch.no_grad():
+        loss = sum(model(ids, labels=ids).loss.item() * (ids.numel() - 1) for ids in pieces)
+    return math.exp(loss / sum(ids.numel() - 1 for ids in pieces))
+
+
+def test_every_run_is_timed_on_every_thread_count_and_written(bench, tmp_path):
+    threads_before = torch.get_num_threads()
+    results = bench("--s", 1, 2.5, "--threads", 1, 2, "--rounds", 3, "--plot", tmp_path / "plot.png")
+    names = ["exact", "default", "s=1", "s=2.5"]
+    assert [(run["threads"], run["name"]) for run in results["runs"]] == [
+        (n, x) for n in (1, 2) for x in names
+    ]
+    exact, default, small, large = results["runs"][:4]
+    for run in (exact, default, small, large):
+        assert 0 < run["seconds_low"] <= run["seconds"] <= run["seconds_high"]
+        assert run["speedup"] == pytest.approx(exact["seconds"] / run["seconds"])
+        assert f"{run['perplexity']:,.3f}" in results["printed"]
+    assert exact["kl"] == 0 and default["kl"] < 1e-3 < large["kl"] < small["kl"]
+    assert results["kernel"] == ta.kernel_name() and results["versions"]["torch"] == torch.__version__
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert torch.get_num_threads() == threads_before
+
+
+def test_method_chooses_the_published_layers_decomposition(bench):
+    svd, circulant = (scores(bench("--s", 2, "--method", name)) for name in ("svd", "circulant"))
+    assert svd["default"] == circulant["default"]
+    assert svd["s=2"] != circulant["s=2"]
+
+
+def test_uniform_logits_give_the_vocabulary_size(bench, uniform_model):
+    assert scores(bench(model=uniform_model))["exact"][0] == pytest.approx(256, rel=1e-5)
+
+
+@pytest.mark.parametrize("batch", [1, 3])
+def test_a_short_last_window_counts_by_its_tokens(bench, tiny_model, prose, prose_file, batch):
+    results = bench("--text", prose_file, "--batch", batch)
+    assert scores(results)["exact"][0] == pytest.approx(
+        hand_summed_perplexity(tiny_model, prose, 64), rel=1e-5
+    )
+    assert results["protocol"]["predicted_tokens"] == 295
+    assert "5 disjoint, of 64 tokens; the last has 44" in results["printed"]
+
+
+def test_windows_takes_the_first_ones(bench, tiny_model, prose, prose_file):
+    results = bench("--text", prose_file, "--context", 32, "--windows", 2)
+    expected = hand_summed_perplexity(tiny_model, prose, 32, windows=2)
+    assert scores(results)["exact"][0] == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_table_and_a_saved_file_give_the_clean_files_result(bench, prose, prose_file, tmp_path):
+    saved = tmp_path / "from windows.txt"
+    saved.write_text(prose, encoding="cp1252", newline="\r\n")
+    table = tmp_path / "rows.jsonl"
+    table.write_text("".join(json.dumps({"id": "a", "body": row}) + "\n" for row in prose.split("\n\n")))
+    clean = scores(bench("--text", prose_file))
+    assert scores(bench("--text", saved, "--encoding", "cp1252")) == clean
+    assert scores(bench("--dataset", table, "--column", "body")) == clean
+
+
+def test_shortfalls_are_warnings_in_the_results(bench, prose_file, monkeypatch):
+    monkeypatch.setattr(machine, "core_count", lambda: 1)
+    warnings = " ".join(bench("--text", prose_file, "--threads", 2, "--windows", 9, "--batch", 8)["warnings"])
+    assert (
+        "2 threads on 1 core" in warnings and "after 5 of the 9" in warnings and "only 4, not 8" in warnings
+    )
+
+
+def test_models_that_do_not_fit_together_take_turns(bench, monkeypatch):
+    together = scores(bench("--s", 2))
+    monkeypatch.setattr(compare, "_copies_that_fit", lambda _: 1)
+    assert scores(bench("--s", 2)) == together
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "is empty"),
+        (b"\xef\xbb\xbf \r\n", "is empty"),
+        (b"a", "too short: it has 1 token,"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "binary"),
+        ("first\nGrüße ".encode("cp1252") * 9, "line 2): name its encoding with --encoding, such as cp1252"),
+    ],
+)
+def test_unfit_text_is_refused_at_once(refusal, tiny_model, tmp_path, content, cause):
+    (tmp_path / "unfit.txt").write_bytes(content)
+    assert cause in refusal("bench", "--model", tiny_model, "--text", tmp_path / "unfit.txt")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("--context 65", "longer than the model's 64"),
+        ("--context 1", "--context: must be"),
+        ("--batch 0", "--batch: must be"),
+        ("--batch 1025", "from 1 to 1024"),
+        ("--threads 257", "from 1 to 256"),
+        ("--windows -1", "--windows: must be"),
+        ("--s nan", "above 0"),
+        ("--method circulant", "needs --s"),
+        ("--s 2 --method qr", "invalid choice"),
+        ("--split test", "need --dataset"),
+        ("--text absent.txt", "no file absent.txt"),
+        ("--text prose.txt --encoding klingon", "not a known text encoding"),
+        ("--text prose.txt --column text", "--column needs"),
+        ("--text prose.txt --json prose.txt", "would destroy it"),
+        ("--dataset ./absent", "no file or folder"),
+        ("--json absent/out.json", "no folder absent"),
+        ("--plot out.txt", "must end in"),
+        ("--model ./absent", "no such folder"),
+        ("--model .", "cannot load the model"),
+    ],
+)
+def test_bad_arguments_are_refused_at_once(refusal, tiny_model, prose_file, monkeypatch, arguments, cause):
+    monkeypatch.chdir(prose_file.parent)
+    assert cause in refusal("bench", "--model", tiny_model, *arguments.split())
+
+
+@pytest.mark.parametrize(
+    ("config", "arguments", "cause"),
+    [
+        (transformers.BertConfig(), [], "not a causal language model"),
+        (transformers.T5Config(), [], "not a causal language model"),
+        (transformers.GPT2Config(), [], "tokenizer"),
+        (transformers.GPT2Config(), ["--batch", 129], "the limit is 131,072"),
+    ],
+)
+def test_an_unfit_model_is_refused_from_its_config(refusal, tmp_path, config, arguments, cause):
+    config.save_pretrained(tmp_path)
+    assert cause in refusal("bench", "--model", tmp_path, *arguments)
+
+
+def test_a_pickle_loads_only_when_allowed(command, bench, tiny_model, tmp_path):
+    folder = tmp_path / "pickled"
+    model = transformers.AutoModelForCausalLM.from_pretrained(tiny_model)
+    model.config.save_pretrained(folder)
+    transformers.AutoTokenizer.from_pretrained(tiny_model).save_pretrained(folder)
+    torch.save(model.state_dict(), folder / "pytorch_model.bin")
+    outcome = command("bench", "--model", folder)
+    assert outcome.status == 1 and "--allow-pickle" in outcome.err
+    assert scores(bench("--allow-pickle", model=folder)) == scores(bench())
+
+
+def test_two_processes_give_the_result_of_one(bench, tiny_model, prose_file, tmp_path):
+    options = ["--text", prose_file, "--context", 32, "--batch", 2, "--s", 2]
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launcher = (
+        f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}".split()
+    )
+    arguments = ["bench", "--model", tiny_model, "--rounds", 1, "--json", tmp_path / "two.json", *options]
+    line = [sys.executable, "-m", *launcher, "-m", "torchapprox", "--", *map(str, arguments)]
+    done = subprocess.run(line, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Protocol") == done.stdout.count("| default") == 1
+    shared, alone = json.loads((tmp_path / "two.json").read_text()), bench(*options)
+    assert shared["protocol"] == {**alone["protocol"], "processes": 2}
+    for name, expected in scores(alone).items():
+        assert scores(shared)[name] == pytest.approx(expected, rel=1e-4, abs=1e-6)
+
+
+def test_gpt2_is_the_default_and_survives_the_patch(command, tmp_path):
+    outcome = command(
+        "bench", "--context", 128, "--windows", 2, "--rounds", 1, "--json", tmp_path / "out.json"
+    )
+    assert outcome.status == 0, outcome.err
+    exact, default = json.loads((tmp_path / "out.json").read_text())["runs"]
+    assert 5 < exact["perplexity"] < 150
+    assert default["layers_replaced"] == 49 and 0 < default["kl"] < 0.0015
+    assert default["perplexity"] == pytest.approx(exact["perplexity"], rel=0.01)

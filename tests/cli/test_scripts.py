@@ -1,0 +1,116 @@
+"""Each benchmark script, end to end at a small size."""
+
+import json
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from torchapprox.bench import machine, models
+from torchapprox.bench.peers import contest
+from torchapprox.bench.peers.task import Task
+
+SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
+
+
+@pytest.fixture
+def script(monkeypatch, capsys):
+    """Run a script, and give what it printed and the cells of its tables' rows."""
+
+    def run(name, options, *more):
+        monkeypatch.setattr(sys, "argv", [name, *options.split(), *map(str, more)])
+        runpy.run_path(str(SCRIPTS / name), run_name="__main__")
+        printed = capsys.readouterr().out
+        assert machine.hardware_line() in printed
+        lines = [line.strip("|").split("|") for line in printed.splitlines() if line.startswith("|")]
+        return printed, [[cell.strip() for cell in line] for line in lines]
+
+    return run
+
+
+@pytest.fixture
+def small_shapes(monkeypatch):
+    for name, shape in models.SHAPES.items():
+        narrow = {"hidden_size": 256, "vocab_size": 256, "ffn_dim": 512, "num_attention_heads": 4}
+        monkeypatch.setitem(
+            models.SHAPES, name, {key: narrow.get(key, value) for key, value in shape.items()}
+        )
+
+
+def percent(cell):
+    return float(cell.rstrip("%"))
+
+
+def test_layer(script):
+    options = "--shapes 256x512 --rows 64 --published-rows 256 --s 6 --growth-rows 64 128 --rounds 1"
+    _, rows = script("bench_layer.py", options)
+    one_thread, _, published, *growth = (row for row in rows if row[0] == "256→512")
+    assert 0 < percent(one_thread[-1]) < 1.5
+    assert percent(published[-1]) < 5 < percent(published[-2])
+    assert [row[1] for row in growth] == ["64", "128"]
+
+
+def test_paper_on_a_checkpoint(script, tiny_model, tmp_path, monkeypatch):
+    monkeypatch.setattr(machine, "core_count", lambda: 1)
+    files = ["--models", tiny_model, "--json", tmp_path / "out.json", "--plot", tmp_path / "out.svg"]
+    script("bench_paper.py", "--batch 2 --s 2 --threads 1 2 --rounds 1", *files)
+    record = json.loads((tmp_path / "out.json").read_text())
+    assert len({runs[0]["perplexity"] for runs in record["results"].values()}) == 3
+    assert "2 threads on 1 core" in record["warnings"][0]
+    assert "perplexity" in (tmp_path / "out.svg").read_text()
+
+
+def test_paper_on_random_weights_gives_latency_only(script, small_shapes, tmp_path):
+    options = "--random-weights --blocks 1 --context 32 --batch 2 --s 2 --threads 1 --rounds 1 --plot"
+    printed, rows = script("bench_paper.py", options, tmp_path / "out.png")
+    assert printed.count("latency only") == 3 and "Perplexity" not in printed
+    assert [row[0] for row in rows].count("s=2") == 3
+
+
+def test_shapes(script, small_shapes):
+    _, rows = script("bench_shapes.py", "--context 300 --rounds 1")
+    assert [percent(row[-1]) for row in rows if "float32" in row[0]] == [0] * 6
+    assert [0 < percent(row[-1]) < 3 for row in rows if row[0] == "default patch"] == [True, True]
+
+
+def test_decode(script, tiny_model):
+    _, rows = script("bench_decode.py", "--tokens 4 --threads 1 --rounds 1 --model", tiny_model)
+    assert [(row[0], row[-1]) for row in rows[2:]] == [("stock", "4 of 4"), ("default patch", "4 of 4")]
+
+
+def test_accuracy(script, tiny_model, prose_file):
+    _, rows = script("bench_accuracy.py", "--windows 2 --s 2 --model", tiny_model, "--texts", prose_file)
+    main, *others, as_opt, sentence = rows[2:]
+    assert len(others) == 3 and sentence[2] == "s=2"
+    assert float(as_opt[3]) == pytest.approx(float(main[3]), rel=1e-4)
+    assert all(float(row[-1]) < 1e-3 for row in (main, *others, as_opt))
+
+
+def test_peers_reports_one_that_is_missing(script, tiny_model, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openvino", None)
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
+    options = "--only onednn openvino-int8 exact-work linear-only default --threads 1 --rounds 1 --model"
+    printed, rows = script(
+        "bench_peers.py", options, tiny_model, "--cache", tmp_path, "--plot", tmp_path / "a.png"
+    )
+    assert "OpenVINO static int8: not installed" in printed and "of the machine's limit" in printed
+    assert len(rows[2:]) == 5 and all(float(row[-2]) < 1e-3 for row in rows[2:])
+
+
+def test_a_converted_peer_is_cached_until_its_inputs_change(tiny_model, tmp_path):
+    model, written = models.load_model(str(tiny_model)), []
+
+    def convert(token):
+        task = Task(model, [torch.full((1, 8), token)], tmp_path)
+        return task.converted("peer.bin", [], lambda path: written.append(path.write_text("weights")))
+
+    assert convert(1) == convert(1) != convert(2) and len(written) == 2
+
+    def failing(task):
+        return task.converted("broken.bin", [], lambda _: 1 / 0)
+
+    task = Task(model, [torch.ones(1, 8, dtype=torch.long)], tmp_path)
+    bodies, failures = contest.build(task, [contest.Contender("broken", failing)], [1])
+    assert not bodies and "division by zero" in failures["broken"] and len(list(tmp_path.iterdir())) == 2

@@ -1,0 +1,116 @@
+"""Build every contender, score them on the same tokens, and time them in turns."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from torchapprox import ApproxLinear, ops
+from torchapprox.bench.compare import Run, time_with_progress
+from torchapprox.bench.peers import in_torch, runtimes
+from torchapprox.bench.peers.task import Body, BodyForThreads, Task
+from torchapprox.bench.scoring import block_rows, score_batch, total_scores
+from torchapprox.bench.tables import markdown, one_line
+from torchapprox.bench.timing import using_threads
+
+
+@dataclass(frozen=True)
+class Contender:
+    label: str
+    build: Callable[[Task], BodyForThreads]
+
+
+# The first is the reference for both speed-up and KL.
+CONTENDERS = {
+    "stock": Contender("stock float32", in_torch.stock),
+    "onednn": Contender("float32 on oneDNN", in_torch.onednn),
+    "bfloat16": Contender("bfloat16", in_torch.bfloat16),
+    "dynamic": Contender("quantize_dynamic", in_torch.quantize_dynamic),
+    "torchao": Contender("torchao int8, compiled", in_torch.torchao_int8),
+    "onnxruntime": Contender("ONNX Runtime dynamic int8", runtimes.onnxruntime_int8),
+    "openvino": Contender("OpenVINO default", runtimes.openvino_default),
+    "openvino-int8": Contender("OpenVINO static int8", runtimes.openvino_int8),
+    "exact-work": Contender("torchapprox, exact work only", in_torch.exact_work),
+    "exact-work-onednn": Contender("torchapprox, exact work only, on oneDNN", in_torch.exact_work_on_onednn),
+    "linear-only": Contender("torchapprox, approximation only", partial(in_torch.patched, fuse=False)),
+    "default": Contender("torchapprox default (both)", partial(in_torch.patched, fuse=True)),
+}
+
+
+def build(
+    task: Task, contenders: Sequence[Contender], threads: Sequence[int]
+) -> tuple[dict[str, dict[int, Body]], dict[str, str]]:
+    """Each contender's body for each thread count, and the reason for every one that cannot run."""
+    bodies, failures = {}, {}
+    for contender in contenders:
+        print(f"preparing {contender.label}", file=sys.stderr, flush=True)
+        try:
+            for_threads = contender.build(task)
+            built = {count: for_threads(count) for count in threads}
+            with using_threads(threads[-1]), torch.inference_mode():
+                built[threads[-1]](task.example)
+            bodies[contender.label] = built
+        except ImportError as error:
+            failures[contender.label] = f"not installed ({one_line(error)})"
+        except Exception as error:  # a peer's failure is a result, and the others still run
+            failures[contender.label] = f"not run: {one_line(error)[:300]}"
+    return bodies, failures
+
+
+@torch.inference_mode()
+def measure(
+    task: Task, bodies: Mapping[str, Mapping[int, Body]], batches: Sequence[torch.Tensor], rounds: int
+) -> list[Run]:
+    """Every body feeds the same exact head, so KL is the body's own doing."""
+    head = task.model.get_output_embeddings()
+
+    def logits(body: Body, ids: torch.Tensor) -> Iterator[torch.Tensor]:
+        return map(head, body(ids).flatten(0, 1).split(block_rows(head.out_features)))
+
+    reference = next(iter(bodies))
+    threads = list(bodies[reference])
+    predictors = {label: partial(logits, built[threads[-1]]) for label, built in bodies.items()}
+    with using_threads(threads[-1]):
+        scores = total_scores(score_batch(predictors, ids) for ids in tqdm(batches, "scoring", leave=False))
+    runs = []
+    for count in threads:
+        passes = {label: partial(built[count], batches[0]) for label, built in bodies.items()}
+        timings = time_with_progress(passes, count, rounds)
+        for label, timing in timings.items():
+            runs.append(Run(label, count, timing, timings[reference].median / timing.median, scores[label]))
+    return runs
+
+
+def peers_table(runs: Sequence[Run]) -> str:
+    header = ["Contender"]
+    for count in dict.fromkeys(run.threads for run in runs):
+        header += [f"{count} thread{'s' * (count > 1)}, ms", "Speed-up"]
+    rows = []
+    for label, score in {run.name: run.score for run in runs if run.score}.items():
+        cells = [cell for run in runs if run.name == label for cell in (run.timing, f"{run.speedup:.2f}x")]
+        rows.append([label, *cells, f"{score.kl:.5f}", f"{score.perplexity:.2f}"])
+    return markdown([*header, "KL", "Perplexity"], rows)
+
+
+def share_of_peak(body: Any, context: int, run: Run) -> str:
+    """How much of a patched body's time its arithmetic would take at the cores' measured peak rates."""
+    layers = [module for module in body.modules() if isinstance(module, ApproxLinear)]
+    config, rank = body.body.config, 16
+    work = {
+        "int8": context * sum(layer.in_features * layer.out_features for layer in layers),
+        # Causal attention's two half products; then the projection, its removal and the low-rank term.
+        "float32": config.num_hidden_layers * context**2 * config.hidden_size
+        + context * rank * sum(2 * layer.in_features + layer.out_features for layer in layers),
+    }
+    peaks = ops.peak_rates()
+    shares = {kind: amount / (peaks[kind] * run.threads * run.timing.median) for kind, amount in work.items()}
+    parts = [
+        f"{work[kind] / 1e9:.1f} G {kind} multiply-adds are {share:.0%} "
+        f"of a peak of {peaks[kind] / 1e9:.0f} G/s a core"
+        for kind, share in shares.items()
+    ]
+    return f"{' and '.join(parts)}: {sum(shares.values()):.0%} of the machine's limit together"

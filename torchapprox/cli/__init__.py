@@ -1,0 +1,46 @@
+"""The `torchapprox` command: arguments in, tables out."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import transformers
+
+from torchapprox import __version__
+from torchapprox.bench.tables import one_line
+from torchapprox.cli import bench, convert, info, report
+from torchapprox.cli.arguments import Parser
+
+__all__ = ["main"]
+
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status. A failure that the user can mend is one line on stderr."""
+    parser = Parser(prog="torchapprox", description="Fast approximate linear layers, with measured error.")
+    parser.add_argument("--version", action="version", version=f"torchapprox {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    for name, module in {"bench": bench, "convert": convert, "report": report, "info": info}.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+
+    if not sys.stderr.isatty():
+        transformers.logging.disable_progress_bar()
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            arguments.run(arguments)
+    except (ValueError, OSError, MemoryError) as error:
+        print(f"torchapprox {arguments.command}: error: {one_line(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"torchapprox {arguments.command}: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,152 @@
+"""Time and score a language model: exact, with the default patch, and with the published layer."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchapprox.bench import limits, machine, models, processes
+from torchapprox.bench.compare import compare, runs_table, standard_configs
+from torchapprox.bench.text import Text, builtin_text, dataset_text, file_text, read_windows, stack_windows
+from torchapprox.bench.tradeoff import plot_runs
+from torchapprox.cli import arguments as types
+
+_BUILTIN_WINDOWS = 4
+_METHODS = ("svd", "circulant", "sfft", "cycle", "fourier")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--model",
+        default=models.GPT2,
+        metavar="ID_OR_FOLDER",
+        help="a causal language model (default: GPT-2)",
+    )
+    add("--allow-pickle", action="store_true", help="load a .bin checkpoint where there are no safetensors")
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument("--text", type=Path, metavar="FILE", help="plain text, JSON Lines, CSV or Parquet")
+    source.add_argument("--dataset", metavar="NAME", help="a hub name, a folder or a file, read as rows")
+    add("--subset", metavar="NAME", help="the data set's configuration")
+    add("--split", metavar="NAME", help="default: the first of test, validation and train that exists")
+    types.add_text_format(parser)
+    add("--context", type=types.context_length, metavar="N", help="tokens in a window (default: 1024)")
+    add("--windows", type=types.count, metavar="N", help="score the first N (default: all; built-in text: 4)")
+    add(
+        "--batch", type=types.whole_number(1, limits.MAX_BATCH), default=1, metavar="N", help="windows a call"
+    )
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "N"}
+    add("--threads", type=types.thread_count, **several, help="time on each of these (default: torch's)")
+    add("--rounds", type=types.count, default=5, metavar="N", help="timed rounds (default: 5)")
+    add(
+        "--s", type=types.positive_number, **several, help="add the published layer with s*log2(n) components"
+    )
+    add("--method", choices=_METHODS, help="the decomposition for --s (default: svd)")
+    add("--json", type=types.output_file, metavar="FILE", help="write the results")
+    add("--plot", type=types.plot_file, metavar="FILE", help="draw perplexity against latency")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.method and not arguments.s:
+        raise ValueError("--method needs --s, which sets the number of components")
+    types.refuse_overwriting(arguments.text or arguments.dataset, arguments.json, arguments.plot)
+    configs = standard_configs(arguments.s or [], arguments.method or "svd")
+    text = _text(arguments)
+    batches = _batches(arguments, text)
+
+    with processes.joined() as group:
+        threads = sorted(set(arguments.threads or [torch.get_num_threads()]))
+        protocol = _protocol(arguments, text, batches, group.num_processes)
+        warnings = machine.thread_warnings(threads)
+        if len(batches[0]) < arguments.batch:
+            warnings.append(f"the windows fill a batch of only {len(batches[0])}, not {arguments.batch}")
+        if arguments.windows and protocol["windows"] < arguments.windows:
+            warnings.append(f"the text ends after {protocol['windows']} of the {arguments.windows} windows")
+        exact = models.load_model(arguments.model, allow_pickle=arguments.allow_pickle)
+        if group.is_main_process:
+            print(_describe(protocol), flush=True)
+        runs = compare(exact, configs, {text.name: batches}, threads, arguments.rounds)[text.name]
+        if not group.is_main_process:
+            return
+
+    print(f"\n{runs_table(runs)}")
+    warnings += [
+        f"the patch replaced no layer for {name!r}: `print(ta.report(model))` gives the reasons"
+        for name in dict.fromkeys(run.name for run in runs if run.layers_replaced == 0)
+    ]
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    if arguments.json:
+        data = [run.as_data() for run in runs]
+        results = {"runs": data, "protocol": protocol, **machine.describe(), "warnings": warnings}
+        arguments.json.write_text(json.dumps(results, indent=2) + "\n", encoding="utf-8")
+    if arguments.plot:
+        plot_runs({arguments.model: runs}, arguments.plot)
+
+
+def _text(arguments: argparse.Namespace) -> Text:
+    if arguments.dataset is not None:
+        options = (arguments.subset, arguments.split, arguments.column, arguments.encoding)
+        return dataset_text(arguments.dataset, *options)
+    if arguments.subset or arguments.split:
+        raise ValueError("--subset and --split need --dataset")
+    if arguments.text is not None:
+        return file_text(arguments.text, arguments.column, arguments.encoding)
+    if arguments.column or arguments.encoding:
+        raise ValueError("--column and --encoding need --text or --dataset")
+    return builtin_text()
+
+
+def _batches(arguments: argparse.Namespace, text: Text) -> list[torch.Tensor]:
+    """Everything that can be refused without the weights is refused here."""
+    config = models.load_config(arguments.model)
+    models.check_scorable(config, arguments.model)
+    context = limits.choose_context(config, arguments.context)
+    limits.check_batch(config, arguments.batch, context)
+    count = arguments.windows
+    if count is None and arguments.text is None and arguments.dataset is None:
+        count = max(_BUILTIN_WINDOWS, arguments.batch)
+    tokenizer = models.load_tokenizer(arguments.model)
+    windows = read_windows(text, tokenizer, context, count, shrink=arguments.context is None)
+    if max(int(window.max()) for window in windows) >= config.get_text_config().vocab_size:
+        raise ValueError(f"the tokenizer of {arguments.model} gives tokens that the model does not have")
+    return stack_windows(windows, arguments.batch)
+
+
+def _protocol(
+    arguments: argparse.Namespace, text: Text, batches: list[torch.Tensor], process_count: int
+) -> dict[str, Any]:
+    windows, tokens = sum(map(len, batches)), sum(ids.numel() for ids in batches)
+    return {
+        "model": arguments.model,
+        "dtype": "float32",
+        "text": text.name,
+        "reading": text.reading,
+        "context": batches[0].shape[1],
+        "windows": windows,
+        "last_window": batches[-1].shape[1],
+        "tokens": tokens,
+        "predicted_tokens": tokens - windows,
+        "batch": len(batches[0]),
+        "rounds": arguments.rounds,
+        "method": (arguments.method or "svd") if arguments.s else None,
+        "processes": process_count,
+    }
+
+
+def _describe(protocol: dict[str, Any]) -> str:
+    method = "; s= runs use {method}" if protocol["method"] else ""
+    last = "; the last has {last_window:,}" if protocol["last_window"] < protocol["context"] else ""
+    shared = ", by {processes} processes" if protocol["processes"] > 1 else ""
+    lines = [
+        "Protocol",
+        "  model    {model}, {dtype}" + method,
+        "  text     {text}, {reading}",
+        "  windows  {windows:,} disjoint, of {context:,} tokens" + last,
+        "  scores   perplexity and KL(exact || run) in nats, over {predicted_tokens:,} predictions" + shared,
+        "  latency  a forward pass of {batch} x {context:,} tokens, head included; {rounds} rounds in turns",
+    ]
+    return "\n".join(lines).format(**protocol) + f"\n  machine  {machine.hardware_line()}"

@@ -1,0 +1,60 @@
+"""Patch a model and save it."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from torchapprox import ApproxConfig
+from torchapprox.bench import limits, models
+from torchapprox.bench.text import file_text, read_windows
+from torchapprox.cli import arguments as types
+
+_CALIBRATION_WINDOWS = 8
+_CALIBRATION_CONTEXT = 512
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a hub name or a folder")
+    add("out", metavar="OUT", type=Path, help="the folder to write")
+    add("--overwrite", action="store_true", help="replace OUT if it exists")
+    add(
+        "--tol", type=types.positive_number, metavar="X", help="the most relative error that a layer may have"
+    )
+    add("--include", nargs="+", action="extend", metavar="GLOB", help="replace only these layers")
+    add("--exclude", nargs="+", action="extend", metavar="GLOB", help="leave these layers exact")
+    add("--calibration", type=Path, metavar="FILE", help="text to calibrate on (default: random tokens)")
+    types.add_text_format(parser)
+    add(
+        "--context",
+        type=types.context_length,
+        metavar="N",
+        help="tokens in a calibration window (default: 512)",
+    )
+    add("--windows", type=types.count, metavar="N", help="calibration windows to read (default: 8)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from torchapprox.patching.convert import convert
+
+    settings = {name: value for name in ("tol", "include", "exclude") if (value := getattr(arguments, name))}
+    config = ApproxConfig(**settings)
+    calibration = _calibration(arguments)
+    report = convert(arguments.model, arguments.out, config, calibration, overwrite=arguments.overwrite)
+    print(f"{report}\n\nSaved to {arguments.out}")
+
+
+def _calibration(arguments: argparse.Namespace) -> list[torch.Tensor] | None:
+    if arguments.calibration is None:
+        for flag in ("column", "encoding", "context", "windows"):
+            if getattr(arguments, flag) is not None:
+                raise ValueError(f"--{flag} needs --calibration")
+        return None
+    text = file_text(arguments.calibration, arguments.column, arguments.encoding)
+    config = models.load_config(arguments.model)
+    context = limits.choose_context(config, arguments.context, _CALIBRATION_CONTEXT)
+    limits.check_batch(config, 1, context)
+    count = arguments.windows or _CALIBRATION_WINDOWS
+    windows = read_windows(text, models.load_tokenizer(arguments.model), context, count, shrink=True)
+    return [window[None] for window in windows]
