@@ -1,5 +1,6 @@
 """The paper's test matrices, in float64."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,8 +9,10 @@ import torch
 from torch import Generator, Tensor
 
 _BLOCK = 10
+_GPT2 = "openai-community/gpt2"
 BUS_FILES = {"bus494": "matrices/494_bus.mtx", "bus662": "matrices/662_bus.mtx"}
 PHOTOGRAPHS = {"astronaut": "images/astronaut.png", "camera": "images/camera.png"}
+GPT2_TEXT = dict.fromkeys(("gpt2_input", "gpt2_query"), "text/authors_passage.txt")
 
 
 def _uniform(generator: Generator, *shape: int) -> Tensor:
@@ -98,15 +101,36 @@ def read_photograph(path: Path, size: int) -> Tensor:
         return torch.from_numpy(np.asarray(image.convert("L").resize((size, size))) / 255)
 
 
+@functools.cache
+def gpt2_matrices(text: Path) -> dict[str, Tensor]:
+    """The input of GPT-2's middle attention block on a text's first 768 tokens, and that block's query weight."""
+    from transformers import AutoModel, AutoTokenizer
+
+    model = AutoModel.from_pretrained(_GPT2)
+    width, middle = model.config.n_embd, model.config.n_layer // 2
+    tokens = AutoTokenizer.from_pretrained(_GPT2)(text.read_text(encoding="utf-8")[: 5 * width]).input_ids[
+        :width
+    ]
+    with torch.no_grad():
+        hidden = model(torch.tensor([tokens]), output_hidden_states=True).hidden_states[middle][0]
+        block = model.h[middle]
+        return {
+            "gpt2_input": block.ln_1(hidden).double(),
+            "gpt2_query": block.attn.c_attn.weight[:, :width].double(),
+        }
+
+
 def make_matrix(name: str, size: int, generator: Generator, data: Path | None = None) -> Tensor:
-    """A synthetic matrix, or one from the folder `data`. A bus matrix has its own size."""
+    """A synthetic matrix, or one from the folder `data`. Bus and GPT-2 matrices have their own sizes."""
     if name in SYNTHETIC:
         return SYNTHETIC[name](size, generator)
-    files = BUS_FILES | PHOTOGRAPHS
+    files = BUS_FILES | PHOTOGRAPHS | GPT2_TEXT
     if name not in files:
         raise ValueError(f"there is no test matrix {name!r}; choose from {', '.join([*SYNTHETIC, *files])}")
     if data is None or not (data / files[name]).is_file():
         raise FileNotFoundError(f"{name} needs {files[name]} in the data folder")
+    if name in GPT2_TEXT:
+        return gpt2_matrices(data / files[name])[name].clone()
     return (
         read_matrix_market(data / files[name])
         if name in BUS_FILES

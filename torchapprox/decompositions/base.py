@@ -146,6 +146,6 @@ class Truncation(ABC):
 def shares_left(energies: Tensor, limit: int) -> Tensor:
     """The share of the energy that is left after the first 0 … limit of these components."""
     energies = energies.cpu().double()
-    tails = torch.zeros(max(limit, len(energies)) + 1, dtype=torch.float64)
+    tails = torch.zeros(max(limit, len(energies)) + 1, dtype=torch.float64, device="cpu")
     tails[: len(energies)] = energies.flip(0).cumsum(0).flip(0)
     return (tails / tails[0].clamp_min(torch.finfo(torch.float64).tiny))[: limit + 1]

@@ -15,7 +15,12 @@ from torchapprox.ops.thin import thin_matmul
 
 def orthonormal(columns: Tensor) -> Tensor:
     """An orthonormal basis whose first j vectors span the first j columns, whatever their rank."""
-    return torch.linalg.qr(columns).Q
+    basis: Tensor = torch.linalg.qr(columns).Q
+    if basis.sum().isfinite():
+        return basis
+    # What is left of exactly dependent columns shrinks at every step, until the complex QR divides by zero.
+    noise = gaussian(len(columns), columns.shape[1], columns, 0, "rank")
+    return torch.linalg.qr(columns + noise * (torch.finfo(columns.dtype).eps * columns.abs().mean())).Q
 
 
 class RandomizedSVD(LowRank):

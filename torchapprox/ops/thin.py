@@ -6,8 +6,7 @@ from . import native
 from .blocks import is_row_major, new_matrix, packed, runs_natively
 from .matmul import exact_matmul
 
-# Beyond these, packing both operands pays and BLAS is quicker.
-_THICKEST_SIDE, _THICKEST_DEPTH = 192, 64
+_THICKEST = 512  # past this in every dimension, packing both operands pays and BLAS is as quick
 
 
 def thin_matmul(a: Tensor, b: Tensor) -> Tensor:
@@ -30,8 +29,7 @@ def add_thin_product(out: Tensor, a: Tensor, b: Tensor) -> None:
 
 def _is_native(a: Tensor, b: Tensor) -> bool:
     fits = a.dim() == b.dim() == 2 and a.shape[1] == b.shape[0]
-    thin = fits and (min(len(a), b.shape[1]) <= _THICKEST_SIDE or len(b) <= _THICKEST_DEPTH)
-    return thin and runs_natively(a, b)
+    return fits and min(*a.shape, b.shape[1]) <= _THICKEST and runs_natively(a, b)
 
 
 def _product(a: Tensor, b: Tensor, total: Tensor | None = None) -> Tensor:

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchapprox.decompositions.randomness import gaussian
-from torchapprox.decompositions.svd import RandomizedSVD
+from torchapprox.decompositions.randomness import gaussian, generator, sample_indices
+from torchapprox.decompositions.svd import RandomizedSVD, orthonormal
 from torchapprox.ops.strongest import power
 from torchapprox.ops.thin import thin_matmul
 from torchapprox.products.operands import Pair
@@ -15,18 +15,33 @@ from torchapprox.products.sketch import Sketch, ratio, sketched_norm
 _WITNESSES = 4  # the fewest later directions from which to judge what a basis misses
 
 
+def _missed_energies(basis: Tensor, columns: Tensor) -> Tensor:
+    """For j = 0 … k: the mean energy that the first j basis vectors miss of the later columns."""
+    k = columns.shape[1]
+    missed = power(basis.mH @ columns).sum(1).cpu().double().flip(0).cumsum(0).flip(0)
+    sizes = torch.arange(k + 1, device="cpu").clamp(0, max(k - _WITNESSES, 0))
+    return missed[sizes] / (k - sizes)
+
+
 class _Range:
     """Nested bases of a factor's columns, and the share of its energy that each leaves."""
 
     def __init__(self, matrix: Tensor, norm: float, k: int, seed: int, side: str) -> None:
-        self.matrix = matrix
-        directions = gaussian(matrix.shape[1], k, matrix, seed, f"{side} range")
-        self.basis, triangle = torch.linalg.qr(thin_matmul(matrix, directions))
-        # The triangle from row j down is what the first j directions miss of the later ones.
-        missed = power(triangle).sum(1).cpu().double().flip(0).cumsum(0).flip(0)
-        sizes = torch.arange(k + 1, device="cpu").clamp(0, max(k - _WITNESSES, 0))
-        self.shares = (missed[sizes] / (k - sizes) / norm**2).clamp_max(1)
+        self.matrix, self.seed = matrix, seed
+        columns = thin_matmul(matrix, gaussian(matrix.shape[1], k, matrix, seed, f"{side} range"))
+        self.basis = orthonormal(columns)
+        self.shares = (_missed_energies(self.basis, columns) / norm**2).clamp_max(1)
         self.shares[0] = 1
+
+    def forecast(self, k: int) -> Tensor:
+        """The residue's energy up to a larger size, in some unit, from a random block of 2k × k entries."""
+        rows = sample_indices(len(self.matrix), 2 * k, self.seed, self.matrix.device)
+        columns = torch.randperm(self.matrix.shape[1], generator=generator(self.seed, "block"), device="cpu")[
+            :k
+        ]
+        block = self.matrix[rows[:, None], columns.to(rows.device)]
+        # j vectors fit j of the block's few rows by chance.
+        return _missed_energies(orthonormal(block), block) / (len(rows) - torch.arange(k + 1, device="cpu"))
 
     def fit(self, k: int) -> RandomizedSVD:
         basis = self.basis[:, :k]
@@ -66,3 +81,12 @@ class LowRankProbe:
         if not last < half < math.inf:
             return math.inf
         return self.k + math.log(last / error) / math.log(half / last) * (self.k - self.k // 2)
+
+    def size_by_blocks(self, error: float, limit: int) -> int | None:
+        """The size up to `limit` that a block of each factor says would reach that error.
+
+        This sees the cliff of a matrix of exactly low rank, but is blind to one whose weight lies in a few entries.
+        """
+        energies = self.left.forecast(limit) * self.right.forecast(limit)
+        errors = self.error(self.k) * (energies / energies[self.k]).sqrt()
+        return next((k for k in range(self.k, limit + 1) if errors[k] <= error), None)

@@ -1,5 +1,6 @@
 """Find the ways to compute a product that should meet a tolerance for less than the exact one costs."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -17,10 +18,9 @@ from torchapprox.products.first_order import first_order, int8_product, with_int
 from torchapprox.products.fixed_size import Recipe, fixed_size_product
 from torchapprox.products.operands import INT8, Pair, ProductInfo
 from torchapprox.products.probe import LowRankProbe
-from torchapprox.products.sketch import Sketch
+from torchapprox.products.sketch import WORST_SHORTFALL, Sketch
 
-# The sketch's bound on an int8 product of independent factors, relative to that product.
-_INT8_ERROR = 0.016
+_INT8_ERROR = 0.015  # of a product of independent factors, relative to that product
 # Shares of the exact product's cost: the most a route may take, and the most that may go on probes while
 # the exact product is the only sure route, or once the int8 one is known to work.
 _WORTHWHILE, _PROBES_BEFORE_EXACT, _PROBES_BEFORE_INT8 = 0.8, 0.09, 0.2
@@ -28,7 +28,7 @@ _WORTHWHILE, _PROBES_BEFORE_EXACT, _PROBES_BEFORE_INT8 = 0.8, 0.09, 0.2
 _AIM = 0.7
 _SURVEY_SAMPLE = 8
 _FIRST_PROBE = 16  # a thinner product is bound by memory, and no quicker
-_LARGEST_GROWTH = 5
+_CLIFF = 10  # how far a steady fall can overstate the size that a matrix of exactly low rank needs
 
 
 class Route(NamedTuple):
@@ -41,6 +41,11 @@ def growing_sizes(first: int, last: int, factor: float) -> Iterator[int]:
         yield first
         first = math.ceil(first * factor)
     yield last
+
+
+def _largest(cost: Callable[[int], float], budget: float, most: int) -> int:
+    """The largest size up to `most` whose cost is within the budget, or 0."""
+    return bisect.bisect_right(range(1, most + 1), budget, key=cost)
 
 
 class Planner:
@@ -61,7 +66,8 @@ class Planner:
             return
         probe = self._probe()
         low_rank, int8 = self._low_rank(probe), self._int8(probe)
-        pending = sorted(filter(None, [low_rank, int8]), key=lambda route: route.cost)
+        pending = [route for route in (low_rank, int8) if route and route.cost <= self.ceiling]
+        pending.sort(key=lambda route: route.cost)
         least = min(
             costs.first_order(kind, kind, 1) for kind in TRUNCATIONS.values() if kind is not RandomizedSVD
         )
@@ -70,33 +76,42 @@ class Planner:
         structured = self._structured(probe, pending[0].cost if pending else self.ceiling)
         yield from filter(None, [structured, *pending])
 
+    def svd_routes(self) -> Iterator[Route]:
+        """Ever larger SVD products that should meet the tolerance, whatever they cost."""
+        largest = min(max(self.first_size, self.pair.shape[1] // 2), *self.pair.shape)
+        for k in growing_sizes(_FIRST_PROBE, largest, 3):
+            if route := self._low_rank(LowRankProbe(self.pair, self.sketch, k, self.seed)):
+                yield route
+
     def _probe(self) -> LowRankProbe:
-        """Grow the probe while the error falls quickly enough for a larger one to pay."""
-        costs, k, spent = self.costs, _FIRST_PROBE, 0.0
-        while True:
+        """Grow the probe while a larger one is likely to pay."""
+        k: int | None = _FIRST_PROBE
+        spent = 0.0
+        while k:
             probe = LowRankProbe(self.pair, self.sketch, k, self.seed)
-            spent += costs.probe(k)
-            if probe.error(k) <= self.tol:
-                return probe
-            int8 = self._int8(probe)
-            budget = (_PROBES_BEFORE_INT8 if int8 else _PROBES_BEFORE_EXACT) * costs.exact - spent
-            affordable = (budget - costs.probe(0)) / (costs.probe(1) - costs.probe(0))
-            needed = probe.size_to_reach(_AIM * self.tol)
-            # The error of a matrix of exactly low rank falls ever faster, so the forecast gets some credit.
-            hoped = min(needed, max(needed / 3, _LARGEST_GROWTH * k))
-            larger = int(min(1.2 * needed + 4, _LARGEST_GROWTH * k, affordable, *self.pair.shape))
-            if hoped > affordable or larger <= k:
-                return probe
-            if costs.probe(larger) + costs.low_rank(larger) > (int8.cost if int8 else self.ceiling):
-                return probe
-            k = larger
+            spent += self.costs.probe(k)
+            k = None if probe.error(k) <= self.tol else self._larger_probe(probe, spent)
+        return probe
+
+    def _larger_probe(self, probe: LowRankProbe, spent: float) -> int | None:
+        costs, int8 = self.costs, self._int8(probe)
+        rival = int8.cost if int8 else self.ceiling
+        limit = _largest(lambda k: costs.probe(k) + costs.low_rank(k), rival, min(self.pair.shape) // 2)
+        needed = probe.size_to_reach(_AIM * self.tol)
+        if limit <= probe.k or needed > _CLIFF * limit:
+            return None
+        budget = (_PROBES_BEFORE_INT8 if int8 else _PROBES_BEFORE_EXACT) * costs.exact - spent
+        if budget > 0 and (by_blocks := probe.size_by_blocks(_AIM * self.tol, limit)):
+            return min(limit, math.ceil(1.1 * by_blocks) + 4)
+        affordable = _largest(costs.probe, budget, limit)
+        return min(affordable, math.ceil(1.2 * needed) + 4) if needed <= affordable else None
 
     def _sizes(self, probe: LowRankProbe) -> Iterator[int]:
         return growing_sizes(self.first_size, probe.k, 1.3)
 
     def _low_rank(self, probe: LowRankProbe) -> Route | None:
         k = next((k for k in self._sizes(probe) if probe.error(k) <= _AIM * self.tol), probe.k)
-        if not probe.error(k) <= self.tol or self.costs.low_rank(k) > self.ceiling:
+        if not probe.error(k) <= self.tol:
             return None
         info = ProductInfo("first_order", RandomizedSVD.method, k)
         return Route(
@@ -104,9 +119,18 @@ class Planner:
         )
 
     def _int8(self, probe: LowRankProbe) -> Route | None:
-        sizes = (k for k in [0, *self._sizes(probe)] if _INT8_ERROR * probe.residue_size(k) <= self.tol)
-        k = next(sizes, None) if self.allow_int8 else None
-        if k is None or self.costs.int8(k) > self.ceiling:
+        # The sketch's margin on error that is spread evenly over the result's rank.
+        error = _INT8_ERROR * (1 + (WORST_SHORTFALL - 1) / min(self.pair.shape[::2]) ** 0.5) ** 0.5
+        k = 0
+        if error * probe.residue_size(0) > self.tol:
+            k = next(
+                (k for k in self._sizes(probe) if error * probe.residue_size(k) <= _AIM * self.tol), probe.k
+            )
+        if (
+            not self.allow_int8
+            or error * probe.residue_size(k) > self.tol
+            or self.costs.int8(k) > self.ceiling
+        ):
             return None
 
         def run() -> tuple[Tensor, ProductInfo]:

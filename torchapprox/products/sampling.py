@@ -1,9 +1,10 @@
 """The paper's baseline: sampled outer products, after Drineas, Kannan and Mahoney."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchapprox.decompositions.randomness import generator
+from torchapprox.decompositions.randomness import derive_seed
 from torchapprox.ops.thin import thin_matmul
 
 SAMPLING = "sampling"
@@ -20,8 +21,10 @@ def sampled_product(a: Tensor, b: Tensor, k: int, seed: int, row_norms: Tensor |
     if not norms.any():
         return a.new_zeros(len(a), b.shape[1])
     chances = norms / norms.sum()
-    draws = torch.multinomial(chances, k, replacement=True, generator=generator(seed, SAMPLING))
-    chosen, counts = draws.unique(return_counts=True)
+    # Drawing the counts takes no longer for a million samples than for ten.
+    draws = np.random.default_rng(derive_seed(seed, SAMPLING)).multinomial(k, chances.numpy())
+    chosen = torch.from_numpy(draws).mul_(norms > 0).nonzero()[:, 0]
+    counts = torch.from_numpy(draws)[chosen]
     weights = (counts / (k * chances[chosen])).to(a.dtype).to(a.device)
     chosen = chosen.to(a.device)
     return thin_matmul(a.index_select(1, chosen).mul_(weights), b.index_select(0, chosen))

@@ -22,10 +22,13 @@ def product_to_tolerance(
     sketch = Sketch(pair.a, pair.b, seed)
     attempts: Iterable[tuple[Tensor, ProductInfo]] = ()
     if pair.norms and tol > torch.finfo(pair.dtype).eps / 4:
-        if recipe:
-            attempts = _growing_products(pair, recipe, seed)
+        planner = Planner(pair, sketch, tol, allow_int8, seed)
+        if recipe is None:
+            attempts = (route.run() for route in planner.routes())
+        elif recipe == Recipe(("svd", "svd")) and not (pair.left.fit or pair.right.fit):
+            attempts = (route.run() for route in planner.svd_routes())
         else:
-            attempts = (route.run() for route in Planner(pair, sketch, tol, allow_int8, seed).routes())
+            attempts = _growing_products(pair, recipe, seed)
     for product, info in attempts:
         result = pair.restored(product)
         error = sketch.relative_error(pair.rescaled(result), pair.norms)

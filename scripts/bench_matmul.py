@@ -1,0 +1,96 @@
+"""Time matmul beside the fastest exact product: float32, decomposition and error check included."""
+
+import argparse
+import math
+from functools import partial
+from typing import Any
+
+import torch
+
+from torchapprox.bench import product_speed as speed
+from torchapprox.bench.machine import hardware_line
+from torchapprox.bench.matrices import make_pair
+from torchapprox.bench.tables import markdown
+from torchapprox.bench.timing import interleaved
+from torchapprox.products import matmul
+
+CASES: list[tuple[str, dict[str, Any]]] = [
+    ("general", {"method": "svd", "s": 1}),
+    ("toeplitz", {"method": "circulant", "s": 1}),
+    ("general", {"method": "sfft", "s": 1}),
+    ("general", {"method": "fourier", "s": 1}),
+    ("kappa", {"method": "cycle", "s": 1}),
+    ("general", {"tol": 0.02}),
+    ("gaussian", {"tol": 0.02}),
+    ("gaussian", {"tol": 1e-4}),
+]
+SCALING_CASES = [*CASES[:3], CASES[5]]
+
+
+def label(kind: str, settings: dict[str, Any]) -> str:
+    return f"{kind}: " + ", ".join(f"{name}={value}" for name, value in settings.items())
+
+
+def methods(size: int, rounds: int) -> None:
+    pairs = {kind: make_pair(kind, kind, size, seed=0) for kind in dict(CASES)}
+    contenders = {
+        label(kind, settings): partial(matmul, *pairs[kind], **settings) for kind, settings in CASES
+    }
+    race = speed.race(*pairs["general"], contenders, rounds)
+    rows = [["exact", race.exact, "1.00", None, None]]
+    for name, (kind, settings) in zip(contenders, CASES, strict=True):
+        route, error = speed.describe_product(*pairs[kind], settings)
+        rows.append([name, race.timings[name], f"{race.speedup(name):.2f}", f"{error:.1e}", route])
+    print(markdown([f"n = {size}", "ms", "speed-up", "error", "route"], rows))
+
+
+def scaling(size: int, rounds: int) -> None:
+    sizes = (size // 2, size, 2 * size)
+    rows = []
+    for kind, settings in SCALING_CASES:
+        pairs = {str(n): make_pair(kind, kind, n, seed=0) for n in sizes}
+        timings = interleaved({n: partial(matmul, *pair, **settings) for n, pair in pairs.items()}, rounds)
+        first, _, last = (timing.median for timing in timings.values())
+        memory = speed.memory_in_operands(*pairs[str(sizes[-1])], settings)
+        rows.append(
+            [label(kind, settings), *timings.values(), f"{math.log(last / first, 4):.2f}", f"{memory:.1f}"]
+        )
+    print(markdown(["", *(f"ms at {n}" for n in sizes), "exponent", "memory, in operands"], rows))
+    print(
+        f"\nn² log n has the exponent {2 + math.log(math.log(sizes[-1]) / math.log(sizes[0]), 4):.2f} here."
+    )
+
+
+def layer(size: int, rounds: int) -> None:
+    rows, weight = torch.randn(size, size // 2), torch.randn(size // 2, 2 * size)
+    contenders = {f"s = {s}": speed.published_layer(rows, weight, s) for s in (2, 5, 10)}
+    race = speed.race(rows, weight, contenders, rounds)
+    table = [[name, timing, f"{race.speedup(name):.2f}"] for name, timing in race.timings.items()]
+    print(
+        markdown(
+            [f"{size} rows, {size // 2}→{2 * size}", "ms", "speed-up"],
+            [["exact", race.exact, "1.00"], *table],
+        )
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (methods, scaling, layer)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--size", type=int, default=4096)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--threads", type=int, default=1)
+    args = parser.parse_args()
+    if args.size < 4 or min(args.rounds, args.threads) < 1:
+        parser.error("--size must be at least 4, and --rounds and --threads at least 1")
+    torch.set_num_threads(args.threads)
+    torch.manual_seed(0)
+    print(f"{hardware_line()}; threads: {args.threads}")
+    for name in args.part:
+        print()
+        parts[name](args.size, args.rounds)
+
+
+if __name__ == "__main__":
+    main()
