@@ -1,4 +1,4 @@
-"""Print the paper's three tables: the least s that reaches 5% and 1% error, with the published s in brackets."""
+"""Print the paper's three tables: the least s that reaches 5% and 1% error, beside the published one."""
 
 import argparse
 import sys

@@ -1,25 +1,12 @@
 // Copies between row-major and column-major matrices, a tile at a time.
 #pragma once
 #include "simd/common.h"
+#include "simd/tile.h"
 
 namespace {
 
 constexpr int64_t kCopyTile = 64;
 constexpr int64_t kLineFloats = 16;
-
-template <int kDistance = 1> TA_INLINE void transpose_square(Floats* rows) {
-  if constexpr (kDistance < kLanes) {
-    const Ints upper = (kLaneIndex & kDistance) != 0;
-    TA_UNROLL for (int row = 0; row < kLanes; ++row) {
-      if (row & kDistance) continue;
-      const Floats first = rows[row], second = rows[row + kDistance];
-      const Floats crossed = swap_lanes<kDistance>(upper ? first : second);
-      rows[row] = upper ? crossed : first;
-      rows[row + kDistance] = upper ? second : crossed;
-    }
-    transpose_square<2 * kDistance>(rows);
-  }
-}
 
 // Rows a page or more apart defeat the processor's own prefetching.
 TA_INLINE void prefetch_row(const float* row, int64_t count) {

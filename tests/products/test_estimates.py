@@ -40,10 +40,6 @@ def test_front_constants(entries, draw):
 @pytest.mark.parametrize("method", ["circulant", "sfft", "fourier"])
 def test_estimates_are_close_on_independent_factors(method):
     left, right, product, error, _ = split(*pair("general", "general"), method, k=8)
-    if method == "sfft":  # by rows, the right factor keeps little of its mean, so its residue is not signed
-        right = decompose(pair("general", "general")[1], method, k=8, along="columns")
-        product = matmul(left, right)
-        error = relative_error(product, torch.mm(*pair("general", "general")))
     assert estimates.a_priori_error(left, right, "uniform") == pytest.approx(error, rel=0.06)
     assert estimates.posterior_error(left, right, product) == pytest.approx(error, rel=0.06)
 

@@ -98,14 +98,15 @@ def test_gradient_is_the_exact_layers(method):
     torch.testing.assert_close(bias.grad, grad.sum(0))
 
 
-def test_traces_whole():
+@every_method
+def test_traces_whole(method):
     rows, state = (
         torch.rand(30, 16, requires_grad=True),
-        online.fit_weight(torch.rand(16, 24), "svd", 4, 1, 0),
+        online.fit_weight(torch.rand(16, 24), method, 4, 1, 0),
     )
 
     def layer(rows):
-        return online.apply_weight(rows, state, None, "svd", 4, 1, 0)
+        return online.apply_weight(rows, state, None, method, 4, 1, 0)
 
     assert torch.equal(torch.compile(layer, fullgraph=True, backend="aot_eager")(rows), layer(rows))
 

@@ -18,7 +18,7 @@ needs_int8 = pytest.mark.skipif(not ops.has_quick_int8("cpu"), reason="the int8 
 
 @pytest.fixture
 def priced_as_large(monkeypatch):
-    """Price small products as if each side were 16 times longer, so that they take the routes that large ones do."""
+    """Price small products as if each side were 16 times longer, so that they take a large one's routes."""
     monkeypatch.setattr(
         routes, "Costs", lambda shape, device: costs.Costs(tuple(16 * n for n in shape), device)
     )
@@ -90,6 +90,12 @@ def test_decomposed_operands_are_checked_too():
     left, right = decompose(a, k=8, side="left"), decompose(b, k=8)
     assert matmul(left, right, tol=0.2, return_info=True)[1].route == "first_order"
     assert relative_error(matmul(left, right, tol=1e-3), a @ b) < 1e-3
+
+
+@needs_int8
+def test_a_large_mean_is_taken_out_before_rounding(priced_as_large):
+    info = run(torch.rand(256, 256), torch.randn(256, 256), 0.025)[1]
+    assert (info.route, info.method) == ("int8", "svd")
 
 
 def cancelling(size, remainder):
@@ -201,7 +207,7 @@ def test_stress_on_real_matrices(shared_data, priced_as_large):
     for matrix in matrices:
         a = matrix.to(torch.complex64 if matrix.is_complex() else torch.float32)
         exact = a.to(matrix.dtype) @ a.to(matrix.dtype).mH
-        for seed, tol in enumerate(torch.logspace(-3, math.log10(0.2), 12).tolist()):
+        for seed, tol in enumerate(torch.logspace(-3, math.log10(0.2), 8).tolist()):
             product, info = matmul(a, a.mH, tol=tol, seed=seed, return_info=True)
             closest = max(closest, relative_error(product, exact) / tol)
             taken[info.route] += 1

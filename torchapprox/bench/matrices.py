@@ -103,7 +103,7 @@ def read_photograph(path: Path, size: int) -> Tensor:
 
 @functools.cache
 def gpt2_matrices(text: Path) -> dict[str, Tensor]:
-    """The input of GPT-2's middle attention block on a text's first 768 tokens, and that block's query weight."""
+    """The input of GPT-2's middle attention block on a text's first 768 tokens, and its query weight."""
     from transformers import AutoModel, AutoTokenizer
 
     model = AutoModel.from_pretrained(_GPT2)

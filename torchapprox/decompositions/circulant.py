@@ -15,7 +15,7 @@ from torchapprox.ops.cycles import cycle_product
 
 
 class Circulants(Tiled):
-    """Ã[i, (i + j) mod n] = Σ exp(2πi·label·i / n)·vector[j]: circulant matrices, each with a phase on its rows.
+    """Ã[i, (i + j) mod n] = Σ exp(2πi·label·i / n)·vector[j]: circulants with a phase on each row.
 
     A real matrix stores one of each conjugate pair.
     """
@@ -65,16 +65,18 @@ class Circulants(Tiled):
         return Cost(2 * fq.transform_arithmetic(length) + 2 * k, 20 + k / 6)
 
     def _row_map(self, index: int, transposed: bool) -> RowMap:
-        # In the Fourier domain a component is one cycle: its label shifts the spectrum, its eigenvalues weigh it.
+        # In the Fourier domain a component is one cycle: its label shifts the spectrum, its eigenvalues weigh
+        # it.
         used = self.vectors[index].any(1)
         shifts, vectors = self.labels[index][used], self.vectors[index][used]
         size, real = vectors.shape[1], not self.matrix.is_complex()
         if not len(shifts):
             return torch.zeros_like
         if real:
+            # A lazy conjugate is lost inside an operator on torch.compile's first run.
             paired = fq.multiplicity(shifts, size, real) == 2
             shifts = torch.cat([shifts, size - shifts[paired]])
-            vectors = torch.cat([vectors, vectors[paired].conj()])
+            vectors = torch.cat([vectors, vectors[paired].conj_physical()])
         outputs = torch.arange(fq.spectrum_width(size, real), device=shifts.device)
         modes = (shifts[:, None] - outputs) % size if transposed else outputs.expand(len(shifts), -1)
         weights = torch.fft.fft(vectors, norm="forward").gather(1, modes)
@@ -85,7 +87,7 @@ class Circulants(Tiled):
 
     @cached_property
     def _cycle_factors(self) -> list[tuple[Tensor, Tensor]]:
-        """For each square, thin factors of its rows read along the cycles, with the cycles listed twice over."""
+        """For each square, thin factors of its rows read along the cycles, which are listed twice."""
         factors = []
         for labels, vectors in zip(self.labels, self.vectors, strict=True):
             size = vectors.shape[1]

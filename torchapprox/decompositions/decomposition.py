@@ -63,7 +63,7 @@ class Decomposition:
             return times_power_of_two(form(self._fit), self._factor.exponent).to(self.dtype)
 
     def __repr__(self) -> str:
-        return f"Decomposition(method={self.method!r}, k={self.k}, shape={tuple(self.shape)}, dtype={self.dtype})"
+        return f"Decomposition({self.method!r}, k={self.k}, shape={tuple(self.shape)}, dtype={self.dtype})"
 
 
 @torch.compiler.disable
@@ -83,13 +83,14 @@ def decompose(
 
     Args:
         matrix: A 2-D floating-point or complex tensor.
-        method: "svd", "circulant", "sfft", "cycle", "fourier", or "auto" for the one that leaves least residue.
+        method: "svd", "circulant", "sfft", "cycle", "fourier", or "auto" for the one that leaves least
+            residue.
         k: The number of components, capped at as many as there are.
         s: Sets k = ⌈s·log2 n⌉, for the inner dimension n. The default is s = 1.
-        side: The operand that it is meant to be, "left" or "right". This fixes the inner dimension, which "sfft"
-            transforms. The result works on the other side too.
-        along: "rows" or "columns". For "sfft", which of them keep `k` entries each; for "fourier", which of them
-            are expanded in waves.
+        side: The operand that it is meant to be, "left" or "right". This fixes the inner dimension, which
+            "sfft" transforms. The result works on the other side too.
+        along: "rows" or "columns". For "sfft", which of them keep `k` entries each; for "fourier", which of
+            them are expanded in waves.
         oversampling: For "svd", extra directions to sketch and then discard.
         power_iterations: For "svd", extra rounds that sharpen the basis, at two passes over the matrix each.
         seed: Seeds the sketches. torch's global generator is not used.

@@ -1,4 +1,4 @@
-"""Fourier bookkeeping. A real signal keeps half its spectrum, and a conjugate pair counts as two components."""
+"""Fourier bookkeeping. A real signal keeps half its spectrum, and a conjugate pair counts as two."""
 
 import math
 

@@ -13,7 +13,7 @@ _SAFE_NORMS = (2.0**-12, 2.0**24)
 
 
 class Scaled(NamedTuple):
-    """A factor as `matrix`·2^exponent. `norm` is `matrix`'s Frobenius norm, and NaN if an entry is not finite."""
+    """A factor as `matrix`·2^exponent. `norm` is `matrix`'s, and NaN if an entry is not finite."""
 
     matrix: Tensor
     exponent: int

@@ -26,7 +26,8 @@ def orthonormal(columns: Tensor) -> Tensor:
 class RandomizedSVD(LowRank):
     """Ã = Q·(QᴴA), where Q is an orthonormal basis of A times a Gaussian matrix.
 
-    Turning Q into singular vectors would not change Ã, so the small SVD is taken only to discard oversampling.
+    Turning Q into singular vectors would not change Ã, so the small SVD is taken only to discard
+    oversampling.
     """
 
     method = "svd"

@@ -40,7 +40,7 @@ def is_row_major(matrix: Tensor) -> bool:
 
 
 def copy_into(out: Tensor, source: Tensor, add: bool = False) -> None:
-    """out = source, or out += source, for matrices that do not overlap. torch transposes several times slower."""
+    """out = source, or out += source, for matrices that do not overlap. torch is slow to transpose."""
     if out.shape != source.shape or out.dim() != 2:
         raise ValueError(f"cannot copy the shape {tuple(source.shape)} into {tuple(out.shape)}")
     if not is_row_major(out):
@@ -63,7 +63,7 @@ def packed(matrix: Tensor) -> Tensor:
 
 
 def frobenius_norm(matrix: Tensor, dtype: torch.dtype | None = None) -> float:
-    """Summed in blocks, in `dtype` if that is given: one float32 sum of millions of squares loses three digits."""
+    """Summed in blocks, in `dtype` if given: one float32 sum of millions of squares loses digits."""
     if matrix.stride(0) < matrix.stride(1):
         matrix = matrix.T
     blocks = (matrix[rows].reshape(-1).to(dtype or matrix.dtype) for rows in row_blocks(matrix))

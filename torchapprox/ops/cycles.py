@@ -11,7 +11,7 @@ _WIDEST_VECTOR = 16
 
 def cycle_product_reference(rows: Tensor, shifts: Tensor, weights: Tensor, size: int) -> Tensor:
     if rows.shape[1] < size:
-        rows = torch.cat([rows, rows[:, 1 : size - rows.shape[1] + 1].flip(1).conj()], dim=1)
+        rows = torch.cat([rows, rows[:, 1 : size - rows.shape[1] + 1].flip(1).conj_physical()], dim=1)
     doubled, width = rows.repeat(1, 2), weights.shape[1]
     out = rows.new_zeros(len(rows), width)
     for shift, weight in zip(shifts.tolist(), weights, strict=True):

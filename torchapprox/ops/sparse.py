@@ -13,7 +13,7 @@ from .blocks import copy_into, is_row_major, packed, row_blocks, runs_natively
 
 
 def _strided(matrix: Tensor) -> tuple[Tensor, int, int]:
-    """A matrix with one unit stride as the kernel takes it: the other stride, and whether it is column-major."""
+    """A matrix with one unit stride, its other stride, and whether it is column-major."""
     return (matrix, matrix.stride(0), 0) if matrix.stride(1) == 1 else (matrix, matrix.stride(1), 1)
 
 

@@ -1,7 +1,7 @@
 """What each route costs, in multiply-adds at the speed of the exact product.
 
-The costs are counted, not timed, so a seed gives the same route on a busy machine as on an idle one. They rest on
-ratios that differ little between processors, each taken on the side that favours the exact product.
+The costs are counted, not timed, so a seed gives the same route on a busy machine as on an idle one. They
+rest on ratios that differ little between processors, each taken on the side that favours the exact product.
 """
 
 import torch
@@ -10,10 +10,12 @@ from torchapprox import ops
 from torchapprox.decompositions.base import Cost, Truncation
 from torchapprox.decompositions.low_rank import LowRank
 
-# The multiply-adds that fit in the time it takes to read or write one entry, and to dispatch a route's operations.
+# The multiply-adds that fit in the time it takes to read or write one entry, and to dispatch a route's
+# operations.
 _CPU_SWEEP, _CPU_DISPATCH = 12.0, 2e7
 _DEVICE_SWEEP, _DEVICE_DISPATCH = 50.0, 1e10
-# Every native kernel multiplies int8 at least this much faster than float32. The plain-torch one is never relied on.
+# Every native kernel multiplies int8 at least this much faster than float32. The plain-torch one is never
+# relied on.
 _INT8_SPEED = 2.5
 
 
@@ -44,7 +46,7 @@ class Costs:
         return self._each(Cost(2 * k, 2)) * (self.left + self.right + self.out) + self.dispatch
 
     def int8(self, k: int) -> float:
-        """The product with an int8 residue, once the probe has run. With k = 0 the residue is the whole product."""
+        """The product with an int8 residue, once the probe has run. With k = 0 it is all residue."""
         rounding = 4 * self.sweep * (self.left + self.right)
         residues = self.low_rank(k) + self._each(Cost(k, 4)) * (self.left + self.right) if k else 0.0
         return self.exact / _INT8_SPEED + rounding + residues

@@ -54,7 +54,8 @@ def a_priori_error(
 ) -> float:
     """Theorem 3.6, from four norms and before any product is taken.
 
-    Assumes that the factors are independent, and that their entries and their residues' follow the named laws.
+    Assumes that the factors are independent, and that their entries and their residues' follow the named
+    laws.
     """
     pair, left, right = _fits(a, b)
     inner = pair.shape[1]
@@ -99,10 +100,10 @@ def circulant_bound(a: Decomposition, b: Decomposition) -> float:
 
 
 def circulant_estimate(a: Decomposition, b: Decomposition, form: str = "modes") -> float:
-    """Theorem 3.13 (`form="modes"`), or the first line of Corollary 3.14 (`form="two_norm"`), for square factors.
+    """Theorem 3.13 (`form="modes"`), or Corollary 3.14's first line (`"two_norm"`), for square factors.
 
-    The paper gives both as bounds. They assume that components of the residue product do not add up coherently,
-    and are exceeded several times over where they do, as in A·Aᵀ.
+    The paper gives both as bounds. They assume that components of the residue product do not add up
+    coherently, and are exceeded several times over where they do, as in A·Aᵀ.
     """
     check_choice("form", form, ["modes", "two_norm"])
     pair, residues = _square_residues(a, b)

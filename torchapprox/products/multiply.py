@@ -46,19 +46,20 @@ def matmul(
 ) -> Tensor | tuple[Tensor, ProductInfo]:
     """Approximate `a @ b`, to a tolerance or with a given number of components.
 
-    Shapes broadcast as in `torch.matmul`, and each matrix of a batch is a product of its own. The gradient is the
-    exact product's. A factor that holds NaN or infinity gets the exact product.
+    Shapes broadcast as in `torch.matmul`, and each matrix of a batch is a product of its own. The gradient is
+    the exact product's. A factor that holds NaN or infinity gets the exact product.
 
     Args:
         a, b: Tensors of one floating-point or complex dtype on one device, or results of `decompose`.
-        tol: The relative Frobenius error to meet, by the cheapest route or by growing the named method. A sketch
-            checks the result. It is 0.01 unless a size is given or an operand is decomposed.
+        tol: The relative Frobenius error to meet, by the cheapest route or by growing the named method. A
+            sketch checks the result. It is 0.01 unless a size is given or an operand is decomposed.
         method: "svd", "circulant", "sfft", "cycle", "fourier", "auto" (by each factor's residues), a pair of
             those, or "sampling". The default is a decomposed operand's method, or else "auto".
         k: The components to keep of each factor that is not yet decomposed. The error is then not checked.
         s: Sets k = ⌈s·log2 n⌉, for the inner dimension n.
         order: 1 for Ã·B + ΔA·B̃, or 0 for Ã·B̃.
-        residue: "int8" adds ΔA·ΔB in int8 and "drop" leaves it out. By default only `tol` may choose to add it.
+        residue: "int8" adds ΔA·ΔB in int8 and "drop" leaves it out. By default only `tol` may choose to add
+            it.
         refine: How many times to approximate the residue product in turn, by the same methods and size.
         seed: Seeds every sketch. torch's global generator is not used.
         return_info: Also return a `ProductInfo`, with the route and the result's estimated error.
@@ -88,7 +89,8 @@ def matmul(
     measured = [info for info in infos if not math.isnan(info.estimated_error)]
     worst = max((info.estimated_error for info in measured), default=0.0)
     if size is None and worst > request.tolerance:
-        message = f"tol={request.tolerance:g} is out of reach in {result.dtype}: the exact product is off by {worst:.1e}"
+        message = f"tol={request.tolerance:g} is out of reach in {result.dtype}: "
+        message += f"the exact product is off by {worst:.1e}"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     if not return_info:
         return result

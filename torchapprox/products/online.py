@@ -1,7 +1,7 @@
 """The layer as published: the weight is decomposed once, and the input on every call.
 
-The weight's side is a dict of plain tensors, for a module to hold as buffers. All the rows of a call share one
-decomposition, so a row's result depends on the others.
+The weight's side is a dict of plain tensors, for a module to hold as buffers. All the rows of a call share
+one decomposition, so a row's result depends on the others.
 """
 
 from typing import Any
@@ -108,7 +108,7 @@ def dense_weight(
 def arithmetic_share(
     in_features: int, out_features: int, method: str, k: int, rows: int | None = None
 ) -> float:
-    """The first-order layer's multiply-adds as a share of the exact layer's, on `rows` rows or in the limit."""
+    """The first-order layer's multiply-adds as a share of the exact layer's, on `rows` rows or very many."""
     _layout((in_features, out_features), method, k)
     k = min(k, in_features)
     exact = in_features * out_features

@@ -23,7 +23,8 @@ class ProductInfo:
     """How a product was computed. For a batch, this describes the matrix with the largest estimated error.
 
     Attributes:
-        route: "first_order", "zeroth_order", "int8" (the residue product kept in int8), "sampling" or "exact".
+        route: "first_order", "zeroth_order", "int8" (the residue product kept in int8), "sampling" or
+            "exact".
         method: The decomposition, or a pair where the factors differ; "int8" or "exact" where none was used.
         k: The components kept of each factor (the larger count, where they differ).
         estimated_error: The sketched relative Frobenius error of the result. NaN if that is not finite.
@@ -73,7 +74,7 @@ class Operand:
 
 
 class Pair:
-    """Approximations are computed on the scaled factors `a` and `b`, and then restored to the caller's units."""
+    """Products are computed on the scaled factors `a` and `b`, then restored to the caller's units."""
 
     def __init__(self, left: Operand, right: Operand) -> None:
         self.left, self.right = left, right

@@ -56,25 +56,31 @@ class LowRankProbe:
         self._outer, self._product_norm = sketch.outer, sketch.product_norm
         self._crossed = thin_matmul(pair.a, self.right.basis)
         self._coefficients = self.right.basis.mH @ sketch.inner
-        self._errors: dict[int, float] = {}
+        self._errors: dict[tuple[int, int], float] = {}
         # ‖A‖·‖B‖ / (√n·‖A·B‖): the error if nothing were kept and the residues were independent.
         self.independent_error = ratio(pair.norms / pair.shape[1] ** 0.5, self._product_norm)
 
-    def error(self, k: int) -> float:
-        """The sketch's bound on the first-order error with k components of each factor."""
-        if k not in self._errors:
-            image = self._outer - self._crossed[:, :k] @ self._coefficients[:k]
+    def error(self, k: int, right_k: int | None = None) -> float:
+        """The sketch's bound on the first-order error with k components of each factor, or `right_k` of B."""
+        sizes = (k, k if right_k is None else right_k)
+        if sizes not in self._errors:
+            image = self._outer - self._crossed[:, : sizes[1]] @ self._coefficients[: sizes[1]]
             basis = self.left.basis[:, :k]
             image -= basis @ (basis.mH @ image)
-            self._errors[k] = ratio(sketched_norm(image).bound, self._product_norm)
-        return self._errors[k]
+            self._errors[sizes] = ratio(sketched_norm(image).bound, self._product_norm)
+        return self._errors[sizes]
+
+    def concentration(self) -> float:
+        """The share of the factors' energy that lies in their first few directions."""
+        shares = (float(side.shares[min(_WITNESSES, self.k)]) for side in (self.left, self.right))
+        return sum(1 - share for share in shares if share < 0.9) / 2  # a smaller fall may be chance
 
     def residue_size(self, k: int) -> float:
         """‖ΔA‖·‖ΔB‖ / (√n·‖A·B‖), which sets the int8 residue product's error."""
         return self.independent_error * float(self.left.shares[k] * self.right.shares[k]) ** 0.5
 
     def size_to_reach(self, error: float) -> float:
-        """The size that would reach that error if it went on falling as it does over the probe's second half."""
+        """The size that would reach that error if it went on falling as over the probe's second half."""
         half, last = self.error(self.k // 2), self.error(self.k)
         if last <= error:
             return self.k
@@ -85,7 +91,8 @@ class LowRankProbe:
     def size_by_blocks(self, error: float, limit: int) -> int | None:
         """The size up to `limit` that a block of each factor says would reach that error.
 
-        This sees the cliff of a matrix of exactly low rank, but is blind to one whose weight lies in a few entries.
+        This sees the cliff of a matrix of exactly low rank, but is blind to one whose weight lies in a few
+        entries.
         """
         energies = self.left.forecast(limit) * self.right.forecast(limit)
         errors = self.error(self.k) * (energies / energies[self.k]).sqrt()

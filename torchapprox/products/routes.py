@@ -57,7 +57,7 @@ class Planner:
         self.ceiling = _WORTHWHILE * self.costs.exact
 
     def routes(self) -> Iterator[Route]:
-        """Cheapest first. The other decompositions are surveyed only once a route that they could beat is next."""
+        """Cheapest first. The other decompositions are surveyed only when they could beat the next route."""
         costs = self.costs
         if (
             min(self.pair.shape) < _FIRST_PROBE
@@ -113,16 +113,22 @@ class Planner:
         k = next((k for k in self._sizes(probe) if probe.error(k) <= _AIM * self.tol), probe.k)
         if not probe.error(k) <= self.tol:
             return None
-        info = ProductInfo("first_order", RandomizedSVD.method, k)
-        return Route(
-            self.costs.low_rank(k), lambda: (first_order(probe.left.fit(k), probe.right.fit(k)), info)
+        # Where one factor has low rank, the other's components add cost and nothing else.
+        left, right = next(
+            (pair for pair in [(k, 0), (0, k)] if probe.error(*pair) <= _AIM * self.tol), (k, k)
         )
+        info = ProductInfo("first_order", RandomizedSVD.method, k)
+        cost = self.costs.low_rank((left + right) // 2)
+        return Route(cost, lambda: (first_order(probe.left.fit(left), probe.right.fit(right)), info))
 
     def _int8(self, probe: LowRankProbe) -> Route | None:
         # The sketch's margin on error that is spread evenly over the result's rank.
         error = _INT8_ERROR * (1 + (WORST_SHORTFALL - 1) / min(self.pair.shape[::2]) ** 0.5) ** 0.5
+        # Large directions that stay in gather the other factor's rounding error, which then needs the full
+        # margin.
+        gathered = (1 + (WORST_SHORTFALL - 1) * probe.concentration()) ** 0.5
         k = 0
-        if error * probe.residue_size(0) > self.tol:
+        if gathered * error * probe.residue_size(0) > self.tol:
             k = next(
                 (k for k in self._sizes(probe) if error * probe.residue_size(k) <= _AIM * self.tol), probe.k
             )

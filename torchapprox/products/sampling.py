@@ -11,7 +11,7 @@ SAMPLING = "sampling"
 
 
 def sampled_product(a: Tensor, b: Tensor, k: int, seed: int, row_norms: Tensor | None = None) -> Tensor:
-    """An unbiased estimate of a·b from `k` outer products, drawn with replacement in proportion to their norms.
+    """An unbiased estimate of a·b from `k` outer products, drawn with replacement by their norms.
 
     `row_norms` are those of `b`, where the caller has them.
     """

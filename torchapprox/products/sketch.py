@@ -26,8 +26,9 @@ class Measured(NamedTuple):
 def sketched_norm(image: Tensor) -> Measured:
     """‖E‖, from E·G.
 
-    Error that is spread over many directions is measured closely. Error in one direction can be nearly missed, and
-    shows as one eigenvalue of the image's Gram matrix standing above the rest: that excess gets the full margin.
+    Error that is spread over many directions is measured closely. Error in one direction can be nearly
+    missed, and shows as one eigenvalue of the image's Gram matrix standing above the rest: that excess gets
+    the full margin.
     """
     image = image.cpu().to(torch.promote_types(image.dtype, torch.float64))
     gram = image.mH @ image
@@ -67,10 +68,11 @@ class Sketch:
         return sketched_norm(self.outer).estimate
 
     def relative_error(self, result: Tensor, norms: float = 0.0) -> Measured:
-        """‖A·B − result‖ / ‖A·B‖. Given `norms` = ‖A‖·‖B‖, the bound also allows for the sketch's own rounding."""
+        """‖A·B − result‖ / ‖A·B‖. Given `norms` = ‖A‖·‖B‖, the bound covers the sketch's rounding."""
         error = sketched_norm(self.outer - _times(result, self.probes))
         rounding = 2 * torch.finfo(self.probes.dtype).eps * norms / max(len(self.inner), 1) ** 0.5
-        # A product is often close to rank one, where the sketch of its norm is poor. The result's norm is known.
+        # A product is often close to rank one, where the sketch of its norm is poor. The result's norm is
+        # known.
         size = frobenius_norm(result, self.probes.dtype)
         if not math.isfinite(size):
             return Measured(math.nan, math.inf)

@@ -1,4 +1,4 @@
-"""A product that meets a tolerance: try routes in turn, and return the first result that the sketch passes."""
+"""A product that meets a tolerance: the first result, of several routes, that the sketch passes."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -18,7 +18,7 @@ _SPOT = 32  # rows and columns on which ordinary rounding is measured
 def product_to_tolerance(
     pair: Pair, tol: float, recipe: Recipe | None, allow_int8: bool, seed: int
 ) -> tuple[Tensor, ProductInfo]:
-    """The result in the caller's units. With a recipe only its size is chosen; otherwise the whole route is."""
+    """The result in the caller's units. With a recipe, only the size is chosen."""
     sketch = Sketch(pair.a, pair.b, seed)
     attempts: Iterable[tuple[Tensor, ProductInfo]] = ()
     if pair.norms and tol > torch.finfo(pair.dtype).eps / 4:
@@ -57,7 +57,8 @@ def _exact_product(pair: Pair, sketch: Sketch, tol: float, seed: int) -> tuple[T
     sums = torch.finfo(pair.a.dtype).eps * max(32, pair.shape[1] ** 0.5)
     ordinary = max(sums, 2 * torch.finfo(pair.dtype).eps)
     if error.bound <= ordinary:
-        # Nothing cancelled, but the sketch rounds as much as the product does. Its heaviest entries tell the two apart.
+        # Nothing cancelled, but the sketch rounds as much as the product does. Its heaviest entries tell the
+        # two apart.
         rows = sketch.outer.norm(dim=1).topk(min(_SPOT, len(a))).indices
         columns = result[rows].abs().amax(0).topk(min(_SPOT, b.shape[1])).indices
         spot = a[rows].to(double) @ b[:, columns].to(double)
