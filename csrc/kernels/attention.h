@@ -6,7 +6,7 @@
 namespace {
 
 constexpr int64_t kKeyBlock = 96;     // keys and values copied to dense memory at a time
-constexpr int64_t kQueryBlock = 256;  // queries that share that copy
+constexpr int64_t kMostQueries = 512, kFewestQueries = 128;  // that share that copy
 
 struct Attention {
   int64_t batch, heads, key_heads, queries, keys, key_size, value_size;
@@ -85,68 +85,89 @@ inline void attend(const Attention& a, const Group& group, const Patch& patch, c
                 [&](float* old, int v) { return load(old) * shrink[v]; });
 }
 
-inline void copy_rows(const float* from, int64_t stride, int64_t rows, int64_t size, float* to) {
-  constexpr int64_t kRowsAhead = 6;
-  for (int64_t r = 0; r < rows; ++r) {
-    for (int64_t at = 0; at < size; at += kLanes) {
-      __builtin_prefetch(from + lesser(r + kRowsAhead, rows - 1) * stride + at);
-      store_some(to + r * size + at, load_some(from + r * stride + at, size - at), size - at);
+// Rows of a (batch, heads, rows, size) tensor, in one head. They lie too far apart for the hardware to
+// prefetch, and at strides that collide in its caches.
+struct HeadRows {
+  const float* first;
+  int64_t stride, count, size;
+
+  void prefetch(int64_t begin, int64_t rows) const {
+    for (int64_t r = begin; r < lesser(begin + rows, count); ++r) {
+      for (int64_t at = 0; at < size; at += 16) __builtin_prefetch(first + r * stride + at, 0, 2);
     }
   }
-}
+
+  void copy(int64_t begin, int64_t rows, float* to) const {
+    const int64_t whole = size / kLanes * kLanes;
+    for (const float* from = first + begin * stride; rows--; from += stride, to += size) {
+      for (int64_t at = 0; at < whole; at += kLanes) store(to + at, load(from + at));
+      for (int64_t at = whole; at < size; ++at) to[at] = from[at];
+    }
+  }
+};
 
 inline void start_group(const Attention& a, const Group& group, const float* rows, int64_t queries, float scale) {
   memset(group.query, 0, Group::floats(a) * sizeof(float));
-  for (int64_t q = 0; q < queries; ++q) {
-    for (int64_t d = 0; d < a.key_size; ++d) group.query[d * kGroup + q] = rows[q * a.key_size + d] * scale;
-  }
+  transpose_scaled(rows, a.query.row, queries, a.key_size, scale, group.query, kGroup);
   // Finite, so that a hidden score minus the peak is -inf and not NaN.
   TA_UNROLL for (int v = 0; v < kTileVectors; ++v) group.peak[v] = splat(-__FLT_MAX__);
 }
 
 inline void finish_group(const Attention& a, const Group& group, int64_t queries, float* out) {
-  for (int64_t q = 0; q < queries; ++q, out += a.heads * a.value_size) {
-    const float weight = group.weight[q / kLanes][q % kLanes];
-    const float inverse = weight == 0 ? 0 : 1 / weight;  // a query that sees nothing gives zeros, as in torch
-    for (int64_t d = 0; d < a.value_size; ++d) out[d] = group.sum[d * kGroup + q] * inverse;
+  TA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
+    // A query that sees nothing gives zeros, as in torch.
+    const Floats inverse = 1 / (group.weight[v] == 0 ? splat(1) : group.weight[v]);
+    for (float* sum = group.sum + v * kLanes; sum < group.sum + a.value_size * kGroup; sum += kGroup) store(sum, load(sum) * inverse);
   }
+  transpose_scaled(group.sum, kGroup, a.value_size, queries, 1, out, a.heads * a.value_size);
 }
 
-inline void attend_block(const Attention& a, float scale, int64_t b, int64_t h, int64_t top, float* memory) {
-  const int64_t end = lesser(top + kQueryBlock, a.queries), key_head = h / (a.heads / a.key_heads);
+// The queries [top, end) of one head.
+inline void attend_block(const Attention& a, float scale, int64_t b, int64_t h, int64_t top, int64_t end, float* memory) {
+  const int64_t key_head = h / (a.heads / a.key_heads), last_key = lesser(end + a.mask.latest, a.keys);
+  const HeadRows query_rows{a.query.at<float>(b, h, 0), a.query.row, end, a.key_size};
+  const HeadRows key_rows{a.key.at<float>(b, key_head, 0), a.key.row, last_key, a.key_size};
+  const HeadRows value_rows{a.value.at<float>(b, key_head, 0), a.value.row, last_key, a.value_size};
+  const HeadRows out_rows{a.out + (b * a.queries * a.heads + h) * a.value_size, a.heads * a.value_size, end, a.value_size};
   float* scores = memory;
-  float* groups = scores + kKeyBlock * kGroup;
-  float* keys = groups + kQueryBlock / kGroup * Group::floats(a);
+  float* keys = scores + kKeyBlock * kGroup;
   float* values = keys + kKeyBlock * a.key_size;
+  float* groups = values + kKeyBlock * a.value_size;
   const auto each_group = [&](const auto& body) {
     for (int64_t q = top; q < end; q += kGroup) body(Group(a, groups, (q - top) / kGroup), q, lesser<int64_t>(kGroup, end - q));
   };
 
   each_group([&](const Group& group, int64_t query, int64_t queries) {
-    copy_rows(a.query.at<float>(b, h, query), a.query.row, queries, a.key_size, keys);
-    start_group(a, group, keys, queries, scale);
+    query_rows.prefetch(query + kGroup, kGroup);
+    start_group(a, group, query_rows.first + query * query_rows.stride, queries, scale);
   });
-  const int64_t last_key = lesser(end + a.mask.latest, a.keys);
-  for (int64_t block = greater<int64_t>(top + a.mask.earliest, 0); block < last_key; block += kKeyBlock) {
+  for (int64_t block = greater<int64_t>(top + a.mask.earliest, 0) / kKeyBlock * kKeyBlock; block < last_key; block += kKeyBlock) {
     const int64_t count = lesser(kKeyBlock, last_key - block);
-    bool copied = false;
+    int64_t served = 0;
     each_group([&](const Group& group, int64_t query, int64_t queries) {
       const int64_t from = greater(block, query + a.mask.earliest), to = lesser(block + count, query + queries + a.mask.latest);
       if (from >= to) return;
       const Patch patch{b, h, query, queries, from, to - from};
       const Coverage seen = coverage(a.mask, patch);
       if (seen == Coverage::kHidden) return;
-      if (!copied) {
-        copy_rows(a.key.at<float>(b, key_head, block), a.key.row, count, a.key_size, keys);
-        copy_rows(a.value.at<float>(b, key_head, block), a.value.row, count, a.value_size, values);
-        copied = true;
+      if (!served) {
+        key_rows.copy(block, count, keys);
+        value_rows.copy(block, count, values);
       }
+      // Each group fetches a little of the next block, so that the fetches hide behind its products.
+      constexpr int64_t kShare = kGroup / 4;
+      if (served * kShare < kKeyBlock) {
+        key_rows.prefetch(block + kKeyBlock + served * kShare, kShare);
+        value_rows.prefetch(block + kKeyBlock + served * kShare, kShare);
+      }
+      ++served;
       attend(a, group, patch, keys + (from - block) * a.key_size, values + (from - block) * a.value_size,
              seen == Coverage::kMixed, scores);
     });
   }
   each_group([&](const Group& group, int64_t query, int64_t queries) {
-    finish_group(a, group, queries, a.out + ((b * a.queries + query) * a.heads + h) * a.value_size);
+    out_rows.prefetch(query + kGroup, kGroup);
+    finish_group(a, group, queries, const_cast<float*>(out_rows.first) + query * out_rows.stride);
   });
 }
 
@@ -154,11 +175,13 @@ inline void attend_block(const Attention& a, float scale, int64_t b, int64_t h, 
 
 TA_KERNEL(attention)(const Attention* arguments, float scale) {
   const Attention& a = *arguments;
-  const int64_t blocks = ceil_div(a.queries, kQueryBlock);
-  const int64_t floats = kKeyBlock * (kGroup + a.key_size + a.value_size) + kQueryBlock / kGroup * Group::floats(a);
+  int64_t span = kMostQueries;
+  while (span > kFewestQueries && a.batch * a.heads * ceil_div(a.queries, span) < 8 * ta::thread_count()) span /= 2;
+  const int64_t blocks = ceil_div(a.queries, span);
+  const int64_t floats = kKeyBlock * (kGroup + a.key_size + a.value_size) + span / kGroup * Group::floats(a);
   return parallel(a.batch * a.heads * blocks, floats * sizeof(float), [&](int64_t index, void* memory) {
     // Later queries see more keys, so they go first and the last tasks are short.
-    const int64_t head = index / blocks, block = blocks - 1 - index % blocks;
-    attend_block(a, scale, head / a.heads, head % a.heads, block * kQueryBlock, static_cast<float*>(memory));
+    const int64_t head = index / blocks, top = (blocks - 1 - index % blocks) * span;
+    attend_block(a, scale, head / a.heads, head % a.heads, top, lesser(top + span, a.queries), static_cast<float*>(memory));
   });
 }

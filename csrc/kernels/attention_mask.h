@@ -72,6 +72,8 @@ inline void apply_tensor(const Mask& mask, const Patch& patch, float* scores) {
 }
 
 inline void apply_band(const Mask& mask, const Patch& patch, float* scores) {
+  const bool inside = patch.key + patch.keys - 1 <= patch.query + mask.latest && patch.key >= patch.query + kGroup - 1 + mask.earliest;
+  if (inside) return;
   for (int64_t k = 0; k < patch.keys; ++k) {
     // The lanes from `first` to `last` see this key.
     const int64_t first = patch.key + k - mask.latest - patch.query, last = patch.key + k - mask.earliest - patch.query;

@@ -61,7 +61,16 @@ TA_KERNEL(round_weight)(const float* weight, int64_t inner, int64_t outer, int64
       }
     } else {
       for (int64_t p = 0; p < count; ++p) {
-        for (int64_t k = 0; k < padded; ++k) fetch(k, p);
+        const int64_t first = (begin + p) * kPanel;
+        int64_t k = 0;
+        if (inner_stride == 1 && first + kPanel <= outer) {
+          float* to = rotated + p * panel_size;
+          transpose_scaled(weight + first * outer_stride, outer_stride, kPanel, inner, 1, to, kPanel);
+          for (; k < inner; ++k, to += kPanel) {
+            TA_UNROLL for (int at = 0; at < kPanel; at += kLanes) store(to + at, load(to + at) * input_scale[k]);
+          }
+        }
+        for (; k < padded; ++k) fetch(k, p);
       }
     }
     for (int64_t p = 0; p < count; ++p) {

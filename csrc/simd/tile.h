@@ -1,4 +1,4 @@
-// A float32 matrix tile that lives in registers.
+// Float32 matrix tiles that live in registers.
 #pragma once
 
 namespace {
@@ -9,6 +9,38 @@ TA_INLINE Floats in_register(Floats value) {
   asm("" : "+v"(value));
 #endif
   return value;
+}
+
+// Transposes kLanes vectors, by swapping ever larger off-diagonal blocks.
+template <int kDistance = 1> TA_INLINE void transpose_square(Floats* rows) {
+  if constexpr (kDistance < kLanes) {
+    const Ints upper = (kLaneIndex & kDistance) != 0;
+    TA_UNROLL for (int row = 0; row < kLanes; ++row) {
+      if (row & kDistance) continue;
+      const Floats first = rows[row], second = rows[row + kDistance];
+      const Floats crossed = swap_lanes<kDistance>(upper ? first : second);
+      rows[row] = upper ? crossed : first;
+      rows[row + kDistance] = upper ? second : crossed;
+    }
+    transpose_square<2 * kDistance>(rows);
+  }
+}
+
+// to[c * to_stride + r] = scale * from[r * from_stride + c]
+inline void transpose_scaled(const float* from, int64_t from_stride, int64_t rows, int64_t columns, float scale, float* to,
+                             int64_t to_stride) {
+  const int64_t whole_rows = rows / kLanes * kLanes, whole_columns = columns / kLanes * kLanes;
+  for (int64_t r = 0; r < whole_rows; r += kLanes) {
+    for (int64_t c = 0; c < whole_columns; c += kLanes) {
+      Floats square[kLanes];
+      TA_UNROLL for (int i = 0; i < kLanes; ++i) square[i] = load(from + (r + i) * from_stride + c) * scale;
+      transpose_square(square);
+      TA_UNROLL for (int i = 0; i < kLanes; ++i) store(to + (c + i) * to_stride + r, square[i]);
+    }
+  }
+  for (int64_t r = 0; r < rows; ++r) {
+    for (int64_t c = r < whole_rows ? whole_columns : 0; c < columns; ++c) to[c * to_stride + r] = from[r * from_stride + c] * scale;
+  }
 }
 
 template <int kRows, int kVectors> struct Tile {

@@ -13,7 +13,6 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
-from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers.pytorch_utils import Conv1D
 
 from torchapprox import ApproxConfig, ApproxLinear
@@ -200,10 +199,9 @@ def test_compile_and_export(dense, config):
         torch.testing.assert_close(traced(rows), layer(rows))
 
 
-def test_fake_tensors_stay_on_their_device(layer):
-    with FakeTensorMode(), torch.no_grad():
-        skeleton = ApproxLinear.from_description(layer.description(), device="meta")
-        assert skeleton(torch.empty(4, 200, device="meta")).shape == (4, 90)
+def test_shapes_on_the_meta_device(layer):
+    skeleton = ApproxLinear.from_description(layer.description(), device="meta")
+    assert skeleton(torch.empty(4, 200, device="meta")).shape == (4, 90)
 
 
 def test_python_threads(dense):

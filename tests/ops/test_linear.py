@@ -8,6 +8,7 @@ from torchapprox.nn import fitting
 from torchapprox.ops import layout, native, rounding
 from torchapprox.ops.activation import activate
 from torchapprox.ops.linear import int8_linear
+from torchapprox.ops.linear_reference import dense_weight
 
 
 def rounded(in_features, out_features, rank=16, bounded=True):
@@ -20,10 +21,17 @@ def assert_matches_reference(rows, weight, bias, out_features, bounded):
     found = int8_linear(rows, weight, bias, out_features, bounded)
     with native.using_kernel("torch"):
         expected = int8_linear(rows, weight, bias, out_features, bounded)
-    errors = (found - expected).norm(dim=1) / (rows.norm(dim=1) * out_features**0.5)
-    # A value within float32 rounding of a half may round either way, which moves its row by one code.
-    assert errors.max() < 2e-3
-    assert (errors < 2e-6).sum() >= len(rows) // 2
+    # A value within float32 rounding of a half may round either way. Each such tie may move the
+    # output by its own weight, and nothing else may move it by more than float32 rounding.
+    rotated = rounding.rotate(rows * layout.as_floats(weight.input_scale)[: rows.shape[1]])
+    basis = weight.basis_matrix()
+    residue = rotated - rotated @ basis.T @ basis
+    steps = rounding.round_rows(residue)[1][:, None]
+    ties = ((residue / steps % 1 - 0.5).abs() < 5e-4) * steps
+    channels = layout.unpack_codes(weight.codes).abs() * layout.as_floats(weight.scales)[:, None]
+    reach = rows.norm(dim=1, keepdim=True) * dense_weight(weight, rows.shape[1], out_features).norm(dim=1)
+    allowed = (ties @ channels.T)[:, :out_features] + 8 * torch.finfo().eps * (1 + reach)
+    assert ((found - expected).abs() <= allowed).all()
 
 
 @pytest.mark.parametrize("bounded", [True, False])

@@ -21,7 +21,7 @@ _FEWEST_HELD_OUT = 4
 
 
 def source_weight(source: nn.Module) -> Tensor:
-    """The float32 (out, in) weight of an `nn.Linear`, or of transformers' `Conv1D`, which stores it transposed."""
+    """The float32 (out, in) weight of an `nn.Linear`, or of a `Conv1D`, which stores it transposed."""
     transposed = any(kind.__name__ == "Conv1D" for kind in type(source).__mro__)
     if not (transposed or isinstance(source, nn.Linear)):
         raise TypeError(f"expected an nn.Linear or a transformers Conv1D, not {type(source).__name__}")

@@ -13,13 +13,14 @@ from .statistics import RowStatistics
 # No channel counts as quieter than this share of the mean: one that the calibration rows hardly
 # touched would otherwise be magnified, and swamp the rounding when real input uses it.
 _QUIETEST = 0.5
+_PRIOR_ROWS = 8  # against this many imagined rows of even channels, a few real ones count for little
 _OVERSAMPLING = 8
 _POWER_ITERATIONS = 3
 _ELEMENTS_AT_ONCE = 1 << 18
 
 
 class Basis(NamedTuple):
-    """Inputs are divided by `balance` and weights multiplied by it. `directions` are orthonormal after that."""
+    """Inputs are divided by `balance` and weights multiplied by it; `directions` are then orthonormal."""
 
     balance: Tensor  # (in_features,)
     directions: Tensor  # (in_features, rank)
@@ -72,7 +73,8 @@ def find_basis(weights: Sequence[Tensor], statistics: RowStatistics | None, rank
     if statistics is not None:
         peak = _peak(weights)
         energy = torch.stack([(b / peak).square_().sum(0) for w in weights for b in channel_blocks(w)]).sum(0)
-        balance = (_levels(statistics.energy).to(balance) / _levels(energy)).sqrt()
+        trust = statistics.count / (statistics.count + _PRIOR_ROWS)
+        balance = ((1 + trust * (_levels(statistics.energy).to(balance) - 1)) / _levels(energy)).sqrt()
         count = min(rank // 2, statistics.count)
         of_input = _dominant([statistics.sketch.to(balance)], 1 / balance, of_input, count, generator)
     of_weight = _dominant(weights, balance, of_input, rank - of_input.shape[1], generator)

@@ -41,8 +41,8 @@ class Header:
         version = fields.pop("format_version", None)
         if type(version) is not int or version != FORMAT_VERSION:
             raise ValueError(
-                f"the layer has format version {version!r}, and this torchapprox reads version {FORMAT_VERSION}; "
-                "a newer checkpoint needs a newer torchapprox"
+                f"the layer has format version {version!r}, and this torchapprox reads version "
+                f"{FORMAT_VERSION}; a newer checkpoint needs a newer torchapprox"
             )
         try:
             header = cls(**{**fields, "config": LayerConfig(**fields["config"])})
@@ -56,7 +56,7 @@ class Header:
 
     def to_tensor(self) -> Tensor:
         text = json.dumps(self.to_dict(), separators=(",", ":")).encode()
-        return torch.frombuffer(bytearray(text.ljust(HEADER_BYTES)), dtype=torch.uint8).clone()
+        return torch.tensor(list(text.ljust(HEADER_BYTES)), dtype=torch.uint8, device="cpu")
 
     @classmethod
     def from_tensor(cls, tensor: Tensor) -> "Header":

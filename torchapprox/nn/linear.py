@@ -160,20 +160,23 @@ class ApproxLinear(nn.Linear):
         return self.forward_activated(input, "identity")
 
     def forward_activated(self, input: Tensor, activation: str) -> Tensor:
-        """The output after "relu", "gelu", "gelu_tanh" or "silu", applied while it is in cache. No hook runs."""
+        """The output after one of `ops.activation.ACTIVATIONS`, applied while in cache. No hook runs."""
         if input.is_nested:
             parts = [self.forward_activated(part, activation) for part in input.unbind()]
             return torch.nested.as_nested_tensor(parts, layout=input.layout)
         if input.dim() == 0 or input.shape[-1] != self.in_features:
             raise ShapeError(
-                f"the layer takes {self.in_features} input features, but the input has shape {tuple(input.shape)}"
+                f"the layer takes {self.in_features} features, but the input has shape {tuple(input.shape)}"
             )
         if not input.is_floating_point():
             raise TypeError(f"the input must be a real floating-point tensor, not {input.dtype}")
+        state = self._state()
+        if (device := next(iter(state.values())).device) != input.device:
+            raise RuntimeError(f"the input is on {input.device}, but the layer is on {device}")
         dtype = input.dtype if input.dtype == torch.float64 else autocast_dtype(input) or input.dtype
         rows, bias = input.reshape(-1, self.in_features).float(), self.bias
         with without_autocast(input):
-            out = self._scheme.apply(rows, self._state(), None if bias is None else bias.float(), activation)
+            out = self._scheme.apply(rows, state, None if bias is None else bias.float(), activation)
         return out.to(dtype).view(*input.shape[:-1], self.out_features)
 
     def dense_weight(self) -> Tensor:

@@ -70,7 +70,7 @@ def attention(
     """(batch, heads, queries, size) operands -> (batch, queries, heads, value size).
 
     Keys and values may have fewer heads. `mask` is true where a key is seen, or is added to the scores.
-    With a `diagonal`, query i sees no key past i + diagonal, and with a `window` only the last so many of those.
+    With a `diagonal`, query i sees no key past i + diagonal; with a `window`, only the last so many.
     """
     if not supports(query, key, value, mask):
         raise ValueError("the attention kernel takes matching 4-D float32 CPU tensors that need no gradient")

@@ -17,7 +17,7 @@ from ..ops.native import unobserved
 NAME = "torchapprox"
 FEWEST_QUERIES = 12  # the kernel fills its lanes with queries, so decoding is quicker in torch
 
-# Arguments that change nothing once the mask is built. Any other that is set goes to the model's own attention.
+# Arguments that change nothing once the mask is built. With any other, the model's own attention runs.
 _HARMLESS = {
     "position_ids",
     "cache_position",
