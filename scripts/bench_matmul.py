@@ -31,12 +31,12 @@ def label(kind: str, settings: dict[str, Any]) -> str:
     return f"{kind}: " + ", ".join(f"{name}={value}" for name, value in settings.items())
 
 
-def methods(size: int, rounds: int) -> None:
+def methods(size: int, rounds: int, cold: bool) -> None:
     pairs = {kind: make_pair(kind, kind, size, seed=0) for kind in dict(CASES)}
     contenders = {
         label(kind, settings): partial(matmul, *pairs[kind], **settings) for kind, settings in CASES
     }
-    race = speed.race(*pairs["general"], contenders, rounds)
+    race = speed.race(*pairs["general"], contenders, rounds, cold)
     rows = [["exact", race.exact, "1.00", None, None]]
     for name, (kind, settings) in zip(contenders, CASES, strict=True):
         route, error = speed.describe_product(*pairs[kind], settings)
@@ -44,12 +44,14 @@ def methods(size: int, rounds: int) -> None:
     print(markdown([f"n = {size}", "ms", "speed-up", "error", "route"], rows))
 
 
-def scaling(size: int, rounds: int) -> None:
+def scaling(size: int, rounds: int, cold: bool) -> None:
     sizes = (size // 2, size, 2 * size)
     rows = []
     for kind, settings in SCALING_CASES:
         pairs = {str(n): make_pair(kind, kind, n, seed=0) for n in sizes}
-        timings = interleaved({n: partial(matmul, *pair, **settings) for n, pair in pairs.items()}, rounds)
+        products = {n: partial(matmul, *pair, **settings) for n, pair in pairs.items()}
+        between = (lambda: None) if cold else partial(speed.keep_memory_backed, *pairs[str(sizes[-1])])
+        timings = interleaved(products, rounds, after_call=between)
         first, _, last = (timing.median for timing in timings.values())
         memory = speed.memory_in_operands(*pairs[str(sizes[-1])], settings)
         rows.append(
@@ -61,10 +63,10 @@ def scaling(size: int, rounds: int) -> None:
     )
 
 
-def layer(size: int, rounds: int) -> None:
+def layer(size: int, rounds: int, cold: bool) -> None:
     rows, weight = torch.randn(size, size // 2), torch.randn(size // 2, 2 * size)
     contenders = {f"s = {s}": speed.published_layer(rows, weight, s) for s in (2, 5, 10)}
-    race = speed.race(rows, weight, contenders, rounds)
+    race = speed.race(rows, weight, contenders, rounds, cold)
     table = [[name, timing, f"{race.speedup(name):.2f}"] for name, timing in race.timings.items()]
     print(
         markdown(
@@ -81,6 +83,7 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=4096)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--cold", action="store_true", help="do not touch free memory between calls")
     args = parser.parse_args()
     if args.size < 4 or min(args.rounds, args.threads) < 1:
         parser.error("--size must be at least 4, and --rounds and --threads at least 1")
@@ -89,7 +92,7 @@ def main() -> None:
     print(f"{hardware_line()}; threads: {args.threads}")
     for name in args.part:
         print()
-        parts[name](args.size, args.rounds)
+        parts[name](args.size, args.rounds, args.cold)
 
 
 if __name__ == "__main__":

@@ -31,12 +31,22 @@ class Race:
         return self.exact.median / self.timings[name].median
 
 
-def race(a: Tensor, b: Tensor, contenders: Mapping[str, Product], rounds: int) -> Race:
+def keep_memory_backed(a: Tensor, b: Tensor) -> None:
+    """Touch and free as much memory as a product uses.
+
+    A virtual machine may hand idle free pages back to its host. The contender that follows a slow one then
+    pays for getting them back, which can take longer than its product.
+    """
+    ops.empty((2 * (a.numel() + b.numel() + len(a) * b.shape[1]),)).zero_()
+
+
+def race(a: Tensor, b: Tensor, contenders: Mapping[str, Product], rounds: int, cold: bool = False) -> Race:
     """Time the contenders in turn with the exact product of `a` and `b`."""
     exact = {"blas": lambda: torch.mm(a, b, out=ops.empty((len(a), b.shape[1])))}
     if torch.backends.mkldnn.is_available():
         exact["onednn"] = partial(onednn_matmul, a, b)
-    timings = interleaved({**exact, **contenders}, rounds)
+    between = (lambda: None) if cold else partial(keep_memory_backed, a, b)
+    timings = interleaved({**exact, **contenders}, rounds, after_call=between)
     return Race(min((timings.pop(name) for name in exact), key=lambda timing: timing.median), timings)
 
 

@@ -12,6 +12,7 @@ from torchapprox.decompositions.base import Cost
 from torchapprox.decompositions.tiled import RowMap, Tiled, cycle_blocks, cycle_energies, read_cycles
 from torchapprox.ops.blocks import new_matrix
 from torchapprox.ops.cycles import cycle_product
+from torchapprox.ops.thin import thin_matmul
 
 
 class Circulants(Tiled):
@@ -105,5 +106,6 @@ class Circulants(Tiled):
         phases, vectors = self._cycle_factors[index]
         count, size = out.shape
         # Row i begins on cycle −i, so each row of this window is read from one place further left.
-        window = phases[start : start + count] @ vectors[:, size - start - count + 1 : 2 * size - start]
+        cycles = vectors[:, size - start - count + 1 : 2 * size - start]
+        window = thin_matmul(phases[start : start + count], cycles).contiguous()
         out.copy_(window.as_strided((count, size), (window.shape[1] - 1, 1), count - 1))

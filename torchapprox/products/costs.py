@@ -10,12 +10,10 @@ from torchapprox import ops
 from torchapprox.decompositions.base import Cost, Truncation
 from torchapprox.decompositions.low_rank import LowRank
 
-# The multiply-adds that fit in the time it takes to read or write one entry, and to dispatch a route's
-# operations.
+# The multiply-adds that fit in the time to read or write one entry, and to dispatch a route's operations.
 _CPU_SWEEP, _CPU_DISPATCH = 12.0, 2e7
 _DEVICE_SWEEP, _DEVICE_DISPATCH = 50.0, 1e10
-# Every native kernel multiplies int8 at least this much faster than float32. The plain-torch one is never
-# relied on.
+# A native kernel's int8 speed over float32's: a little under AVX2's, the narrowest multiplier.
 _INT8_SPEED = 2.5
 
 

@@ -19,6 +19,7 @@ from torchapprox.decompositions.svd import orthonormal
 from torchapprox.decompositions.tiled import read_cycles
 from torchapprox.ops.blocks import frobenius_norm
 from torchapprox.ops.strongest import power
+from torchapprox.ops.thin import thin_matmul
 from torchapprox.products.operands import Operand, Pair, check_operands
 from torchapprox.products.sketch import PROBES, Sketch, ratio, residue_image, sketched_norm
 
@@ -207,6 +208,6 @@ def _two_norm(matrix: Tensor, iterations: int | None) -> float:
     if iterations is not None:
         basis = gaussian(matrix.shape[1], 8, matrix, 0, "two-norm")
         for _ in range(iterations):
-            basis = orthonormal(matrix.mH @ orthonormal(matrix @ basis))
-        matrix = matrix @ basis
+            basis = orthonormal(thin_matmul(matrix.mH, orthonormal(thin_matmul(matrix, basis))))
+        matrix = thin_matmul(matrix, basis)
     return float(torch.linalg.matrix_norm(matrix, ord=2))

@@ -58,8 +58,7 @@ def matmul(
         k: The components to keep of each factor that is not yet decomposed. The error is then not checked.
         s: Sets k = ⌈s·log2 n⌉, for the inner dimension n.
         order: 1 for Ã·B + ΔA·B̃, or 0 for Ã·B̃.
-        residue: "int8" adds ΔA·ΔB in int8 and "drop" leaves it out. By default only `tol` may choose to add
-            it.
+        residue: "int8" adds ΔA·ΔB in int8 and "drop" leaves it out. By default only `tol` may add it.
         refine: How many times to approximate the residue product in turn, by the same methods and size.
         seed: Seeds every sketch. torch's global generator is not used.
         return_info: Also return a `ProductInfo`, with the route and the result's estimated error.

@@ -28,7 +28,7 @@ _WORTHWHILE, _PROBES_BEFORE_EXACT, _PROBES_BEFORE_INT8 = 0.8, 0.09, 0.2
 _AIM = 0.7
 _SURVEY_SAMPLE = 8
 _FIRST_PROBE = 16  # a thinner product is bound by memory, and no quicker
-_CLIFF = 10  # how far a steady fall can overstate the size that a matrix of exactly low rank needs
+_CLIFF = 25  # how far a steady fall can overstate the size that a matrix of exactly low rank needs
 
 
 class Route(NamedTuple):

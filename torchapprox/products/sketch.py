@@ -71,8 +71,7 @@ class Sketch:
         """‖A·B − result‖ / ‖A·B‖. Given `norms` = ‖A‖·‖B‖, the bound covers the sketch's rounding."""
         error = sketched_norm(self.outer - _times(result, self.probes))
         rounding = 2 * torch.finfo(self.probes.dtype).eps * norms / max(len(self.inner), 1) ** 0.5
-        # A product is often close to rank one, where the sketch of its norm is poor. The result's norm is
-        # known.
+        # The result's own norm: a sketch is poor for a product close to rank one.
         size = frobenius_norm(result, self.probes.dtype)
         if not math.isfinite(size):
             return Measured(math.nan, math.inf)

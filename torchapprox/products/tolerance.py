@@ -57,8 +57,7 @@ def _exact_product(pair: Pair, sketch: Sketch, tol: float, seed: int) -> tuple[T
     sums = torch.finfo(pair.a.dtype).eps * max(32, pair.shape[1] ** 0.5)
     ordinary = max(sums, 2 * torch.finfo(pair.dtype).eps)
     if error.bound <= ordinary:
-        # Nothing cancelled, but the sketch rounds as much as the product does. Its heaviest entries tell the
-        # two apart.
+        # Nothing cancelled, but the sketch rounds as much as the product: check its heaviest entries instead.
         rows = sketch.outer.norm(dim=1).topk(min(_SPOT, len(a))).indices
         columns = result[rows].abs().amax(0).topk(min(_SPOT, b.shape[1])).indices
         spot = a[rows].to(double) @ b[:, columns].to(double)
