@@ -46,5 +46,13 @@ add_instruction_set(avx2 x86_64 __AVX2__ -mavx2 -mfma)
 add_instruction_set(avxvnni x86_64 __AVXVNNI__ -mavx2 -mfma -mavxvnni)
 add_instruction_set(avx512 x86_64 __AVX512VNNI__ -mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni -mfma)
 add_instruction_set(neon arm64 __ARM_FEATURE_DOTPROD -march=armv8.2-a+dotprod)
+if(TORCHAPPROX_BUILDS_neon AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  # Scheduling before register allocation hoists a tile's loads until its sums spill.
+  target_compile_options(torchapprox PRIVATE -fno-schedule-insns)
+endif()
 
 install(TARGETS torchapprox LIBRARY DESTINATION torchapprox/ops RUNTIME DESTINATION torchapprox/ops)
+
+if(TORCHAPPROX_CUDA)
+  add_subdirectory(cuda)
+endif()

@@ -26,15 +26,16 @@ make_environment() {
 install_torch() {
   echo "Installing torch $torch_version for the CPU"
   if [[ $(uname -s) != Linux ]]; then
-    pip install "torch==$torch_version"
+    install "torch==$torch_version"
   # On Linux the default build brings gigabytes of CUDA. pip's own sources come first, for mirrors.
-  elif ! pip install "torch==$torch_version+cpu" 2>/dev/null; then
-    pip install "torch==$torch_version" --index-url https://download.pytorch.org/whl/cpu ||
+  elif ! install "torch==$torch_version+cpu" 2>/dev/null; then
+    install "torch==$torch_version" --index-url https://download.pytorch.org/whl/cpu ||
       fail "no CPU build of torch was found. Install any torch with .venv/bin/pip, and run this again."
   fi
 }
 
-pip() { .venv/bin/python -m pip --disable-pip-version-check --quiet "$@"; }
+# Compiling every module of torch and transformers ahead of use would take longer than the rest of the set-up.
+install() { .venv/bin/python -m pip install --disable-pip-version-check --quiet --no-compile "$@"; }
 
 [[ -x .venv/bin/python && -x .venv/bin/pip ]] || make_environment
 .venv/bin/python -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("torch"))' || install_torch
@@ -53,6 +54,6 @@ echo "Installing torchapprox and building its kernels"
 rm -f "$stamp"
 # With a compiler at hand, a failed build is an error to see and not a reason to go on without the kernels.
 TORCHAPPROX_REQUIRE_NATIVE=${TORCHAPPROX_REQUIRE_NATIVE:-${compiler:+1}} \
-  pip install --editable ".${extras:+[${extras//$'\n'/,}]}" ||
+  install --editable ".${extras:+[${extras//$'\n'/,}]}" ||
   fail "the install failed. If the compiler was the cause, TORCHAPPROX_REQUIRE_NATIVE=0 goes on without the kernels."
 echo "$wanted" >"$stamp"

@@ -6,6 +6,7 @@
 #include "kernels/cycle_product.h"
 #include "kernels/attention.h"
 #include "kernels/linear.h"
+#include "kernels/outside_product.h"
 #include "kernels/peak.h"
 #include "kernels/round_weight.h"
 #include "kernels/sparse_product.h"

@@ -20,8 +20,11 @@ TA_INLINE Floats fnma(Floats a, Floats b, Floats c) {
 TA_INLINE Floats max(Floats a, Floats b) { return (Floats)vmaxq_f32((float32x4_t)a, (float32x4_t)b); }
 TA_INLINE Ints round_to_int(Floats value) { return (Ints)vcvtnq_s32_f32((float32x4_t)value); }
 
+// Every lane of `codes` holds the same four, so the by-element form reads them where they were loaded. With the
+// intrinsic, GCC spreads them over the lanes first, which takes a fifth of the tile's vector operations.
 TA_INLINE Ints dot(Ints sums, Ints codes, Ints weights) {
-  return (Ints)vdotq_s32((int32x4_t)sums, (int8x16_t)weights, (int8x16_t)codes);
+  asm("sdot %0.4s, %1.16b, %2.4b[0]" : "+w"(sums) : "w"(weights), "w"(codes[0]));
+  return sums;
 }
 
 // Narrows four vectors of codes to consecutive bytes.

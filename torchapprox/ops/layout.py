@@ -3,6 +3,7 @@
 csrc/kernels/layout.h is the native side of this.
 """
 
+import ctypes
 from typing import NamedTuple
 
 import torch
@@ -99,3 +100,12 @@ class RoundedWeight(NamedTuple):
     def projected_matrix(self) -> Tensor:
         """(rank, panels · 16)"""
         return _join_columns(as_floats(self.projected))
+
+
+class Layer(ctypes.Structure):
+    """`Layer` of csrc/kernels/layout.h. It borrows its tensors' memory."""
+
+    _fields_ = [
+        *((name, ctypes.c_int64) for name in ("in_features", "out_features", "rank", "bounded")),
+        *((name, ctypes.c_void_p) for name in (*RoundedWeight._fields, "bias")),
+    ]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import linear_native, linear_reference, native
+from . import linear_cuda, linear_native, linear_reference, native
 from .activation import ACTIVATIONS, activate
 from .layout import WIDEST_INPUT, RoundedWeight, weight_spec
 from .precision import without_autocast
@@ -43,10 +43,13 @@ def _run(
     activation: str = "identity",
 ) -> Tensor:
     check_operands(rows, weight, bias, out_features)
-    if native.serves(rows) and native.serves(weight.codes):
+    on_gpu = linear_cuda.serves(rows) and linear_cuda.serves(weight.codes)
+    if on_gpu or (native.serves(rows) and native.serves(weight.codes)):
         weight = RoundedWeight(*(tensor.contiguous() for tensor in weight))
         bias = None if bias is None else bias.contiguous()
         kind = ACTIVATIONS.index(activation)
+        if on_gpu:
+            return linear_cuda.linear(rows, weight, bias, out_features, kind)
         return linear_native.linear(rows, weight, bias, out_features, bounded, basis_id, kind)
     with without_autocast(rows):
         return activate(linear_reference.linear(rows, weight, bias, out_features), activation)

@@ -6,22 +6,13 @@ import threading
 import torch
 from torch import Tensor
 
-from . import native
-from .layout import RoundedWeight, round_up
+from . import linear_amx, native
+from .layout import Layer, RoundedWeight, round_up
 from .memory import empty
 
 _TILE_ROWS = 6
 _FEWEST_SHARED_ROWS = 24  # fewer are prepared sooner than they are recognised
 _MOST_SHARED_BYTES = 16 << 20
-
-
-class Layer(ctypes.Structure):
-    """`Layer` of csrc/kernels/layout.h. It borrows its tensors' memory."""
-
-    _fields_ = [
-        *((name, ctypes.c_int64) for name in ("in_features", "out_features", "rank", "bounded")),
-        *((name, ctypes.c_void_p) for name in (*RoundedWeight._fields, "bias")),
-    ]
 
 
 class _LastPrepared(threading.local):
@@ -72,11 +63,16 @@ def linear(
     layer = Layer(
         in_features, out_features, rank, bounded, *pointers, None if bias is None else bias.data_ptr()
     )
-    if basis_id and count >= _FEWEST_SHARED_ROWS:
+    if count >= _FEWEST_SHARED_ROWS:
         tile_bytes = _TILE_ROWS * len(weight.input_scale) + round_up(_TILE_ROWS * (rank + 1) * 4, 64)
         size = -(-count // _TILE_ROWS) * tile_bytes
-        if size <= _MOST_SHARED_BYTES:
-            native.call("multiply", layer, _prepare_once(layer, rows, basis_id, size), count, out, activation)
+        if basis_id and size <= _MOST_SHARED_BYTES:
+            linear_amx.multiply(layer, _prepare_once(layer, rows, basis_id, size), out, activation)
+            return out
+        if linear_amx.may_be_quicker(layer, count):
+            tiles = empty((size,), torch.uint8)
+            native.call("prepare", layer, rows, count, rows.stride(0), tiles)
+            linear_amx.multiply(layer, tiles, out, activation)
             return out
     native.call("linear", layer, rows, count, rows.stride(0), None, out, activation)
     return out

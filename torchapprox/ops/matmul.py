@@ -7,8 +7,18 @@ import torch
 from torch import Tensor
 
 from . import linear_reference, native
-from .layout import BLOCK, PANEL, RANK_STEP, WIDEST_INPUT, pack_projected, pad_to, round_up, weight_spec
-from .linear_native import Layer, with_unit_stride
+from .layout import (
+    BLOCK,
+    PANEL,
+    RANK_STEP,
+    WIDEST_INPUT,
+    Layer,
+    pack_projected,
+    pad_to,
+    round_up,
+    weight_spec,
+)
+from .linear_native import with_unit_stride
 from .memory import empty
 from .precision import without_autocast
 from .rounding import random_signs, rotate, round_channels, round_rows

@@ -28,6 +28,8 @@ INSTRUCTION_SETS = {
     "neon": {"dotprod"},
 }
 
+_REMEDY = "reinstall it with a recent g++ or clang++ on the PATH, and with pip's --no-cache-dir"
+
 _forced: ContextVar[str | None] = ContextVar("torchapprox_kernel", default=None)
 
 
@@ -39,11 +41,14 @@ def processor_features() -> list[str]:
         return []
 
 
+def _supported_sets() -> list[str]:
+    features = set(processor_features())
+    return [name for name, needs in INSTRUCTION_SETS.items() if needs <= features]
+
+
 def available_kernels() -> list[str]:
     """The kernels that run here, quickest first. The last is always the plain-torch reference."""
-    features = set(processor_features())
-    runnable = [name for name, needs in INSTRUCTION_SETS.items() if needs <= features]
-    return [name for name in runnable if hasattr(library.load(), f"ta_{name}_linear")] + [REFERENCE]
+    return [name for name in _supported_sets() if hasattr(library.load(), f"ta_{name}_linear")] + [REFERENCE]
 
 
 def _checked(name: str) -> str:
@@ -55,15 +60,17 @@ def _checked(name: str) -> str:
 
 @functools.cache
 def _default_kernel() -> str:
-    if requested := os.environ.get("TORCHAPPROX_KERNEL"):
+    if requested := os.environ.get("TORCHAPPROX_KERNEL", "").strip().lower():
         return _checked(requested)
     best = available_kernels()[0]
     if best == REFERENCE:
         try:
             library.load()
             cause = "this processor has neither AVX2 nor Arm's dot product"
+            if _supported_sets():
+                cause = f"its library was built without the {_supported_sets()[0]} kernel; {_REMEDY}"
         except library.Unavailable as error:
-            cause = f"{error}; reinstall with GCC or Clang on the PATH to build it"
+            cause = f"{error}; {_REMEDY}"
         warnings.warn(
             f"torchapprox is using its plain-torch kernel, because {cause}. Results are the same, but int8 "
             "products may be slower than exact ones. Set TORCHAPPROX_KERNEL=torch to accept this.",
@@ -105,7 +112,7 @@ def unobserved(*tensors: torch.Tensor | None) -> bool:
     return not (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors))
 
 
-def _to_c(argument: Any) -> Any:
+def to_c(argument: Any) -> Any:
     if isinstance(argument, int):
         return ctypes.c_int64(argument)
     if isinstance(argument, torch.Tensor):
@@ -117,5 +124,5 @@ def _to_c(argument: Any) -> Any:
 
 def call(name: str, *arguments: Any) -> None:
     """Runs a kernel. Ints go as int64_t, floats as float; tensors, None and ctypes values as pointers."""
-    if getattr(library.load(), f"ta_{kernel_name()}_{name}")(*map(_to_c, arguments)):
+    if getattr(library.load(), f"ta_{kernel_name()}_{name}")(*map(to_c, arguments)):
         raise MemoryError(f"torchapprox could not allocate scratch memory for its {name} kernel")

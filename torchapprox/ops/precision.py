@@ -9,7 +9,7 @@ import torch
 def autocast_dtype(tensor: torch.Tensor) -> torch.dtype | None:
     """The dtype that autocast gives a product on this tensor's device, or None when it is off."""
     device = tensor.device.type
-    if device != "meta" and torch.is_autocast_enabled(device):
+    if (tensor.is_cpu or torch.amp.is_autocast_available(device)) and torch.is_autocast_enabled(device):
         return torch.get_autocast_dtype(device)
     return None
 

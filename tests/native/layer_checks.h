@@ -1,0 +1,186 @@
+// The int8 layer, stage by stage: a value that rounds the other way then cannot excuse a wrong sum.
+#pragma once
+#include "layer_model.h"
+
+inline void expect_rounded(const Codes& codes, double scale, const std::vector<double>& values, double wanted_scale) {
+  expect_near(scale, wanted_scale, 1e-5 * wanted_scale, "scale");
+  for (size_t k = 0; k < codes.size(); ++k) expect_near(codes[k], values[k] / scale, 0.501, "code");
+  expect(Extent(codes).peak <= 127, "a code is out of range");
+}
+
+inline void expect_prepared(const Weight& weight, const Matrix& rows, const Tiles& tiles) {
+  for (int64_t r = 0; r < rows.rows; ++r) {
+    std::vector<double> rotated(weight.padded);
+    for (int64_t k = 0; k < rows.columns; ++k) rotated[k] = static_cast<double>(rows(r, k)) * weight.input_scale[k];
+    rotate(rotated);
+    std::vector<double> residue = rotated;
+    for (int64_t d = 0; d < weight.rank; ++d) {
+      Sum coefficient;
+      for (int64_t k = 0; k < weight.padded; ++k) coefficient.add(rotated[k] * weight.direction(d, k));
+      coefficient.expect_equal(tiles.coefficient(r, d), "coefficient");
+      for (int64_t k = 0; k < weight.padded; ++k) residue[k] -= coefficient.value * weight.direction(d, k);
+    }
+    expect_rounded(tiles.row(r), tiles.scale(r), residue, Extent(residue).row_scale());
+    expect(Extent(tiles.row(r)).norm <= 212, "a row breaks its bound");
+  }
+}
+
+inline void check_layer(int64_t count, int64_t in, int64_t out, int64_t rank, bool bounded, int64_t activation) {
+  Weight weight(in, out, rank, bounded);
+  if (count % 3 == 0) weight.layer.bias = nullptr;
+  const Matrix rows(count, in, 3), found(count, out), again(count, out);
+  const Tiles tiles(weight, count);
+  call("prepare", &weight.layer, rows, count, rows.stride, tiles);
+  expect_prepared(weight, rows, tiles);
+
+  const Buffer<int8_t> plain_rows(count * weight.padded), plain_channels(weight.channels * weight.padded);
+  call("plain_rows", &weight.layer, tiles, count, plain_rows);
+  call("plain_channels", &weight.layer, plain_channels);
+  for (int64_t n = 0; n < weight.channels; ++n) {
+    for (int64_t k = 0; k < weight.padded; ++k) expect(plain_channels[n * weight.padded + k] == weight.code(n, k), "plain channel");
+  }
+
+  call("multiply", &weight.layer, tiles, count, found, activation);
+  for (int64_t r = 0; r < count; ++r) {
+    const Codes codes = tiles.row(r);
+    expect(std::equal(codes.begin(), codes.end(), &plain_rows[r * weight.padded]), "plain row");
+    for (int64_t n = 0; n < out; ++n) {
+      const int32_t integer = weight.integer_sum(codes, n);
+      memcpy(&again(r, n), &integer, sizeof integer);
+      Sum sum;
+      sum.add(static_cast<double>(integer) * weight.scales[n] * tiles.scale(r));
+      sum.add(weight.layer.bias ? weight.bias[n] : 0);
+      for (int64_t d = 0; d < rank; ++d) sum.add(static_cast<double>(tiles.coefficient(r, d)) * weight.image(d, n));
+      expect_near(found(r, n), activated(activation, sum.value), 1e-6 * sum.magnitude, "output");
+    }
+  }
+  call("finish_sums", &weight.layer, tiles, again, count, again, activation);
+  expect(found.memory == again.memory, "outside sums give another output");
+
+  again.memory.randomise();
+  call("linear", &weight.layer, rows, count, rows.stride, nullptr, again, activation);
+  expect(found.memory == again.memory, "the fused kernel differs from its halves");
+
+  rows(0, in - 1) = count % 2 ? NAN : INFINITY;
+  call("linear", &weight.layer, rows, count, rows.stride, nullptr, again, activation);
+  again.each([&](int64_t r, int64_t n, float value) { expect(r ? value == found(r, n) : !std::isfinite(value), "a bad row"); });
+}
+
+// Value k of pattern p: every pattern of signs over four neighbours, on the first `loud` of each run of 32.
+inline std::vector<double> sign_pattern(int64_t pattern, int64_t width, int64_t loud) {
+  std::vector<double> values(width);
+  for (int64_t k = 0; k < width; ++k) values[k] = k % 32 < loud ? 1 - 2 * (pattern >> k % 4 & 1) : 0;
+  return values;
+}
+
+// Up to a width of 1,024, float32 holds every sum exactly.
+inline void check_extreme_sums(int64_t count, int64_t width, bool bounded, int64_t loud) {
+  constexpr int64_t kOut = 16;
+  Weight weight(width, kOut, 0, bounded);
+  weight.layer.bias = nullptr;
+  for (int64_t n = 0; n < kOut; ++n) weight.set_channel(n, sign_pattern(n, width, loud)), weight.scales[n] = 1;
+  const Tiles tiles(weight, count);
+  for (int64_t r = 0; r < count; ++r) {
+    const std::vector<double> values = sign_pattern(r, width, loud);
+    const Extent extent(values);
+    const Codes codes = rounded(values, bounded ? extent.row_scale() : extent.peak / 127);
+    for (int64_t k = 0; k < width; ++k) tiles.byte(r, k) = codes[k] + tiles.offset;
+    tiles.scale(r) = 1;
+  }
+  const Matrix found(count, kOut);
+  call("multiply", &weight.layer, tiles, count, found, 0);
+  for (int64_t r = 0; r < count; ++r) {
+    const Codes codes = tiles.row(r);
+    for (int64_t n = 0; n < kOut; ++n) expect_near(found(r, n), static_cast<float>(weight.integer_sum(codes, n)), 0, "integer sum");
+  }
+}
+
+// A one-off product: the weight is rounded natively, and the caller gives the coefficients.
+inline void check_rounded_product(int64_t count, int64_t in, int64_t out, int64_t rank, bool transposed) {
+  Weight weight(in, out, rank, true);
+  weight.layer.basis = weight.layer.bias = nullptr;
+  const Matrix factor(in, out, 5, transposed), rows(count, in), coefficients(count, rank), found(count, out);
+  call("round_weight", factor, in, out, transposed ? 1 : factor.stride, transposed ? factor.stride : 1, weight.input_scale,
+       weight.codes, weight.scales);
+  for (int64_t n = 0; n < out; ++n) {
+    std::vector<double> values(weight.padded);
+    for (int64_t k = 0; k < in; ++k) values[k] = static_cast<double>(factor(k, n)) * weight.input_scale[k];
+    rotate(values);
+    Codes codes;
+    for (int64_t k = 0; k < weight.padded; ++k) codes.push_back(weight.code(n, k));
+    expect_rounded(codes, weight.scales[n], values, Extent(values).weight_scale(true));
+    expect(Extent(codes).norm <= 154 && Extent(codes).pair <= 128, "a channel breaks its bounds");
+  }
+
+  Weight rankless(in, 1, 0, true);
+  rankless.layer.input_scale = weight.layer.input_scale;
+  const Tiles tiles(rankless, count);
+  call("prepare", &rankless.layer, rows, count, in, tiles);
+  call("linear", &weight.layer, rows, count, in, coefficients, found, 0);
+  found.each([&](int64_t r, int64_t n, float value) {
+    Sum sum;
+    sum.add(static_cast<double>(weight.integer_sum(tiles.row(r), n)) * weight.scales[n] * tiles.scale(r));
+    for (int64_t d = 0; d < rank; ++d) sum.add(static_cast<double>(coefficients(r, d)) * weight.image(d, n));
+    sum.expect_equal(value, "output");
+  });
+}
+
+inline void check_activation(int64_t kind, int64_t count) {
+  const Buffer<float> from(count), to(count);
+  for (int64_t i = 0; i < count; ++i) from[i] = uniform() * (i % 7 ? 8 : 200);
+  call("activation", kind, from, to, count);
+  for (int64_t i = 0; i < count; ++i) expect_near(to[i], activated(kind, from[i]), 5e-7 * std::fabs(from[i]), "activation");
+}
+
+inline void check_fingerprint(int64_t count, int64_t width) {
+  const Matrix rows(count, width, 3), dense(count, width);
+  dense.each([&](int64_t r, int64_t k, float& value) { value = rows(r, k); });
+  const auto fingerprint = [&](const Matrix& matrix) {
+    uint64_t result = 0;
+    call("fingerprint", matrix, count, matrix.stride, width, &result);
+    return result;
+  };
+  const uint64_t original = fingerprint(rows);
+  expect(fingerprint(dense) == original, "the stride changes the fingerprint");
+  rows(count - 1, width - 1) *= -1;
+  expect(fingerprint(rows) != original, "a change leaves the fingerprint");
+}
+
+inline void check_peak(bool integer) {
+  int64_t once = 0, thrice = 0;
+  call("peak", integer, 1, &once);
+  call("peak", integer, 3, &thrice);
+  expect(once > 0 && thrice == 3 * once, "multiply-adds", thrice, 3 * once);
+}
+
+inline void check_layers() {
+  for (const bool bounded : {true, false}) {
+    CASE(check_layer, 1, 1, 1, 4, bounded, 0);
+    CASE(check_layer, 2, 2048, 17, 16, bounded, 0);
+    CASE(check_layer, 13, 768, 49, 16, bounded, 3);
+    CASE(check_layer, 55, 65, 530, 8, bounded, 1);
+    CASE(check_layer, 1039, 7, 5, 4, bounded, 0);
+    for (int count = 1; count <= 7; ++count) {
+      for (int panels = 1; panels <= 5; ++panels) {
+        CASE(check_layer, count, 1 + below(330), 16 * panels - below(16), 4 + 4 * below(5), bounded, below(5));
+      }
+    }
+    for (const int loud : {32, 8, 4, 2, 1}) {
+      for (const int count : {1, 2, 16}) CASE(check_extreme_sums, count, 1024, bounded, loud);
+    }
+    CASE(check_extreme_sums, 16, 4096, bounded, 32);
+  }
+  // Sums that hold the unsigned offset wrap at this width.
+  for (const int count : {1, 3}) CASE(check_extreme_sums, count, 1 << 17, false, 32);
+  for (const bool transposed : {false, true}) {
+    CASE(check_rounded_product, 1, 1, 1, 0, transposed);
+    CASE(check_rounded_product, 7, 130, 83, 4, transposed);
+    CASE(check_rounded_product, 3, 1000, 16, 8, transposed);
+  }
+  for (int kind = 1; kind <= 4; ++kind) {
+    for (const int count : {1, 67, 1000}) CASE(check_activation, kind, count);
+  }
+  CASE(check_activation, 1, 32768 + 5);
+  for (const int width : {1, 33, 130}) CASE(check_fingerprint, 5, width);
+  for (const bool integer : {false, true}) CASE(check_peak, integer);
+}

@@ -1,0 +1,113 @@
+// A scalar model of the int8 layer. It restates the layouts of csrc/kernels/layout.h, as any caller has to.
+#pragma once
+#include "harness.h"
+
+using Codes = std::vector<int>;
+
+inline double activated(int64_t kind, double x) {
+  switch (kind) {
+    case 1: return std::max(x, 0.0);
+    case 2: return x * std::erfc(-x / std::sqrt(2.0)) / 2;
+    case 3: return x / (1 + std::exp(-2 * std::sqrt(2 / M_PI) * (x + 0.044715 * x * x * x)));
+    case 4: return x / (1 + std::exp(-x));
+  }
+  return x;
+}
+
+// Hadamard transforms of the largest power of two, up to 1,024, that divides the length.
+inline void rotate(std::vector<double>& values) {
+  for (size_t distance = 1; distance < 1024 && values.size() % (2 * distance) == 0; distance *= 2) {
+    for (size_t i = 0; i < values.size(); ++i) {
+      if (i & distance) continue;
+      const double low = values[i], high = values[i + distance];
+      values[i] = low + high, values[i + distance] = low - high;
+    }
+  }
+}
+
+// What limits a scale: the largest value, sum of neighbours, and norm of a group of sixteen.
+struct Extent {
+  double peak = 0, pair = 0, norm = 0;
+
+  template <class T> explicit Extent(const std::vector<T>& values) {
+    std::vector<double> squares(values.size() / 16);
+    for (size_t i = 0; i < values.size(); ++i) {
+      peak = std::max(peak, std::fabs(values[i]));
+      pair = std::max(pair, std::fabs(values[i] + values[i ^ 1]));
+      squares[i / 32 * 2 + i % 4 / 2] += static_cast<double>(values[i]) * values[i];
+    }
+    norm = std::sqrt(*std::max_element(squares.begin(), squares.end()));
+  }
+
+  double row_scale() const { return std::max(peak / 127, norm / 210); }
+  double weight_scale(bool bounded) const { return bounded ? std::max({peak / 127, pair / 127, norm / 152}) : peak / 127; }
+};
+
+inline Codes rounded(const std::vector<double>& values, double scale) {
+  Codes codes;
+  for (const double value : values) codes.push_back(std::lround(value / scale));
+  return codes;
+}
+
+struct Layer {
+  int64_t in_features, out_features, rank, bounded;
+  const float *input_scale, *basis, *projected;
+  const int8_t* codes;
+  const float *scales, *bias;
+};
+
+struct Weight {
+  int64_t padded, channels, rank;
+  Buffer<float> input_scale{padded}, basis{padded * rank}, projected{channels * rank}, scales{channels}, bias;
+  Buffer<int8_t> codes{channels * padded};
+  Layer layer;
+
+  Weight(int64_t in, int64_t out, int64_t rank, bool bounded)
+      : padded(round_up(in, 64)), channels(round_up(out, 16)), rank(rank), bias(out) {
+    layer = {in, out, rank, bounded, input_scale.data(), basis.data(), projected.data(), codes.data(), scales.data(), bias.data()};
+    for (auto* floats : {&input_scale, &basis, &projected, &scales, &bias}) floats->randomise();
+    for (int64_t i = 0; i < padded * rank; ++i) basis[i] /= std::sqrt(padded);
+    for (int64_t n = 0; n < channels; ++n) {
+      std::vector<double> values(padded);
+      std::generate(values.begin(), values.end(), uniform);
+      set_channel(n, values);
+      scales[n] /= 4096;
+    }
+  }
+
+  int8_t& code(int64_t n, int64_t k) const { return codes[(n / 16 * (padded / 4) + k / 4) * 64 + n % 16 * 4 + k % 4]; }
+  float direction(int64_t d, int64_t k) const { return basis[(k / 64 * rank + d) * 64 + k % 64]; }
+  float image(int64_t d, int64_t n) const { return projected[(n / 16 * rank + d) * 16 + n % 16]; }
+
+  void set_channel(int64_t n, const std::vector<double>& values) const {
+    const Codes channel = rounded(values, Extent(values).weight_scale(layer.bounded));
+    for (int64_t k = 0; k < padded; ++k) code(n, k) = channel[k];
+  }
+
+  int64_t integer_sum(const Codes& row, int64_t n) const {
+    int64_t sum = 0;
+    for (int64_t k = 0; k < padded; ++k) sum += row[k] * code(n, k);
+    return sum;
+  }
+};
+
+// Prepared rows, six to a tile.
+struct Tiles {
+  int64_t padded, rank, tile_bytes = 6 * padded + round_up(6 * (rank + 1) * 4, 64);
+  int offset = instruction_set == "neon" ? 0 : 128;
+  Buffer<uint8_t> memory;
+
+  Tiles(const Weight& weight, int64_t count) : padded(weight.padded), rank(weight.rank), memory(ceil_div(count, 6) * tile_bytes) {}
+
+  uint8_t* data() const { return memory.data(); }
+  uint8_t& byte(int64_t r, int64_t k) const { return memory[r / 6 * tile_bytes + (k / 64 * 6 + r % 6) * 64 + k % 64]; }
+  float* floats(int64_t r) const { return reinterpret_cast<float*>(&memory[r / 6 * tile_bytes + 6 * padded]); }
+  float& scale(int64_t r) const { return floats(r)[r % 6]; }
+  float& coefficient(int64_t r, int64_t d) const { return floats(r)[6 + r % 6 * rank + d]; }
+
+  Codes row(int64_t r) const {
+    Codes codes(padded);
+    for (int64_t k = 0; k < padded; ++k) codes[k] = static_cast<int8_t>(byte(r, k) - offset);
+    return codes;
+  }
+};

@@ -1,0 +1,63 @@
+// The AVX-512 and AVX-VNNI intrinsics that csrc/simd uses, for a processor that has only AVX2. Included ahead of
+// isa/avx512.cpp or isa/avxvnni.cpp, it runs their real tile shapes, offsets and edges there.
+#pragma once
+#include <immintrin.h>
+#include <stdint.h>
+
+#define PORTABLE static inline __attribute__((always_inline))
+
+namespace portable {
+
+union Halves {
+  __m512 whole;
+  __m256 half[2];
+};
+
+// Floats go through AVX2's own instructions, which treat NaN and overflow as the wide ones do.
+template <class Operation, class... Vectors> PORTABLE __m512 by_halves(Operation operation, Vectors... vectors) {
+  Halves out;
+  out.half[0] = operation(Halves{vectors}.half[0]...);
+  out.half[1] = operation(Halves{vectors}.half[1]...);
+  return out.whole;
+}
+
+// vpdpbusd: four unsigned bytes times four signed ones, added to each lane without saturation.
+PORTABLE __m256i dot(__m256i sums, __m256i a, __m256i b) {
+  const __m256i even_a = _mm256_and_si256(a, _mm256_set1_epi16(0xff)), odd_a = _mm256_srli_epi16(a, 8);
+  const __m256i even_b = _mm256_srai_epi16(_mm256_slli_epi16(b, 8), 8), odd_b = _mm256_srai_epi16(b, 8);
+  return _mm256_add_epi32(sums, _mm256_add_epi32(_mm256_madd_epi16(even_a, even_b), _mm256_madd_epi16(odd_a, odd_b)));
+}
+
+PORTABLE __m512i dot(__m512i sums, __m512i a, __m512i b) {
+  const auto half = [](__m256 s, __m256 x, __m256 y) { return (__m256)dot((__m256i)s, (__m256i)x, (__m256i)y); };
+  return (__m512i)by_halves(half, (__m512)sums, (__m512)a, (__m512)b);
+}
+
+PORTABLE __m128i narrow(__m512i values) {
+  const union {
+    __m512i whole;
+    __m128i quarter[4];
+  } in{values};
+  return _mm_packs_epi16(_mm_packs_epi32(in.quarter[0], in.quarter[1]), _mm_packs_epi32(in.quarter[2], in.quarter[3]));
+}
+
+PORTABLE __m512 splat(float x) { return __m512{x, x, x, x, x, x, x, x, x, x, x, x, x, x, x, x}; }
+PORTABLE __m256 round(__m256 values) { return (__m256)_mm256_cvtps_epi32(values); }
+
+template <int kMask, class Vector> PORTABLE Vector unmasked(Vector value) {
+  static_assert(kMask == 0xffff, "only full masks are modelled");
+  return value;
+}
+
+}  // namespace portable
+
+#define BY_HALVES(operation, ...) portable::by_halves([](auto... halves) { return operation(halves...); }, __VA_ARGS__)
+
+#define _mm256_dpbusd_avx_epi32 portable::dot
+#define _mm512_dpbusd_epi32 portable::dot
+#define _mm512_set1_ps portable::splat
+#define _mm512_fmadd_ps(a, b, c) BY_HALVES(_mm256_fmadd_ps, a, b, c)
+#define _mm512_fnmadd_ps(a, b, c) BY_HALVES(_mm256_fnmadd_ps, a, b, c)
+#define _mm512_maskz_max_ps(mask, a, b) portable::unmasked<mask>(BY_HALVES(_mm256_max_ps, a, b))
+#define _mm512_maskz_cvtps_epi32(mask, a) portable::unmasked<mask>((__m512i)BY_HALVES(portable::round, a))
+#define _mm512_maskz_cvtsepi32_epi8(mask, a) portable::unmasked<mask>(portable::narrow(a))
