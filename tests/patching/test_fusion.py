@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -142,3 +144,8 @@ def test_the_epilogue_steps_aside_for_hooks_and_wrappers(native_kernel, kernel_c
     assert [torch.equal(output, plain) for output in seen] == [True, True]
     block.c_fc = nn.Sequential(layer)
     assert torch.equal(block(rows), fused)
+
+
+def test_importing_loads_no_model_family():
+    check = "import sys, torchapprox; assert not [name for name in sys.modules if 'modeling_gpt' in name]"
+    subprocess.run([sys.executable, "-c", check], check=True)

@@ -45,7 +45,7 @@ class LazyWeight(Tensor):
     def __setitem__(self, index: Any, value: Any) -> None:
         raise RuntimeError(READ_ONLY)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"LazyWeight(shape={tuple(self.shape)}, dtype={self.dtype}, device={self.device})"
 
     @classmethod

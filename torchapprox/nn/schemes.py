@@ -145,6 +145,7 @@ class OnlineBasis(Scheme):
     def __init__(self, header: Header) -> None:
         super().__init__(header)
         self.settings = header.config.method, header.rank, header.config.order
+        self.layout = (*self.features, *self.settings)
 
     def _values(self, state: State) -> dict[str, Tensor]:
         return {name: as_floats(t) if t.dtype == torch.int32 else t for name, t in state.items()}
@@ -152,7 +153,7 @@ class OnlineBasis(Scheme):
     def spec(self) -> layout.Spec:
         return {
             name: (shape, torch.int32 if dtype == torch.float32 else dtype)
-            for name, (shape, dtype) in online.state_spec(*self.features, *self.settings).items()
+            for name, (shape, dtype) in online.state_spec(*self.layout).items()
         }
 
     def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
@@ -167,7 +168,7 @@ class OnlineBasis(Scheme):
         return activate(out, activation)
 
     def dense(self, state: State) -> Tensor:
-        return online.dense_weight(self._values(state), *self.features, *self.settings).T.clone()
+        return online.dense_weight(self._values(state), *self.layout).T.clone()
 
     def cost(self) -> float:
         config = self.header.config
@@ -176,7 +177,7 @@ class OnlineBasis(Scheme):
 
     def adopt(self, state: State) -> None:
         super().adopt(state)
-        online.check_state(self._values(state), *self.features, *self.settings)
+        online.check_state(self._values(state), *self.layout)
 
 
 def scheme_for(header: Header) -> Scheme:

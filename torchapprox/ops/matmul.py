@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -36,7 +37,7 @@ def _onednn_is_quicker() -> bool:
     if not torch.backends.mkldnn.is_available() or torch.backends.cpu.get_cpu_capability() != "AVX512":
         return False
     square = torch.ones(512, 512, dtype=torch.float32, device="cpu")
-    best = {onednn_matmul: float("inf"), torch.mm: float("inf")}
+    best: dict[Callable[..., Tensor], float] = dict.fromkeys((onednn_matmul, torch.mm), float("inf"))
     for _ in range(4):
         for product in best:
             start = time.perf_counter()
