@@ -87,7 +87,7 @@ def random_tokens(model: PreTrainedModel, count: int, seed: int) -> Iterator[dic
     accepted = inspect.signature(model.forward).parameters
 
     def draw() -> Tensor:
-        # Tokenizers number frequent tokens first, so half of the ids are drawn as text has them: log-uniformly.
+        # Tokenizers number frequent tokens first, so half of the ids are log-uniform, as in text.
         place, kind = torch.rand(2, 1, length, generator=generator, dtype=torch.float64, device="cpu")
         size = _vocabulary_size(model)
         return torch.where(kind < 0.5, size**place - 1, size * place).long()

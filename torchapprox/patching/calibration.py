@@ -54,7 +54,7 @@ class Observations:
 def calibrate(
     model: nn.Module, candidates: list[Candidate], batches: Iterable[Any] | None, seed: int, progress: bool
 ) -> Observations:
-    """Observe `candidates` on the user's batches. A language model makes up for too few with random tokens."""
+    """Observe `candidates` on the user's batches. A language model tops up with random tokens."""
     seen = Observations()
     if batches is not None:
         seen = _observe_across_processes(model, candidates, batches, progress)

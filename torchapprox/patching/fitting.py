@@ -4,23 +4,27 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 from accelerate.utils import align_module_device
 from torch import nn
 from tqdm.auto import tqdm
 
-from torchapprox.nn import ApproxLinear, RowStatistics, ToleranceNotMet
+from torchapprox.nn import ApproxLinear, LayerConfig, RowStatistics, ToleranceNotMet
 from torchapprox.patching.calibration import ENOUGH_ROWS, Observations
 from torchapprox.patching.modules import plain_name, set_mark
 from torchapprox.patching.selection import Candidate
 from torchapprox.patching.weight_readers import code_reads_weight
 
+# Held-out rows come from the same documents as the fitted ones, and other documents fare worse: up to 1.6
+# times in GPT-2's attention outputs. So a calibrated layer must meet this share of `tol`.
+_SHARE_OF_TOLERANCE = 0.75
+
 
 def fit(
     model: nn.Module, candidates: list[Candidate], seen: Observations, progress: bool
 ) -> tuple[dict[str, ApproxLinear], dict[str, str]]:
-    """By name, the replacements, and the reason for each candidate that gets none. Uses up `seen.statistics`."""
+    """By name, the replacements, and why the other candidates get none. Uses up `seen.statistics`."""
     left = {each.name: reason for each in candidates if (reason := _reason_to_leave(model, each, seen))}
     groups = _sibling_groups([each for each in candidates if each.name not in left], seen)
     fitted = {}
@@ -28,12 +32,12 @@ def fit(
     with bar, _one_warning_of_a_kind():
         for group in groups:
             statistics, *_ = (seen.statistics.pop(member.name, None) for member in group)
+            settings = group[0].settings
             try:
-                layers = _fit_group(group, statistics)
+                layers = _fit_group(group, _with_margin(settings, statistics), statistics)
             except ToleranceNotMet as miss:
-                left[group[0].name] = (
-                    f"no setting meets tol={group[0].settings.tol:g} (best {miss.best_error:.2%})"
-                )
+                gap = f"best {miss.best_error:.2%}, needs {miss.tol:.2%}"
+                left[group[0].name] = f"no setting meets tol={settings.tol:g} ({gap})"
             else:
                 for member, layer in zip(group, layers, strict=True):
                     set_mark(layer, _calibration_note(member, layer, statistics, seen))
@@ -67,12 +71,20 @@ def _sibling_groups(candidates: list[Candidate], seen: Observations) -> list[lis
     return list(groups.values())
 
 
-def _fit_group(group: list[Candidate], statistics: RowStatistics | None) -> list[ApproxLinear]:
+def _with_margin(settings: LayerConfig, statistics: RowStatistics | None) -> LayerConfig:
+    if settings.tol is None or statistics is None or settings.basis != "calibrated":
+        return settings
+    return replace(settings, tol=_SHARE_OF_TOLERANCE * settings.tol)
+
+
+def _fit_group(
+    group: list[Candidate], settings: LayerConfig, statistics: RowStatistics | None
+) -> list[ApproxLinear]:
     with ExitStack() as stack:
         for member in group:
             stack.enter_context(align_module_device(member.linear))  # offloaded weights come in for this long
         try:
-            return ApproxLinear.from_siblings([each.linear for each in group], group[0].settings, statistics)
+            return ApproxLinear.from_siblings([each.linear for each in group], settings, statistics)
         except ToleranceNotMet:
             raise
         except ValueError as error:

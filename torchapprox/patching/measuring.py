@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,7 +15,14 @@ from torchapprox.nn import ApproxLinear
 from torchapprox.patching.batches import Padding, evaluating, run
 from torchapprox.patching.modules import LINEAR_TYPES, widths
 
-_ROWS_AT_ONCE = 128  # of logits in float64
+_VALUES_AT_ONCE = 1 << 18  # keeps the float64 temporaries in cache
+
+
+def _in_pieces(first: Tensor, second: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Matching blocks of rows of two matrices, in float64."""
+    rows = max(1, _VALUES_AT_ONCE // second.shape[1])
+    for ours, theirs in zip(first.split(rows), second.split(rows), strict=True):
+        yield ours.cpu().double(), theirs.cpu().double()
 
 
 @dataclass
@@ -26,9 +33,8 @@ class RelativeError:
     size: float = 0.0
 
     def add(self, approximate: Tensor, exact: Tensor, offset: Tensor | float = 0.0) -> None:
-        for ours, theirs in zip(approximate.split(_ROWS_AT_ONCE), exact.split(_ROWS_AT_ONCE), strict=True):
-            theirs = theirs.double()
-            self.difference += float((ours.to(theirs) - theirs).square().sum())
+        for ours, theirs in _in_pieces(approximate, exact):
+            self.difference += float((ours - theirs).square().sum())
             self.size += float((theirs - offset).square().sum())
 
     @property
@@ -84,7 +90,7 @@ def compare(
 
 def _pair_layers(model: nn.Module, exact: nn.Module) -> dict[str, tuple[ApproxLinear, nn.Module]]:
     originals = dict(exact.named_modules())
-    pairs = {}
+    pairs: dict[str, tuple[ApproxLinear, nn.Module]] = {}
     for name, layer in model.named_modules():
         if isinstance(layer, ApproxLinear):
             original = originals.get(name)
@@ -133,7 +139,7 @@ def _compare(
         layer, values = pairs[name][0], args[0] if args else next(iter(kwargs.values()))
         real = padding.real_positions(values, original)
         ours = layer(values.to(layer.weight.device)).reshape(-1, layer.out_features)
-        bias = 0.0 if layer.bias is None or layer.bias.is_meta else layer.bias.to(result.device)
+        bias = 0.0 if layer.bias is None or layer.bias.is_meta else layer.bias.cpu()
         found.errors[name].add(ours.to(result.device)[real], result.reshape(ours.shape)[real], bias)
 
     with ExitStack() as stack:
@@ -146,9 +152,9 @@ def _compare(
     ours, theirs = padding.real_rows(_main_output(output)[1]), padding.real_rows(theirs)
     found.errors[""].add(ours, theirs)
     if key == "logits" and theirs.shape[-1] > 1:
-        for our_rows, their_rows in zip(ours.split(_ROWS_AT_ONCE), theirs.split(_ROWS_AT_ONCE), strict=True):
-            target = their_rows.double().log_softmax(-1)
-            terms = target.exp() * (target - our_rows.to(target).log_softmax(-1))
+        for our_rows, their_rows in _in_pieces(ours, theirs):
+            target = their_rows.log_softmax(-1)
+            terms = target.exp() * (target - our_rows.log_softmax(-1))
             found.kl_sum += float(terms.masked_fill(target.isneginf(), 0).sum())
         found.distributions += len(theirs)
 

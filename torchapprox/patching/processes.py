@@ -50,5 +50,5 @@ def _fingerprint(batches: list[Any]) -> str:
     digest = hashlib.sha256()
     for leaf in tree_leaves([dict(batch) if isinstance(batch, Mapping) else batch for batch in batches]):
         if isinstance(leaf, torch.Tensor):
-            digest.update(leaf.detach().cpu().flatten().contiguous().view(torch.uint8).numpy())
+            digest.update(leaf.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data)
     return digest.hexdigest()

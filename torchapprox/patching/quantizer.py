@@ -1,6 +1,7 @@
 """The link to transformers' `from_pretrained` and `save_pretrained`."""
 
 import re
+import warnings
 from contextlib import ExitStack
 from typing import Any
 
@@ -39,7 +40,7 @@ class ApproxQuantizer(HfQuantizer):
         return True
 
     def get_state_dict_and_metadata(self, model: PreTrainedModel) -> tuple[None, dict[str, str]]:
-        """Called just before the config is written: layers may have been wrapped or swapped since the patch."""
+        """Runs before the config is written. Layers may have been wrapped or swapped since the patch."""
         self.quantization_config._manifest = write_manifest(model, checksums=True)
         model.config.quantization_config = self.quantization_config
         return None, {}
@@ -57,10 +58,15 @@ class ApproxQuantizer(HfQuantizer):
         if not self.pre_quantized:
             return
         manifest = read_manifest(self.quantization_config._manifest)
-        for path in kwargs.get("checkpoint_files") or ():
-            check_file(path)
+        paths = [str(path) for path in kwargs.get("checkpoint_files") or ()]
+        if not _holds_patched_layers(paths, manifest):
+            # Models built from one config object share it, so patching one marks the others too.
+            warnings.warn(
+                "the config is a patched model's but the weights are dense: loading them exact", stacklevel=2
+            )
+            return
         skeletons = {name: _skeleton(model, name, saved) for name, saved in _present(model, manifest).items()}
-        if manifest.layers and not skeletons:
+        if not skeletons:
             raise ValueError(f"{type(model).__name__} has none of the checkpoint's layers")
         with ExitStack() as undo:
             swap(model, skeletons, undo)
@@ -72,22 +78,40 @@ class ApproxQuantizer(HfQuantizer):
         }
 
     def _process_model_after_weight_loading(self, model: PreTrainedModel, **kwargs: Any) -> PreTrainedModel:
-        model.is_quantized = False  # or transformers refuses .half() and .float(), which these layers survive
-        if self.pre_quantized:
+        vars(model)["is_quantized"] = False  # or transformers refuses .half() and .float()
+        if any(isinstance(module, ApproxLinear) for module in model.modules()):
             _restore(model, read_manifest(self.quantization_config._manifest), self.quantization_config.fuse)
             return model
         del model.config.quantization_config, model.hf_quantizer  # patch sets them if it replaces a layer
-        return patch(model, self.quantization_config)
+        return model if self.pre_quantized else patch(model, self.quantization_config)
 
 
-def check_file(path: Any) -> None:
-    """Raise a ValueError that names a safetensors file that is cut short or has a damaged header."""
-    if str(path).endswith(".safetensors"):
+def _layers_in(paths: list[str]) -> set[str]:
+    """The patched layers that safetensors files hold. A file that was cut short fails here."""
+    names = set()
+    for path in paths:
         try:
-            with safe_open(path, framework="pt"):
-                pass
+            with safe_open(path, framework="pt") as file:
+                headers = (key for key in file.keys() if key.endswith(".header"))  # noqa: SIM118  (no dict)
+                names |= {
+                    key.rpartition(".")[0] for key in headers if file.get_slice(key).get_dtype() == "U8"
+                }
         except SafetensorError as error:
             raise ValueError(f"{path} is truncated or damaged: {error}") from error
+    return names
+
+
+def _holds_patched_layers(paths: list[str], manifest: Manifest) -> bool:
+    """Raises if the files hold some, but not as many as the manifest lists."""
+    if not paths or not all(path.endswith(".safetensors") for path in paths):
+        return True
+    held = _layers_in(paths)
+    if held and len(held) != len(manifest.layers):  # counted, since transformers renames some models' keys
+        raise ValueError(
+            f"the config lists {len(manifest.layers)} patched layers and the weights hold {len(held)}: "
+            f"only one of them has {min(held ^ manifest.layers.keys())}"
+        )
+    return bool(held)
 
 
 def _local_names(model: PreTrainedModel, saved_names: Any) -> dict[str, str]:
@@ -109,7 +133,7 @@ def _skeleton(model: PreTrainedModel, name: str, saved: SavedLayer) -> ApproxLin
     dense: Any = model.get_submodule(name)
     if not isinstance(dense, LINEAR_TYPES):
         raise ValueError(f"the config is damaged: {name!r} is a {type(dense).__name__}, not a linear layer")
-    layer = empty_layer(name, saved, dense.weight.dtype)
+    layer = _empty_layer(name, saved, dense.weight.dtype)
     shapes = [(*widths(each), each.bias is not None) for each in (layer, dense)]
     if shapes[0] != shapes[1]:
         raise ValueError(
@@ -119,7 +143,7 @@ def _skeleton(model: PreTrainedModel, name: str, saved: SavedLayer) -> ApproxLin
     return layer
 
 
-def empty_layer(name: str, saved: SavedLayer, dtype: torch.dtype) -> ApproxLinear:
+def _empty_layer(name: str, saved: SavedLayer, dtype: torch.dtype) -> ApproxLinear:
     """The saved layer's shapes and settings, on the meta device."""
     try:
         return ApproxLinear.from_description(saved.description, device="meta", dtype=dtype)

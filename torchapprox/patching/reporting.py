@@ -176,7 +176,8 @@ def _summary(result: Report) -> list[str]:
     totals = result.totals
     lines = [
         f"{totals['replaced']} layers replaced, {totals['left']} left exact. "
-        f"Their weights take {totals['bytes'] / 1e6:,.1f} MB, against {totals['dense_bytes'] / 1e6:,.1f} MB dense."
+        f"Their weights take {totals['bytes'] / 1e6:,.1f} MB, "
+        f"against {totals['dense_bytes'] / 1e6:,.1f} MB dense."
     ]
     if totals["max_error"] is not None:
         lines.append(f"Error of a layer: mean {totals['mean_error']:.2%}, largest {totals['max_error']:.2%}.")

@@ -1,6 +1,7 @@
 """Decide which layers of a model can be replaced, by what they are, and say why not for the others."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -87,7 +88,7 @@ def _check_globs(config: ApproxConfig, names: list[str]) -> None:
                 raise ValueError(f"the glob {glob!r} in {setting} matches no linear layer{hint}")
 
 
-def _check_loaded(layers: dict[str, nn.Module]) -> None:
+def _check_loaded(layers: Mapping[str, nn.Module]) -> None:
     for name, layer in layers.items():
         if any(tensor.is_meta for tensor in layer.parameters(recurse=False)) and not has_offloaded_params(
             layer

@@ -1,0 +1,85 @@
+import pytest
+import torch
+from transformers import AutoModelForCausalLM
+
+import torchapprox as ta
+from torchapprox.patching.convert import convert, saved_report
+
+
+@pytest.fixture(scope="module")
+def source(kit, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("source")
+    kit.model().save_pretrained(folder)
+    (folder / "tokenizer_config.json").write_text("{}")
+    return folder
+
+
+def listing(folder):
+    return {str(path.relative_to(folder)): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+@pytest.mark.parametrize("resident_bytes", [1 << 30, 3_000_000, 1])
+@pytest.mark.parametrize("kind", ["gpt2", "t5"])
+def test_convert_gives_what_patch_gives_however_much_stays_on_disk(
+    kit, kind, tmp_path, monkeypatch, resident_bytes
+):
+    monkeypatch.setattr("torchapprox.patching.convert.RESIDENT_BYTES", resident_bytes)
+    expected = kit.patched(kind)
+    kit.model(kind).save_pretrained(tmp_path / "source")
+    convert(tmp_path / "source", tmp_path / "out", progress=False)
+    kit.assert_same_state(type(expected).from_pretrained(tmp_path / "out"), expected)
+    assert saved_report(tmp_path / "out") == ta.report(expected)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "source"]
+
+
+def test_an_existing_folder_is_replaced_only_when_asked(kit, source, tmp_path, capsys):
+    (tmp_path / "mine.txt").write_text("mine")
+    with pytest.raises(FileExistsError, match="not empty"):
+        convert(source, tmp_path)
+    assert listing(tmp_path) == {"mine.txt": b"mine"}
+    convert(source, tmp_path, ta.ApproxConfig(include="*.c_fc"), [kit.tokens(8)], overwrite=True)
+    assert "Fitting" in capsys.readouterr().err
+    assert set(listing(tmp_path)) == {
+        "config.json",
+        "generation_config.json",
+        "model.safetensors",
+        "tokenizer_config.json",
+    }
+    assert len(kit.replaced(AutoModelForCausalLM.from_pretrained(tmp_path))) == 2
+    with pytest.raises(ValueError, match="already approximated"):
+        convert(tmp_path, tmp_path / "again")
+
+
+def test_a_folder_of_other_things_is_never_replaced(source, tmp_path):
+    (tmp_path / "photos").mkdir()
+    with pytest.raises(FileExistsError, match="other folders"):
+        convert(source, tmp_path, overwrite=True)
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError])
+def test_a_failure_while_writing_leaves_the_old_folder_and_nothing_else(
+    source, tmp_path, monkeypatch, failure
+):
+    def fail(tensors, path, metadata):
+        torch.save(0, path)
+        raise failure
+
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "config.json").write_text("old")
+    before = listing(tmp_path)
+    monkeypatch.setattr("transformers.modeling_utils.safe_save_file", fail)
+    with pytest.raises(failure):
+        convert(source, tmp_path / "out", ta.ApproxConfig(include="lm_head"), overwrite=True, progress=False)
+    assert listing(tmp_path) == before
+
+
+def test_what_cannot_be_converted_or_reported_is_named(kit, source, tmp_path):
+    with pytest.raises(FileNotFoundError, match="no such folder"):
+        convert(tmp_path / "absent", tmp_path / "out")
+    with pytest.raises(ValueError, match=r"no layer .* can be replaced: excluded"):
+        convert(source, tmp_path / "out", ta.ApproxConfig(exclude="*"))
+    with pytest.raises(ValueError, match="not patched"):
+        saved_report(source)
+    with pytest.raises(FileNotFoundError, match=r"no config\.json"):
+        saved_report(tmp_path)
+    assert not listing(tmp_path)

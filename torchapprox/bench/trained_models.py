@@ -1,0 +1,214 @@
+"""The default patch on trained models of several families: layers replaced, error and speed-up."""
+
+import csv
+import time
+import wave
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+from torch import nn
+
+from torchapprox.bench.models import GPT2, load_tokenizer, shallow_copy
+from torchapprox.bench.text import file_text, read_tokens
+from torchapprox.bench.timing import interleaved, using_threads
+from torchapprox.patching import patch, report
+from torchapprox.patching.batches import run
+from torchapprox.patching.measuring import compare
+
+HEADER = ("Model", "Replaced", "Patching, s", "Error", "Timed input", "Stock, ms", "Patched, ms", "Speed-up")
+
+_WINDOWS = 2
+_CONTEXT = 512
+_TARGET_LENGTH = 128
+_SENTENCES_IN_A_BATCH = 32
+_WHISPER_RATE = 16_000
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The files that the models read."""
+
+    text: Path | None = None
+    sst2: Path | None = None  # tab-separated, a sentence and its label (0 or 1) in each row
+    images: Path | None = None  # a folder
+    speech: Path | None = None  # a 16-bit WAV file
+
+
+@dataclass(frozen=True)
+class Case:
+    """An exact model, and batches to score it on. The first batch is also the timed one."""
+
+    name: str
+    model: nn.Module
+    batches: list[Any]
+    timed_input: str
+    output: str = "last hidden state"
+    labels: torch.Tensor | None = None
+
+
+def _load(auto_class: str, name: str, **options: Any) -> Any:
+    loader = getattr(transformers, auto_class)
+    return loader.from_pretrained(name, dtype=torch.float32, use_safetensors=True, **options)
+
+
+def _windows(name: str, text: Path, length: int) -> list[torch.Tensor]:
+    """Windows of `length` tokens, each between the model's own special tokens."""
+    tokenizer = load_tokenizer(name)
+    tokens = read_tokens(file_text(text), tokenizer, _WINDOWS * length)
+    passages = [tokenizer.decode(window, skip_special_tokens=True) for window in tokens.split(length)]
+    return [
+        tokenizer(each, truncation=True, max_length=length, return_tensors="pt").input_ids
+        for each in passages
+    ]
+
+
+def _text_model(auto_class: str, name: str, text: Path, **options: Any) -> Case:
+    batches = _windows(name, text, _CONTEXT)
+    return Case(name, _load(auto_class, name, **options), batches, f"{batches[0].numel()} tokens")
+
+
+def _sequence_to_sequence(name: str, text: Path) -> Case:
+    """The decoder is led through the opening of the passage that the encoder read."""
+    model = _load("AutoModelForSeq2SeqLM", name)
+    batches = [
+        {
+            "input_ids": ids,
+            "decoder_input_ids": model.prepare_decoder_input_ids_from_labels(ids[:, :_TARGET_LENGTH]),
+        }
+        for ids in _windows(name, text, _CONTEXT)
+    ]
+    return Case(name, model, batches, f"{batches[0]['input_ids'].numel()} + {_TARGET_LENGTH} tokens")
+
+
+def _labelled_sentences(path: Path) -> list[tuple[str, int]]:
+    """Longest first, so that batches hold little padding."""
+    with path.open(encoding="utf-8", newline="") as file:
+        rows = [row for row in csv.reader(file, delimiter="\t", quoting=csv.QUOTE_NONE) if len(row) == 2]
+    pairs = [
+        (row[1 - index], int(row[index])) for row in rows for index in (0, 1) if row[index] in ("0", "1")
+    ]
+    if not pairs:
+        raise ValueError(f"{path} has no rows of a sentence and a label of 0 or 1, separated by a tab")
+    return sorted(pairs, key=lambda pair: -len(pair[0]))
+
+
+def _classifier(path: Path) -> Case:
+    name = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
+    tokenizer = load_tokenizer(name)
+    sentences, labels = zip(*_labelled_sentences(path), strict=True)
+    batches = [
+        tokenizer(list(sentences[start : start + _SENTENCES_IN_A_BATCH]), padding=True, return_tensors="pt")
+        for start in range(0, len(sentences), _SENTENCES_IN_A_BATCH)
+    ]
+    model = _load("AutoModelForSequenceClassification", name)
+    return Case(name, model, batches, f"{len(batches[0].input_ids)} sentences", labels=torch.tensor(labels))
+
+
+def _sentence_encoder(path: Path) -> Case:
+    from sentence_transformers import SentenceTransformer
+
+    name = "sentence-transformers/all-MiniLM-L6-v2"
+    model = SentenceTransformer(name, device="cpu").eval()
+    sentences = [sentence for sentence, _ in _labelled_sentences(path)[:_SENTENCES_IN_A_BATCH]]
+    return Case(name, model, [model.preprocess(sentences)], f"{len(sentences)} sentences", "embeddings")
+
+
+def _vision_transformer(folder: Path) -> Case:
+    from PIL import Image
+
+    name = "google/vit-base-patch16-224"
+    paths = sorted(path for path in folder.iterdir() if path.suffix.lower() in (".png", ".jpg", ".jpeg"))
+    if not paths:
+        raise ValueError(f"{folder} holds no PNG or JPEG images")
+    processor = transformers.ViTImageProcessorPil.from_pretrained(name)
+    batch = processor([Image.open(path).convert("RGB") for path in paths], return_tensors="pt")
+    return Case(name, _load("AutoModelForImageClassification", name).vit, [batch], f"{len(paths)} images")
+
+
+def _speech_recogniser(path: Path) -> Case:
+    """The decoder is led through the exact model's own transcription."""
+    name = "openai/whisper-base"
+    with wave.open(str(path)) as file:
+        if file.getsampwidth() != 2:
+            raise ValueError(f"{path} is not a 16-bit WAV file")
+        samples = torch.frombuffer(bytearray(file.readframes(file.getnframes())), dtype=torch.int16) / 2**15
+        signal, rate = samples.view(-1, file.getnchannels()).mean(1), file.getframerate()
+    resampled = torch.fft.irfft(
+        torch.fft.rfft(signal, norm="forward"), len(signal) * _WHISPER_RATE // rate, norm="forward"
+    )
+    extractor = transformers.AutoFeatureExtractor.from_pretrained(name)
+    features = extractor(resampled.numpy(), sampling_rate=_WHISPER_RATE, return_tensors="pt").input_features
+    model = _load("AutoModelForSpeechSeq2Seq", name)
+    tokens = model.generate(
+        features, language="en", max_new_tokens=_TARGET_LENGTH, return_dict_in_generate=True
+    )
+    batch = {"input_features": features, "decoder_input_ids": tokens.sequences}
+    return Case(name, model, [batch], f"30 s window, {tokens.sequences.numel()} tokens")
+
+
+# Each model, the field of `Inputs` that it needs, and how to set it up.
+CASES: dict[str, tuple[str, Callable[[Path], Case]]] = {
+    "gpt2": ("text", partial(_text_model, "AutoModelForCausalLM", GPT2)),
+    "roberta": (
+        "text",
+        partial(_text_model, "AutoModel", "FacebookAI/roberta-base", add_pooling_layer=False),
+    ),
+    "sst2": ("sst2", _classifier),
+    "flan-t5": ("text", partial(_sequence_to_sequence, "google/flan-t5-base")),
+    "bart": ("text", partial(_sequence_to_sequence, "facebook/bart-large-cnn")),
+    "minilm": ("sst2", _sentence_encoder),
+    "vit": ("images", _vision_transformer),
+    "whisper": ("speech", _speech_recogniser),
+}
+
+
+def table_rows(names: list[str], inputs: Inputs, rounds: int, threads: int) -> Iterator[tuple[str, ...]]:
+    """A row under `HEADER` for each of `CASES` in `names`."""
+    for name in names:
+        needs, build = CASES[name]
+        yield measure_case(build(getattr(inputs, needs)), rounds, threads)
+
+
+@torch.no_grad()
+def measure_case(case: Case, rounds: int, threads: int) -> tuple[str, ...]:
+    """Patch a copy of the model with no data. Only the timed passes are held to `threads`."""
+    patched = shallow_copy(case.model)
+    start = time.perf_counter()
+    layers = report(patch(patched))
+    patching_seconds = time.perf_counter() - start
+    error = _error(case, patched)
+    with using_threads(threads):
+        models = {"stock": case.model, "patched": patched}
+        contenders = {name: partial(run, model, case.batches[0]) for name, model in models.items()}
+        stock, ours = interleaved(contenders, rounds, warmup=0).values()  # scoring has warmed both
+    replaced = f"{len(layers.replaced)} of {len(layers.layers)}"
+    speed_up = f"{stock.median / ours.median:.2f}×"
+    return (
+        case.name,
+        replaced,
+        f"{patching_seconds:.0f}",
+        error,
+        case.timed_input,
+        str(stock),
+        str(ours),
+        speed_up,
+    )
+
+
+def _error(case: Case, patched: nn.Module) -> str:
+    if case.labels is not None:
+        ours, exact = (
+            torch.cat([run(model, batch).logits.argmax(-1) for batch in case.batches])
+            .eq(case.labels)
+            .double()
+            .mean()
+            for model in (patched, case.model)
+        )
+        return f"accuracy {ours:.2%}, exact {exact:.2%}"
+    found = compare(patched, case.batches, case.model)
+    return f"{case.output} {found.errors[''].value:.2%}" if found.kl is None else f"KL {found.kl:.2g}"
