@@ -84,9 +84,14 @@ def errors(sizes: Sequence[int], draws: int) -> Figure:
     return figure
 
 
+def _with_estimate(a: torch.Tensor, b: torch.Tensor, s: int) -> torch.Tensor:
+    return matmul(a, b, method="svd", s=s, return_info=True)[0]
+
+
 def run_times(sizes: Sequence[int], rounds: int) -> tuple[Figure, list[list[object]]]:
     """Time at 1% error, and a table: factors, product, crossover, and each size's speed-up with its error."""
     figure, panels = _panels(1, 2)
+    figure.set_figheight(4.6)
     table: list[list[object]] = []
     for axes, (names, s) in zip(panels, _TIME_PANELS, strict=True):
         races, found = {}, {}
@@ -95,7 +100,8 @@ def run_times(sizes: Sequence[int], rounds: int) -> tuple[Figure, list[list[obje
             samples = speed.samples_needed(a, b, _TOLERANCE)
             contenders = {
                 f"svd, s = {s}": partial(matmul, a, b, method="svd", s=s),
-                "svd, checked to 1%": partial(matmul, a, b, method="svd", tol=_TOLERANCE),
+                f"svd, s = {s}, error sketched": partial(_with_estimate, a, b, s),
+                "svd, tol = 0.01": partial(matmul, a, b, method="svd", tol=_TOLERANCE),
                 "sampling, sized for 1%": partial(matmul, a, b, method="sampling", k=samples),
             }
             races[size] = speed.race(a, b, contenders, rounds)
@@ -110,8 +116,8 @@ def run_times(sizes: Sequence[int], rounds: int) -> tuple[Figure, list[list[obje
                 axes.plot(
                     crossing, times[crossing], "o", markersize=11, fillstyle="none", color=line.get_color()
                 )
-            cells = (f"{race.speedup(name):.1f}× ({found[size][name]:.1%})" for size, race in races.items())
+            cells = (f"{race.speedup(name):.1f}× ({found[size][name]:.2%})" for size, race in races.items())
             table.append([" × ".join(names), name, crossing, *cells])
         _against_size(axes, sizes, " × ".join(names), "milliseconds")
-        axes.legend()
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), fontsize="small", ncols=2)
     return figure, table

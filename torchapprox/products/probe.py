@@ -53,18 +53,32 @@ class LowRankProbe:
         self.k = k
         self.left = _Range(pair.a, pair.left.factor.norm, k, seed, "left")
         self.right = _Range(pair.b, pair.right.factor.norm, k, seed, "right")
-        self._outer, self._product_norm = sketch.outer, sketch.product_norm
-        self._crossed = thin_matmul(pair.a, self.right.basis)
-        self._coefficients = self.right.basis.mH @ sketch.inner
-        self._errors: dict[tuple[int, int], float] = {}
+        self._sketch, self._product_norm = sketch, sketch.product_norm
+        self._cross()
         # ‖A‖·‖B‖ / (√n·‖A·B‖): the error if nothing were kept and the residues were independent.
         self.independent_error = ratio(pair.norms / pair.shape[1] ** 0.5, self._product_norm)
+
+    def _cross(self) -> None:
+        self._crossed = thin_matmul(self.left.matrix, self.right.basis)
+        self._coefficients = self.right.basis.mH @ self._sketch.inner
+        self._errors: dict[tuple[int, int], float] = {}
+
+    def sharpen(self) -> None:
+        """One power iteration on B's basis.
+
+        A sketched basis lets a little of each large direction into the residue. The two factors' leaks
+        multiply into an error of rank one, on which the sketch needs its widest margin. Stopping one leak
+        removes it.
+        """
+        rows = self.right.fit(self.k).rows
+        self.right.basis = orthonormal(thin_matmul(self.right.matrix, orthonormal(rows.mH)))
+        self._cross()
 
     def error(self, k: int, right_k: int | None = None) -> float:
         """The sketch's bound on the first-order error with k components of each factor, or `right_k` of B."""
         sizes = (k, k if right_k is None else right_k)
         if sizes not in self._errors:
-            image = self._outer - self._crossed[:, : sizes[1]] @ self._coefficients[: sizes[1]]
+            image = self._sketch.outer - self._crossed[:, : sizes[1]] @ self._coefficients[: sizes[1]]
             basis = self.left.basis[:, :k]
             image -= basis @ (basis.mH @ image)
             self._errors[sizes] = ratio(sketched_norm(image).bound, self._product_norm)

@@ -26,6 +26,7 @@ _INT8_ERROR = 0.015  # of a product of independent factors, relative to that pro
 _WORTHWHILE, _PROBES_BEFORE_EXACT, _PROBES_BEFORE_INT8 = 0.8, 0.09, 0.2
 # The share of the tolerance that a prediction aims at, where there is a choice.
 _AIM = 0.7
+_SHARPENING_GAIN = 3  # about the most that a power iteration lowers the bound
 _SURVEY_SAMPLE = 8
 _FIRST_PROBE = 16  # a thinner product is bound by memory, and no quicker
 _CLIFF = 25  # how far a steady fall can overstate the size that a matrix of exactly low rank needs
@@ -80,15 +81,21 @@ class Planner:
         """Ever larger SVD products that should meet the tolerance, whatever they cost."""
         largest = min(max(self.first_size, self.pair.shape[1] // 2), *self.pair.shape)
         for k in growing_sizes(_FIRST_PROBE, largest, 3):
-            if route := self._low_rank(LowRankProbe(self.pair, self.sketch, k, self.seed)):
+            if route := self._low_rank(self._probe_at(k)):
                 yield route
+
+    def _probe_at(self, k: int) -> LowRankProbe:
+        probe = LowRankProbe(self.pair, self.sketch, k, self.seed)
+        if probe.concentration() and _AIM * self.tol < probe.error(k) <= _SHARPENING_GAIN * self.tol:
+            probe.sharpen()
+        return probe
 
     def _probe(self) -> LowRankProbe:
         """Grow the probe while a larger one is likely to pay."""
         k: int | None = _FIRST_PROBE
         spent = 0.0
         while k:
-            probe = LowRankProbe(self.pair, self.sketch, k, self.seed)
+            probe = self._probe_at(k)
             spent += self.costs.probe(k)
             k = None if probe.error(k) <= self.tol else self._larger_probe(probe, spent)
         return probe
