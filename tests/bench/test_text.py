@@ -84,6 +84,12 @@ def test_parquet_folders_and_compressed_files(tmp_path):
             content(text.dataset_text(folder, **options))
 
 
+def test_an_unquoted_delimiter_does_not_cut_text_off(tmp_path):
+    (tmp_path / "rows.csv").write_text("text\nHello, world\n")
+    with pytest.raises(ValueError, match="Length of header"):
+        content(text.file_text(tmp_path / "rows.csv"))
+
+
 @pytest.mark.parametrize("name", ["broken.jsonl", "broken.parquet"])
 def test_a_damaged_table_is_named(tmp_path, name):
     (tmp_path / name).write_text('{"text": "cut sho')

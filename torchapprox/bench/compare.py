@@ -70,17 +70,18 @@ def compare(
     """
     names, at_once = list(configs), _copies_that_fit(exact)
     runs: dict[str, dict[tuple[int, str], Run]] = {workload: {} for workload in workloads}
-    shown = progress and processes.group().is_main_process
+    group = processes.group()
+    shown = progress and group.index == 0
     for start in range(0, len(names), at_once):
         models = {EXACT: exact}
         for name in tqdm(names[start : start + at_once], "patching", disable=not shown, leave=False):
             models[name] = patch(shallow_copy(exact), configs[name])
         for workload, batches in workloads.items():
             scores = score_models(models, batches, progress=shown) if scored else {}
-            if processes.group().is_main_process:
+            if group.index == 0:
                 for run in _timed_runs(models, batches[0], scores, threads, rounds, shown):
                     runs[workload].setdefault((run.threads, run.name), run)
-            processes.group().wait_for_everyone()
+            group.gather(None)  # the others wait here, and leave the cores to the timings
     return {workload: sorted(found.values(), key=lambda run: run.threads) for workload, found in runs.items()}
 
 
@@ -89,8 +90,11 @@ def score_models(
 ) -> dict[str, Score]:
     """Score each model against the first. Processes take whole batches, so a batch's rows stay together."""
     predictors = {name: partial(model_logits, model) for name, model in models.items()}
-    share = tqdm(processes.own_share(batches), "scoring", unit="batch", disable=not progress, leave=False)
-    return total_scores(processes.gathered([score_batch(predictors, ids) for ids in share]))
+    group = processes.group()
+    share = tqdm(
+        batches[group.index :: group.count], "scoring", unit="batch", disable=not progress, leave=False
+    )
+    return total_scores(group.gather(total_scores(score_batch(predictors, ids) for ids in share)))
 
 
 def time_with_progress(
@@ -135,5 +139,6 @@ def _timed_runs(
 def _copies_that_fit(model: torch.nn.Module) -> int:
     """A published layer holds a dense residue, so each patched copy can weigh as much as the model."""
     size = sum(weight.nbytes for weight in model.parameters())
-    spare = psutil.virtual_memory().available // (2 * processes.group().num_processes)
-    return min(processes.gathered([max(1, spare // size)]))
+    group = processes.group()
+    spare = psutil.virtual_memory().available // (2 * group.count)
+    return min(group.gather(max(1, spare // size)))

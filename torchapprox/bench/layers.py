@@ -1,7 +1,9 @@
 """Benchmarks of one layer, each beside the fastest exact float32 product."""
 
 import contextlib
+import ctypes
 import multiprocessing
+import platform
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -33,7 +35,10 @@ def default_layer_table(shapes: Sequence[Shape], rows: int, threads: Sequence[in
         exact = _exact_products(linear, rows)
         integer_product, integer_rows, faults = _bare_int_mm(linear, inputs)
         notes |= faults
-        calls = {name: partial(product, inputs) for name, product in {**exact, "layer": layer}.items()}
+        products: dict[str, Product] = {**exact, "layer": layer}
+        calls: dict[str, Callable[[], object]] = {
+            name: partial(call, inputs) for name, call in products.items()
+        }
         # Thread counts take turns too, so that scaling is a ratio within the same rounds.
         contenders = {
             f"{name} {count}": partial(_on_threads, count, call)
@@ -121,6 +126,8 @@ def _scratch_bytes(shape: Shape, row_counts: Sequence[int]) -> list[int]:
     linear, inputs = _gaussian_problem(shape, max(row_counts))
     layer = ApproxLinear.from_linear(linear)
     layer(inputs[:1])
+    if platform.libc_ver()[0] == "glibc":  # it keeps the pages that fitting freed, where scratch could hide
+        ctypes.CDLL(None).malloc_trim(0)
     outputs, watches = [], []
     for rows in row_counts:
         with PeakMemory() as memory:

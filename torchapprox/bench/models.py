@@ -82,7 +82,8 @@ def load_tokenizer(name: str) -> Any:
 def load_model(name: str, *, allow_pickle: bool = False) -> Any:
     """A causal language model in float32: 16-bit weights would make a slow baseline on most processors."""
     with _loading("model", name):
-        model, loading = transformers.AutoModelForCausalLM.from_pretrained(
+        loader: Any = transformers.AutoModelForCausalLM
+        model, loading = loader.from_pretrained(
             name,
             dtype=torch.float32,
             use_safetensors=None if allow_pickle else True,

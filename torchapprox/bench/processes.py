@@ -1,39 +1,30 @@
 """Sharing a benchmark among the processes of `torchrun` or `accelerate launch`, if there are several."""
 
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import TypeVar
 
-import torch.distributed as distributed
+import torch
 from accelerate import PartialState
-from accelerate.utils import gather_object
 
-Item = TypeVar("Item")
+from torchapprox.patching.processes import Processes
 
 _LONGEST_WAIT = timedelta(days=1)  # the others wait for as long as the first process takes its timings
 
 
-def group() -> PartialState:
-    return PartialState(cpu=True, timeout=_LONGEST_WAIT)
+def group() -> Processes:
+    return Processes(torch.device("cpu"))
 
 
 @contextmanager
-def joined() -> Iterator[PartialState]:
+def joined() -> Iterator[Processes]:
     """Join the launcher's process group for the length of a command."""
-    already_joined = distributed.is_available() and distributed.is_initialized()
-    state = group()
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or torch.distributed.is_initialized():
+        yield group()
+        return
+    state = PartialState(cpu=True, timeout=_LONGEST_WAIT)
     try:
-        yield state
+        yield group()
     finally:
-        if state.use_distributed and not already_joined:
-            state.destroy_process_group()
-
-
-def own_share(items: Sequence[Item]) -> Sequence[Item]:
-    return items[group().process_index :: group().num_processes]
-
-
-def gathered(items: list[Item]) -> list[Item]:
-    """Every process's items, on every process."""
-    return gather_object(items) if group().use_distributed else items
+        state.destroy_process_group()

@@ -2,6 +2,7 @@
 
 import glob
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import islice
@@ -48,7 +49,8 @@ def dataset_rows(
     import datasets
 
     folder = Path(name)
-    if not folder.exists() and (name.startswith((".", "/", "~")) or table_format(folder)):
+    names_a_file = table_format(folder) or folder.suffix in (".txt", ".raw")
+    if not folder.exists() and (names_a_file or name.startswith((".", "/", "~"))):
         raise ValueError(f"there is no file or folder {name}")
     with _reading(name):
         if (folder / "dataset_dict.json").exists() or (folder / "state.json").exists():
@@ -72,7 +74,10 @@ def _reading(name: str) -> Iterator[None]:
     verbosity = datasets.logging.get_verbosity()
     datasets.logging.set_verbosity(datasets.logging.CRITICAL)  # it logs each error before raising it
     try:
-        yield
+        with warnings.catch_warnings():
+            # Where a CSV row has more cells than its header, pandas drops text and only warns.
+            warnings.filterwarnings("error", "Length of header")
+            yield
     except UnicodeDecodeError as error:
         raise undecodable(Path(name), error.encoding, f"byte 0x{error.object[error.start]:02x}") from error
     except Exception as error:

@@ -59,17 +59,17 @@ def run(arguments: argparse.Namespace) -> None:
 
     with processes.joined() as group:
         threads = sorted(set(arguments.threads or [torch.get_num_threads()]))
-        protocol = _protocol(arguments, text, batches, group.num_processes)
+        protocol = _protocol(arguments, text, batches, group.count)
         warnings = machine.thread_warnings(threads)
         if len(batches[0]) < arguments.batch:
             warnings.append(f"the windows fill a batch of only {len(batches[0])}, not {arguments.batch}")
         if arguments.windows and protocol["windows"] < arguments.windows:
             warnings.append(f"the text ends after {protocol['windows']} of the {arguments.windows} windows")
         exact = models.load_model(arguments.model, allow_pickle=arguments.allow_pickle)
-        if group.is_main_process:
+        if group.index == 0:
             print(_describe(protocol), flush=True)
         runs = compare(exact, configs, {text.name: batches}, threads, arguments.rounds)[text.name]
-        if not group.is_main_process:
+        if group.index > 0:
             return
 
     print(f"\n{runs_table(runs)}")

@@ -1,6 +1,7 @@
 """Build every contender, score them on the same tokens, and time them in turns."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -47,7 +48,7 @@ def build(
     """Each contender's body for each thread count, and the reason for every one that cannot run."""
     bodies, failures = {}, {}
     for contender in contenders:
-        print(f"preparing {contender.label}", file=sys.stderr, flush=True)
+        print(f"{time.strftime('%X')} preparing {contender.label}", file=sys.stderr, flush=True)
         try:
             for_threads = contender.build(task)
             built = {count: for_threads(count) for count in threads}
@@ -99,12 +100,12 @@ def peers_table(runs: Sequence[Run]) -> str:
 def share_of_peak(body: Any, context: int, run: Run) -> str:
     """How much of a patched body's time its arithmetic would take at the cores' measured peak rates."""
     layers = [module for module in body.modules() if isinstance(module, ApproxLinear)]
-    config, rank = body.body.config, 16
+    config = body.body.config
     work = {
         "int8": context * sum(layer.in_features * layer.out_features for layer in layers),
         # Causal attention's two half products; then the projection, its removal and the low-rank term.
         "float32": config.num_hidden_layers * context**2 * config.hidden_size
-        + context * rank * sum(2 * layer.in_features + layer.out_features for layer in layers),
+        + context * sum(layer.rank * (2 * layer.in_features + layer.out_features) for layer in layers),
     }
     peaks = ops.peak_rates()
     shares = {kind: amount / (peaks[kind] * run.threads * run.timing.median) for kind, amount in work.items()}
