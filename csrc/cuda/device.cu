@@ -16,7 +16,8 @@ struct Thread {
   TA_DEVICE void wait_for_block() const { __syncthreads(); }
 };
 
-template <class Program> __global__ void __launch_bounds__(kThreads) run_block(const Program program) {
+template <class Program>
+__global__ void __launch_bounds__(kThreads) run_block(const Program program) {
   extern __shared__ float shared[];
   program(Thread{blockIdx.x, static_cast<int>(threadIdx.x), shared});
 }

@@ -9,7 +9,10 @@ namespace {
 
 // layout.h is written against the processor's vector layer. This is what it takes from there.
 constexpr int kLanes = 1, kTileRows = 1;
-template <class T> constexpr T lesser(T a, T b) { return a < b ? a : b; }
+template <class T>
+constexpr T lesser(T a, T b) {
+  return a < b ? a : b;
+}
 constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 constexpr int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }
 
@@ -48,11 +51,14 @@ struct Prepare {
   int8_t* codes;
   float *scales, *coefficients;
 
-  TA_DEVICE float direction(int64_t d, int k) const { return layer.basis[(k / kBlock * layer.rank + d) * kBlock + k % kBlock]; }
+  TA_DEVICE float direction(int64_t d, int k) const {
+    return layer.basis[(k / kBlock * layer.rank + d) * kBlock + k % kBlock];
+  }
 
   TA_DEVICE void rotate(const Thread& thread, float* row) const {
     const float* from = rows + thread.block * stride;
-    for (int k = thread.index; k < padded; k += kThreads) row[k] = k < layer.in_features ? from[k] * layer.input_scale[k] : 0;
+    for (int k = thread.index; k < padded; k += kThreads)
+      row[k] = k < layer.in_features ? from[k] * layer.input_scale[k] : 0;
     thread.wait_for_block();
     for (int distance = 1; distance < span; distance *= 2) {
       for (int pair = thread.index; pair < padded / 2; pair += kThreads) {
@@ -124,10 +130,14 @@ struct Prepare {
 // In the order of ACTIVATIONS in torchapprox/ops/activation.py.
 TA_DEVICE float activate(int64_t kind, float x) {
   switch (kind) {
-    case 1: return x < 0 ? 0 : x;
-    case 2: return 0.5f * x * erfcf(-0.707106781f * x);
-    case 3: return x / (1 + expf(-x * fmaf(x * x, 0.0713548163f, 1.59576912f)));
-    case 4: return x / (1 + expf(-x));
+    case 1:
+      return x < 0 ? 0 : x;
+    case 2:
+      return 0.5f * x * erfcf(-0.707106781f * x);
+    case 3:
+      return x / (1 + expf(-x * fmaf(x * x, 0.0713548163f, 1.59576912f)));
+    case 4:
+      return x / (1 + expf(-x));
   }
   return x;
 }
@@ -165,8 +175,9 @@ struct Finish {
 }  // namespace
 
 // Writes codes[count][padded], scales[count] and coefficients[count][rank]. Like the next, it returns null or an error.
-TA_API const char* ta_cuda_prepare(const Layer* layer, const float* rows, int64_t count, int64_t stride, float* workspace,
-                                   int8_t* codes, float* scales, float* coefficients, int64_t device, void* stream) {
+TA_API const char* ta_cuda_prepare(const Layer* layer, const float* rows, int64_t count, int64_t stride,
+                                   float* workspace, int8_t* codes, float* scales, float* coefficients, int64_t device,
+                                   void* stream) {
   const int64_t padded = layer->blocks() * kBlock;
   const Prepare program{*layer, padded, rotation_size(padded), rows, stride, workspace, codes, scales, coefficients};
   return launch(program, count, kThreads + (workspace ? 0 : padded), device, stream);
@@ -174,8 +185,10 @@ TA_API const char* ta_cuda_prepare(const Layer* layer, const float* rows, int64_
 
 // Turns sums[count][panels * 16] into out[count][out_features].
 TA_API const char* ta_cuda_finish(const Layer* layer, const int32_t* sums, int64_t count, const float* scales,
-                                  const float* coefficients, float* out, int64_t activation, int64_t device, void* stream) {
+                                  const float* coefficients, float* out, int64_t activation, int64_t device,
+                                  void* stream) {
   const int64_t column_blocks = ceil_div(layer->out_features, kThreads);
-  const Finish program{*layer, layer->panels() * kPanel, column_blocks, count, sums, scales, coefficients, out, activation};
+  const Finish program{*layer,    layer->panels() * kPanel, column_blocks, count, sums, scales, coefficients, out,
+                       activation};
   return launch(program, ceil_div(count, kFinishedRows) * column_blocks, 0, device, stream);
 }

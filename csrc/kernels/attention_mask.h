@@ -82,7 +82,7 @@ inline void apply_band(const Mask& mask, const Patch& patch, float* scores) {
     TA_UNROLL for (int at = 0; at < kGroup; at += kLanes) {
       const Ints lane = kLaneIndex + at;
       float* some = scores + k * kGroup + at;
-      store(some, (lane >= low) & (lane <= high) ? load(some) : splat(-kInfinity));
+      store(some, ((lane >= low) & (lane <= high)) ? load(some) : splat(-kInfinity));
     }
   }
 }

@@ -27,7 +27,10 @@ struct MaskValues {
   Buffer<float> terms;
 
   MaskValues(int kind, int64_t batch, int64_t queries, int64_t keys)
-      : padding(kind >= kPaddingBytes), rows(padding ? 1 : queries), bytes(batch * rows * keys), terms(batch * rows * keys) {
+      : padding(kind >= kPaddingBytes),
+        rows(padding ? 1 : queries),
+        bytes(batch * rows * keys),
+        terms(batch * rows * keys) {
     for (int64_t i = 0; i < batch * rows * keys; ++i) {
       const int64_t line = i / keys, key = i % keys;
       bytes[i] = kind == kNone || (padding ? line == 0 || key >= keys * 2 / 3 : line > 0 && below(3) > 0);
@@ -49,9 +52,21 @@ inline void check_attention(int64_t batch, int64_t heads, int64_t key_heads, int
   const void* tensor = kind == kNone ? nullptr : additive ? static_cast<void*>(mask.terms.data()) : mask.bytes.data();
   const int64_t latest = band == kEveryKey ? keys : keys - queries;
   const int64_t earliest = band == kWindow ? std::max(latest - 20, -queries) : -queries;
-  const Attention arguments{batch, heads, key_heads, queries, keys, key_size, value_size,
-                            strided(query, heads, queries), strided(key, key_heads, keys), strided(value, key_heads, keys),
-                            earliest, latest, additive, {tensor, mask.rows * keys, 0, mask.padding ? 0 : keys}, out.data()};
+  const Attention arguments{batch,
+                            heads,
+                            key_heads,
+                            queries,
+                            keys,
+                            key_size,
+                            value_size,
+                            strided(query, heads, queries),
+                            strided(key, key_heads, keys),
+                            strided(value, key_heads, keys),
+                            earliest,
+                            latest,
+                            additive,
+                            {tensor, mask.rows * keys, 0, mask.padding ? 0 : keys},
+                            out.data()};
   const float scale = 6 / std::sqrt(key_size);
   call("attention", &arguments, scale);
 

@@ -58,7 +58,8 @@ int advance(bool downwards) {
   return finished;
 }
 
-template <class Program> const char* launch(const Program& program, int64_t blocks, int64_t shared_floats, int64_t, void*) {
+template <class Program>
+const char* launch(const Program& program, int64_t blocks, int64_t shared_floats, int64_t, void*) {
   if (blocks < 1 || blocks > INT32_MAX || shared_floats * 4 > kMostSharedBytes) return "invalid configuration argument";
   for (int64_t block = 0; block < blocks; ++block) {
     std::vector<float> shared(shared_floats, NAN);

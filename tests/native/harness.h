@@ -49,11 +49,13 @@ struct Sum {
 
 // Memory that ends at an unmapped page and starts after NaN, so that a stray access shows under emulation and in
 // inline assembly too, where no sanitizer sees it. Its own floats start as NaN.
-template <class T> class Buffer {
+template <class T>
+class Buffer {
  public:
   explicit Buffer(int64_t count) : count_(count), page_(sysconf(_SC_PAGESIZE)) {
     usable_ = round_up(count * sizeof(T) + kMargin, page_);
-    base_ = static_cast<uint8_t*>(mmap(nullptr, usable_ + page_, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0));
+    base_ =
+        static_cast<uint8_t*>(mmap(nullptr, usable_ + page_, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0));
     mprotect(base_ + usable_, page_, PROT_NONE);
     data_ = reinterpret_cast<T*>(base_ + usable_) - count;
     memset(margin(), 0xff, kMargin + count * sizeof(T));
@@ -102,7 +104,8 @@ struct Matrix {
   float* data() const { return memory.data(); }
   float& operator()(int64_t r, int64_t c) const { return memory[transposed ? c * stride + r : r * stride + c]; }
 
-  template <class Body> void each(const Body& body) const {
+  template <class Body>
+  void each(const Body& body) const {
     for (int64_t r = 0; r < rows; ++r) {
       for (int64_t c = 0; c < columns; ++c) body(r, c, (*this)(r, c));
     }
@@ -115,14 +118,19 @@ struct Matrix {
   }
 };
 
-template <class T> auto to_c(const T& argument) {
-  if constexpr (std::is_integral_v<T>) return static_cast<int64_t>(argument);
-  else if constexpr (std::is_class_v<T>) return argument.data();
-  else return argument;
+template <class T>
+auto to_c(const T& argument) {
+  if constexpr (std::is_integral_v<T>)
+    return static_cast<int64_t>(argument);
+  else if constexpr (std::is_class_v<T>)
+    return argument.data();
+  else
+    return argument;
 }
 
 // Runs a kernel as torchapprox/ops/native.py does. On a new thread its scratch memory is only as large as it asks.
-template <class... Arguments> void call(const char* name, const Arguments&... arguments) {
+template <class... Arguments>
+void call(const char* name, const Arguments&... arguments) {
   kernels_called.insert(name);
   void* symbol = dlsym(library, ("ta_" + instruction_set + "_" + name).c_str());
   expect(symbol, "no such kernel");
@@ -132,7 +140,8 @@ template <class... Arguments> void call(const char* name, const Arguments&... ar
 }
 
 // Runs body(sizes...) as one case.
-template <class... Parameters, class... Sizes> void run_case(const char* name, void (*body)(Parameters...), Sizes... sizes) {
+template <class... Parameters, class... Sizes>
+void run_case(const char* name, void (*body)(Parameters...), Sizes... sizes) {
   current_case = name;
   ((current_case += " " + std::to_string(sizes)), ...);
   case_failed = false;

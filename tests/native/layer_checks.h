@@ -37,7 +37,8 @@ inline void check_layer(int64_t count, int64_t in, int64_t out, int64_t rank, bo
   call("plain_rows", &weight.layer, tiles, count, plain_rows);
   call("plain_channels", &weight.layer, plain_channels);
   for (int64_t n = 0; n < weight.channels; ++n) {
-    for (int64_t k = 0; k < weight.padded; ++k) expect(plain_channels[n * weight.padded + k] == weight.code(n, k), "plain channel");
+    for (int64_t k = 0; k < weight.padded; ++k)
+      expect(plain_channels[n * weight.padded + k] == weight.code(n, k), "plain channel");
   }
 
   call("multiply", &weight.layer, tiles, count, found, activation);
@@ -63,7 +64,9 @@ inline void check_layer(int64_t count, int64_t in, int64_t out, int64_t rank, bo
 
   rows(0, in - 1) = count % 2 ? NAN : INFINITY;
   call("linear", &weight.layer, rows, count, rows.stride, nullptr, again, activation);
-  again.each([&](int64_t r, int64_t n, float value) { expect(r ? value == found(r, n) : !std::isfinite(value), "a bad row"); });
+  again.each([&](int64_t r, int64_t n, float value) {
+    expect(r ? value == found(r, n) : !std::isfinite(value), "a bad row");
+  });
 }
 
 // Value k of pattern p: every pattern of signs over four neighbours, on the first `loud` of each run of 32.
@@ -91,7 +94,8 @@ inline void check_extreme_sums(int64_t count, int64_t width, bool bounded, int64
   call("multiply", &weight.layer, tiles, count, found, 0);
   for (int64_t r = 0; r < count; ++r) {
     const Codes codes = tiles.row(r);
-    for (int64_t n = 0; n < kOut; ++n) expect_near(found(r, n), static_cast<float>(weight.integer_sum(codes, n)), 0, "integer sum");
+    for (int64_t n = 0; n < kOut; ++n)
+      expect_near(found(r, n), static_cast<float>(weight.integer_sum(codes, n)), 0, "integer sum");
   }
 }
 
@@ -100,8 +104,8 @@ inline void check_rounded_product(int64_t count, int64_t in, int64_t out, int64_
   Weight weight(in, out, rank, true);
   weight.layer.basis = weight.layer.bias = nullptr;
   const Matrix factor(in, out, 5, transposed), rows(count, in), coefficients(count, rank), found(count, out);
-  call("round_weight", factor, in, out, transposed ? 1 : factor.stride, transposed ? factor.stride : 1, weight.input_scale,
-       weight.codes, weight.scales);
+  call("round_weight", factor, in, out, transposed ? 1 : factor.stride, transposed ? factor.stride : 1,
+       weight.input_scale, weight.codes, weight.scales);
   for (int64_t n = 0; n < out; ++n) {
     std::vector<double> values(weight.padded);
     for (int64_t k = 0; k < in; ++k) values[k] = static_cast<double>(factor(k, n)) * weight.input_scale[k];
@@ -129,7 +133,8 @@ inline void check_activation(int64_t kind, int64_t count) {
   const Buffer<float> from(count), to(count);
   for (int64_t i = 0; i < count; ++i) from[i] = uniform() * (i % 7 ? 8 : 200);
   call("activation", kind, from, to, count);
-  for (int64_t i = 0; i < count; ++i) expect_near(to[i], activated(kind, from[i]), 5e-7 * std::fabs(from[i]), "activation");
+  for (int64_t i = 0; i < count; ++i)
+    expect_near(to[i], activated(kind, from[i]), 5e-7 * std::fabs(from[i]), "activation");
 }
 
 inline void check_fingerprint(int64_t count, int64_t width) {

@@ -6,10 +6,14 @@ using Codes = std::vector<int>;
 
 inline double activated(int64_t kind, double x) {
   switch (kind) {
-    case 1: return std::max(x, 0.0);
-    case 2: return x * std::erfc(-x / std::sqrt(2.0)) / 2;
-    case 3: return x / (1 + std::exp(-2 * std::sqrt(2 / M_PI) * (x + 0.044715 * x * x * x)));
-    case 4: return x / (1 + std::exp(-x));
+    case 1:
+      return std::max(x, 0.0);
+    case 2:
+      return x * std::erfc(-x / std::sqrt(2.0)) / 2;
+    case 3:
+      return x / (1 + std::exp(-2 * std::sqrt(2 / M_PI) * (x + 0.044715 * x * x * x)));
+    case 4:
+      return x / (1 + std::exp(-x));
   }
   return x;
 }
@@ -29,7 +33,8 @@ inline void rotate(std::vector<double>& values) {
 struct Extent {
   double peak = 0, pair = 0, norm = 0;
 
-  template <class T> explicit Extent(const std::vector<T>& values) {
+  template <class T>
+  explicit Extent(const std::vector<T>& values) {
     std::vector<double> squares(values.size() / 16);
     for (size_t i = 0; i < values.size(); ++i) {
       peak = std::max(peak, std::fabs(values[i]));
@@ -40,7 +45,9 @@ struct Extent {
   }
 
   double row_scale() const { return std::max(peak / 127, norm / 210); }
-  double weight_scale(bool bounded) const { return bounded ? std::max({peak / 127, pair / 127, norm / 152}) : peak / 127; }
+  double weight_scale(bool bounded) const {
+    return bounded ? std::max({peak / 127, pair / 127, norm / 152}) : peak / 127;
+  }
 };
 
 inline Codes rounded(const std::vector<double>& values, double scale) {
@@ -64,7 +71,8 @@ struct Weight {
 
   Weight(int64_t in, int64_t out, int64_t rank, bool bounded)
       : padded(round_up(in, 64)), channels(round_up(out, 16)), rank(rank), bias(out) {
-    layer = {in, out, rank, bounded, input_scale.data(), basis.data(), projected.data(), codes.data(), scales.data(), bias.data()};
+    layer = {in,           out,           rank,       bounded, input_scale.data(), basis.data(), projected.data(),
+             codes.data(), scales.data(), bias.data()};
     for (auto* floats : {&input_scale, &basis, &projected, &scales, &bias}) floats->randomise();
     for (int64_t i = 0; i < padded * rank; ++i) basis[i] /= std::sqrt(padded);
     for (int64_t n = 0; n < channels; ++n) {
@@ -97,7 +105,8 @@ struct Tiles {
   int offset = instruction_set == "neon" ? 0 : 128;
   Buffer<uint8_t> memory;
 
-  Tiles(const Weight& weight, int64_t count) : padded(weight.padded), rank(weight.rank), memory(ceil_div(count, 6) * tile_bytes) {}
+  Tiles(const Weight& weight, int64_t count)
+      : padded(weight.padded), rank(weight.rank), memory(ceil_div(count, 6) * tile_bytes) {}
 
   uint8_t* data() const { return memory.data(); }
   uint8_t& byte(int64_t r, int64_t k) const { return memory[r / 6 * tile_bytes + (k / 64 * 6 + r % 6) * 64 + k % 64]; }

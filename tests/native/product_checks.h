@@ -25,7 +25,8 @@ inline void check_transposed_copy(int64_t rows, int64_t columns, bool add) {
   });
 }
 
-inline void check_sparse_product(int64_t rows, int64_t depth, int64_t width, bool out_transposed, bool dense_transposed) {
+inline void check_sparse_product(int64_t rows, int64_t depth, int64_t width, bool out_transposed,
+                                 bool dense_transposed) {
   const Buffer<int64_t> offsets(rows + 1);
   offsets[0] = 0;
   for (int64_t r = 0; r < rows; ++r) offsets[r + 1] = offsets[r] + (r + 3) % 5;
@@ -34,12 +35,13 @@ inline void check_sparse_product(int64_t rows, int64_t depth, int64_t width, boo
   for (int64_t i = 0; i < offsets[rows]; ++i) columns[i] = i ? below(depth) : depth - 1, values[i] = uniform();
   const Matrix dense(depth, width, 2, dense_transposed), out(rows, width, 3, out_transposed);
   const std::vector<float> before = out.copy();
-  call("sparse_product", out, out.stride, out_transposed, offsets, columns, values, dense, dense.stride, dense_transposed,
-       rows, depth, width);
+  call("sparse_product", out, out.stride, out_transposed, offsets, columns, values, dense, dense.stride,
+       dense_transposed, rows, depth, width);
   out.each([&](int64_t r, int64_t c, float value) {
     Sum sum;
     sum.add(before[r * width + c]);
-    for (int64_t i = offsets[r]; i < offsets[r + 1]; ++i) sum.add(static_cast<double>(values[i]) * dense(columns[i], c));
+    for (int64_t i = offsets[r]; i < offsets[r + 1]; ++i)
+      sum.add(static_cast<double>(values[i]) * dense(columns[i], c));
     sum.expect_equal(value, "product");
   });
 }
@@ -50,7 +52,8 @@ inline void check_cycle_product(int64_t count, int64_t cycles, int64_t stored, i
   const Matrix rows(count, stored * parts), weights(cycles, stored * parts), out(count, stored * parts);
   const Buffer<int64_t> shifts(cycles);
   for (int64_t t = 0; t < cycles; ++t) shifts[t] = t == 0 ? period - 1 : t == 1 ? 0 : below(period);
-  call("cycle_product", out, rows, shifts, weights, count, cycles, stored * parts, period * parts, stored * parts, is_complex);
+  call("cycle_product", out, rows, shifts, weights, count, cycles, stored * parts, period * parts, stored * parts,
+       is_complex);
   const auto entry = [&](const Matrix& matrix, int64_t r, int64_t j) {
     return std::complex<double>(matrix(r, j * parts), is_complex ? matrix(r, j * parts + 1) : 0);
   };
@@ -80,7 +83,9 @@ inline void check_strongest(int64_t rows, int64_t pairs, int64_t k) {
   const Buffer<int64_t> by_row(rows * k), by_column(pairs * k);
   call("strongest_in_rows", by_row, values, weights, rows, 2 * pairs, k);
   call("strongest_in_columns", by_column, values, rows, 2 * pairs, k);
-  const auto power = [&](int64_t r, int64_t p) { return std::norm(std::complex<double>(values(r, 2 * p), values(r, 2 * p + 1))); };
+  const auto power = [&](int64_t r, int64_t p) {
+    return std::norm(std::complex<double>(values(r, 2 * p), values(r, 2 * p + 1)));
+  };
   for (int64_t r = 0; r < rows; ++r) {
     std::vector<double> powers;
     for (int64_t p = 0; p < pairs; ++p) powers.push_back(power(r, p) * weights[2 * p]);

@@ -14,7 +14,8 @@ union Halves {
 };
 
 // Floats go through AVX2's own instructions, which treat NaN and overflow as the wide ones do.
-template <class Operation, class... Vectors> PORTABLE __m512 by_halves(Operation operation, Vectors... vectors) {
+template <class Operation, class... Vectors>
+PORTABLE __m512 by_halves(Operation operation, Vectors... vectors) {
   Halves out;
   out.half[0] = operation(Halves{vectors}.half[0]...);
   out.half[1] = operation(Halves{vectors}.half[1]...);
@@ -44,7 +45,8 @@ PORTABLE __m128i narrow(__m512i values) {
 PORTABLE __m512 splat(float x) { return __m512{x, x, x, x, x, x, x, x, x, x, x, x, x, x, x, x}; }
 PORTABLE __m256 round(__m256 values) { return (__m256)_mm256_cvtps_epi32(values); }
 
-template <int kMask, class Vector> PORTABLE Vector unmasked(Vector value) {
+template <int kMask, class Vector>
+PORTABLE Vector unmasked(Vector value) {
   static_assert(kMask == 0xffff, "only full masks are modelled");
   return value;
 }

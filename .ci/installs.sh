@@ -1,0 +1,72 @@
+#!/usr/bin/env bash
+# Usage: .ci/installs.sh [STEP...]
+# Installs the project in each way that users do, and runs its main job from outside the checkout.
+# Each install has its own environment, which borrows torch and the other dependencies from .venv.
+# shellcheck source=.ci/steps.sh
+source "$(dirname "${BASH_SOURCE[0]}")/steps.sh"
+
+python=$root/.venv/bin/python
+export CMAKE_BUILD_PARALLEL_LEVEL=1
+unset TORCHAPPROX_KERNEL TORCHAPPROX_REQUIRE_NATIVE PYTHONPATH
+
+packages_of() { "$1" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
+
+make_environment() {
+  "$python" -m venv --without-pip "$1"
+  packages_of "$python" >"$(packages_of "$1/bin/python")/borrowed.pth"
+}
+
+# install ENVIRONMENT WHAT
+install() {
+  "$1/bin/python" -m pip install --disable-pip-version-check -qq --no-deps --ignore-installed "$2"
+  [[ -x $1/bin/torchapprox ]]
+}
+
+main_job() { "$1/bin/python" "$root/tests/install/main_job.py" "$2"; }
+
+kernels_in() {
+  nm -D "$(packages_of "$1/bin/python")/torchapprox/ops/libtorchapprox.so" | sed -n 's/.* ta_\(.*\)_linear$/\1/p' | sort | xargs
+}
+
+build_sdist() {
+  [[ -d dist ]] || "$python" -m build --sdist --outdir dist "$root" >build.log 2>&1 || { cat build.log && false; }
+}
+
+wheel() {
+  build_sdist
+  "$python" -m pip wheel --disable-pip-version-check -qq --no-deps --wheel-dir dist dist/*.tar.gz
+  make_environment wheel
+  install wheel dist/torchapprox-*-py3-none-linux_x86_64.whl
+  [[ $(kernels_in wheel) == "avx2 avx512 avxvnni" ]]
+  main_job wheel native
+  qemu-x86_64 -cpu Nehalem wheel/bin/python "$root/tests/install/old_processor.py"
+}
+
+# With a GCC that, like those before 11, does not know AVX-VNNI.
+sdist() {
+  build_sdist
+  printf '%s\n' '#!/bin/sh' 'case "$*" in *-mavxvnni*) exit 1 ;; esac' 'exec g++ "$@"' >old-g++
+  chmod +x old-g++
+  make_environment sdist
+  CXX=$work/old-g++ install sdist dist/*.tar.gz
+  [[ $(kernels_in sdist) == "avx2 avx512" ]]
+  main_job sdist native
+}
+
+# The last commit, built by Clang.
+from_git() {
+  make_environment git
+  CXX=clang++ install git "git+file://$root"
+  main_job git native
+}
+
+no_compiler() {
+  build_sdist
+  make_environment bare
+  unset CC CXX
+  PATH=$work/bare/bin install bare dist/*.tar.gz
+  main_job bare torch
+}
+
+(($#)) || set -- wheel sdist from_git no_compiler
+run_steps "$@"
