@@ -35,10 +35,10 @@ template <int kKind> TA_INLINE Floats activate(Floats x) {
 inline void activate(int64_t kind, const float* from, float* to, int64_t count) {
   with_count<kSilu>(kind, [&](auto known) {
     int64_t at = 0;
-    for (; at + 4 * kLanes <= count; at += 4 * kLanes) {
-      Floats values[4];
-      TA_UNROLL for (int v = 0; v < 4; ++v) values[v] = activate<known.value>(load(from + at + v * kLanes));
-      TA_UNROLL for (int v = 0; v < 4; ++v) store(to + at + v * kLanes, values[v]);
+    for (; at + kTileVectors * kLanes <= count; at += kTileVectors * kLanes) {
+      Floats values[kTileVectors];
+      TA_UNROLL for (int v = 0; v < kTileVectors; ++v) values[v] = activate<known.value>(load(from + at + v * kLanes));
+      TA_UNROLL for (int v = 0; v < kTileVectors; ++v) store(to + at + v * kLanes, values[v]);
     }
     for (; at < count; at += kLanes) store_some(to + at, activate<known.value>(load_some(from + at, count - at)), count - at);
   });

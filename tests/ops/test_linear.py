@@ -67,7 +67,7 @@ def sign_patterns(width):
 
 
 @pytest.mark.parametrize("bounded", [True, False])
-@pytest.mark.parametrize("count", [1, 2, 32])
+@pytest.mark.parametrize("count", [1, 4, 32])
 @pytest.mark.parametrize("loud", [32, 8, 4, 2, 1])
 def test_integer_sums_are_exact_on_extreme_codes(kernel, bounded, count, loud):
     """In each run of 32, `loud` codes are as large as the rounding ever makes them, and aligned."""
