@@ -62,8 +62,11 @@ ours, rival = (contest.CONTENDERS[key].label for key in ("default", "openvino-in
 for run in (run for run in runs if run.name == ours):
     share = contest.share_of_peak(bodies[ours][run.threads], context, run)
     print(f"- Default, threads = {run.threads}: {share}.")
-    for other in (other for other in runs if (other.name, other.threads) == (rival, run.threads)):
-        print(f"  It is {other.timing.median / run.timing.median:.2f}x {rival}.")
+    peers = [peer for peer in runs if peer.threads == run.threads and "torchapprox" not in peer.name]
+    quickest = min(peers, key=lambda peer: peer.timing.median)
+    for peer in (peer for peer in peers if peer is quickest or peer.name == rival):
+        note = ", the quickest peer" if peer is quickest else ""
+        print(f"  It is {peer.timing.median / run.timing.median:.2f}x {peer.name}{note}.")
 for warning in machine.thread_warnings(threads):
     print(f"- Warning: {warning}")
 packages = [name for name in ("torchao", "onnxruntime", "openvino") if name in sys.modules]
