@@ -1,0 +1,35 @@
+"""Runs every program in examples/ and the README's Python code, in this process to spare the imports."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+ARGUMENTS = {"matmul_to_tolerance.py": ["--size", "700"]}
+
+
+@pytest.fixture(autouse=True)
+def _outside_the_checkout(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("program", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_example(program, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [str(program), *ARGUMENTS.get(program.name, [])])
+    runpy.run_path(str(program), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert printed.strip()
+    assert not re.search(r"\bnan\b|: False$", printed, re.MULTILINE), printed
+
+
+def test_readme():
+    """The blocks run in order and share their names, as for a reader who pastes them."""
+    readme = ROOT / "README.md"
+    text, names = readme.read_text(encoding="utf-8"), {}
+    for block in re.finditer(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        lines_before = "\n" * text.count("\n", 0, block.start(1))  # a traceback then points into the README
+        exec(compile(lines_before + block[1], str(readme), "exec"), names)
+    assert names["ta"].report(names["model"]).replaced
