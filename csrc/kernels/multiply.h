@@ -9,7 +9,7 @@
 
 namespace {
 
-constexpr int64_t kChunkBytes = 192 << 10;  // weights that stay in L2 while the rows stream past
+constexpr int64_t kChunkBytes = kTilePanels > 1 ? 192 << 10 : 96 << 10;  // weights that stay in L2 while the rows stream past
 constexpr int64_t kWidestChunk = 32;        // panels
 constexpr int kStreamRows = 4;              // up to here memory is the limit, and one pass is quickest
 
