@@ -1,9 +1,12 @@
 """Turn a saved transformers model into a saved patched one, and read such a folder's report."""
 
+import logging
 import os
 import shutil
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -61,7 +64,8 @@ def convert(
         staged.mkdir()
         _copy_companions(source, staged)
         offload = {"max_memory": {"cpu": RESIDENT_BYTES}, "offload_folder": Path(scratch, "offload")}
-        model = _load(source, model_config, device_map="auto", **offload)
+        with _silenced("accelerate.big_modeling"):  # it warns of the offloading that is asked for here
+            model = _load(source, model_config, device_map="auto", **offload)
         with warnings.catch_warnings():
             warnings.filterwarnings(
                 "ignore", "patch replaced no layer|Attempting to save a model with offloaded"
@@ -87,6 +91,17 @@ def saved_report(folder: str | os.PathLike) -> Report:
     if (getattr(model_config, "quantization_config", None) or {}).get("quant_method") != QUANT_METHOD:
         raise ValueError(f"{folder} holds a model that was not patched")
     return report(_load(folder, model_config))
+
+
+@contextmanager
+def _silenced(logger_name: str) -> Iterator[None]:
+    logger = logging.getLogger(logger_name)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def _check_destination(out: Path, overwrite: bool) -> None:
