@@ -118,6 +118,11 @@ def test_sfft_orientation_follows_the_residue_product():
     assert torch.equal(matmul(a, b, method="sfft", k=100), matmul(left, rows))
 
 
+def test_sfft_orientation_at_zeroth_order_keeps_the_mean():
+    a, b = torch.rand(200, 200), torch.rand(200, 200)
+    assert relative_error(matmul(a, b, method="sfft", s=1, order=0), a @ b) < 0.05
+
+
 @every_decomposition
 def test_each_refinement_lowers_the_error(method):
     a, b = make_pair("type2", "type2", 96, seed=0)

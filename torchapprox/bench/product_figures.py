@@ -91,7 +91,7 @@ def _with_estimate(a: torch.Tensor, b: torch.Tensor, s: int) -> torch.Tensor:
 def run_times(sizes: Sequence[int], rounds: int) -> tuple[Figure, list[list[object]]]:
     """Time at 1% error, and a table: factors, product, crossover, and each size's speed-up with its error."""
     figure, panels = _panels(1, 2)
-    figure.set_figheight(4.6)
+    figure.set_figheight(5.0)
     table: list[list[object]] = []
     for axes, (names, s) in zip(panels, _TIME_PANELS, strict=True):
         races, found = {}, {}
@@ -119,5 +119,5 @@ def run_times(sizes: Sequence[int], rounds: int) -> tuple[Figure, list[list[obje
             cells = (f"{race.speedup(name):.1f}× ({found[size][name]:.2%})" for size, race in races.items())
             table.append([" × ".join(names), name, crossing, *cells])
         _against_size(axes, sizes, " × ".join(names), "milliseconds")
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), fontsize="small", ncols=2)
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), fontsize="small")
     return figure, table

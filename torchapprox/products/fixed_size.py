@@ -8,6 +8,7 @@ from torchapprox.decompositions.base import Options, Truncation
 from torchapprox.decompositions.choice import choose_truncation
 from torchapprox.decompositions.randomness import derive_seed, gaussian
 from torchapprox.decompositions.sfft import SparseFourier
+from torchapprox.ops.thin import thin_matmul
 from torchapprox.products.first_order import first_order, with_int8_residue, zeroth_order
 from torchapprox.products.operands import INT8, Pair, ProductInfo
 from torchapprox.products.sampling import SAMPLING, sampled_product
@@ -29,15 +30,24 @@ def _fit_left(matrix: Tensor, method: str, k: int, seed: int) -> Truncation:
     return choose_truncation(method, matrix, k, options).fit(matrix, k, options)
 
 
-def _fit_right(matrix: Tensor, method: str, k: int, seed: int, left: Truncation) -> Truncation:
+def _fit_right(
+    matrix: Tensor, method: str, k: int, seed: int, left: Truncation, order: int = 1
+) -> Truncation:
     options = Options("right", seed)
     truncation = choose_truncation(method, matrix, k, options)
     if truncation is not SparseFourier:
         return truncation.fit(matrix, k, options)
-    # The orientation with the smaller residue can have much the larger residue product.
+    # The orientation with the smaller residue can have much the larger error, so the error is sketched.
     probes = gaussian(matrix.shape[1], PROBES, matrix, seed, "orientation")
     fits = SparseFourier.orientations(matrix, k, options)
-    return min(fits, key=lambda fit: sketched_norm(residue_image(left, fit, probes)).estimate)
+
+    def error(right: Truncation) -> float:
+        if order == 1:
+            return sketched_norm(residue_image(left, right, probes)).estimate
+        exact = thin_matmul(left.matrix, thin_matmul(matrix, probes))
+        return sketched_norm(exact - left.left_product(right.left_product(probes))).estimate
+
+    return min(fits, key=error)
 
 
 def fixed_size_product(pair: Pair, recipe: Recipe, k: int, seed: int) -> tuple[Tensor, ProductInfo]:
@@ -45,7 +55,7 @@ def fixed_size_product(pair: Pair, recipe: Recipe, k: int, seed: int) -> tuple[T
     if SAMPLING in recipe.methods:
         return sampled_product(pair.a, pair.b, k, seed), ProductInfo(SAMPLING, SAMPLING, k)
     left = pair.left.fit or _fit_left(pair.a, recipe.methods[0], k, seed)
-    right = pair.right.fit or _fit_right(pair.b, recipe.methods[1], k, seed, left)
+    right = pair.right.fit or _fit_right(pair.b, recipe.methods[1], k, seed, left, recipe.order)
     method = left.method if left.method == right.method else (left.method, right.method)
     size = max(left.k, right.k)
     if recipe.order == 0:
