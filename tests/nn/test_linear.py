@@ -204,6 +204,20 @@ def test_shapes_on_the_meta_device(layer):
     assert skeleton(torch.empty(4, 200, device="meta")).shape == (4, 90)
 
 
+def test_a_meta_skeleton_is_filled_by_assignment(layer):
+    skeleton, rows = ApproxLinear(200, 90, device="meta"), torch.randn(4, 200)
+    skeleton.load_state_dict(layer.state_dict(), assign=True)
+    assert torch.equal(skeleton(rows), layer(rows))
+
+
+def test_gradients_after_building_or_loading_in_inference_mode(dense, layer):
+    with torch.inference_mode():
+        built = ApproxLinear.from_linear(dense, ApproxConfig(k=8), torch.randn(50, 200))
+        layer.load_state_dict(built.state_dict())
+    rows = torch.randn(3, 200, requires_grad=True)
+    assert torch.equal(*(torch.autograd.grad(each(rows).sum(), rows)[0] for each in (built, layer)))
+
+
 def test_python_threads(dense):
     layers = ApproxLinear.from_siblings([dense, nn.Linear(200, 40)])
     batches = torch.randn(24, 60, 200)
@@ -243,6 +257,7 @@ def test_no_hidden_randomness(dense, config):
 
 def test_the_weight_is_lazy_and_read_only(dense, layer, monkeypatch):
     assert error(layer.weight + 0, dense.weight) < 0.015
+    assert layer.weight.detach().cpu().numpy().tolist() == layer.weight.tolist()
     for write in (
         lambda: layer.weight.add_(1),
         lambda: layer.weight.data.zero_(),

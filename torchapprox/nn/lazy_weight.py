@@ -42,6 +42,12 @@ class LazyWeight(Tensor):
     def data(self, value: Tensor) -> None:
         raise RuntimeError(READ_ONLY)
 
+    def numpy(self, *, force: bool = False) -> Any:
+        return self._build().numpy(force=force)
+
+    def tolist(self) -> Any:
+        return self._build().tolist()
+
     def __setitem__(self, index: Any, value: Any) -> None:
         raise RuntimeError(READ_ONLY)
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..ops.precision import autocast_dtype, without_autocast
 from .building import build
-from .config import LayerConfig
+from .config import LayerConfig, layer_settings
 from .header import Header
 from .lazy_weight import READ_ONLY, LazyWeight
 from .schemes import Scheme, State, scheme_for
@@ -21,6 +21,11 @@ class ShapeError(ValueError, RuntimeError):
 
 def _from_header(name: str, doc: str) -> Any:
     return property(lambda layer: getattr(layer._scheme.header, name), doc=doc)
+
+
+def _zeros(header: Header, device: torch.device | str | None) -> State:
+    spec = scheme_for(header).spec()
+    return {name: torch.zeros(shape, dtype=dtype, device=device) for name, (shape, dtype) in spec.items()}
 
 
 class ApproxLinear(nn.Linear):
@@ -56,7 +61,12 @@ class ApproxLinear(nn.Linear):
         config: LayerConfig | None = None,
     ) -> None:
         source = nn.Linear(in_features, out_features, bias, device, dtype)
-        self._start(*build([source], config, None)[0], source.bias, source.weight.dtype)
+        if source.weight.is_meta:
+            header = Header(in_features, out_features, bias, layer_settings(config or LayerConfig()))
+            state = _zeros(header, "meta")
+        else:
+            header, state = build([source], config, None)[0]
+        self._start(header, state, source.bias, source.weight.dtype)
 
     @classmethod
     def from_linear(
@@ -73,6 +83,7 @@ class ApproxLinear(nn.Linear):
         return cls.from_siblings([linear], config, calibration)[0]
 
     @classmethod
+    @torch.inference_mode(False)  # tensors made in inference mode could never take part in a gradient
     def from_siblings(
         cls,
         linears: Sequence[nn.Module],
@@ -103,15 +114,13 @@ class ApproxLinear(nn.Linear):
     ) -> "ApproxLinear":
         """A layer of zeros with the tensors that `description()` implies, for a loader to fill."""
         header = Header.from_dict(description)
-        spec = scheme_for(header).spec()
-        state = {name: torch.zeros(shape, dtype=kind, device=device) for name, (shape, kind) in spec.items()}
         bias = (
             nn.Parameter(torch.zeros(header.out_features, device=device, dtype=dtype))
             if header.bias
             else None
         )
         layer = cls.__new__(cls)
-        layer._start(header, state, bias, dtype or torch.get_default_dtype())
+        layer._start(header, _zeros(header, device), bias, dtype or torch.get_default_dtype())
         return layer
 
     def _start(self, header: Header, state: State, bias: nn.Parameter | None, dtype: torch.dtype) -> None:
@@ -223,6 +232,7 @@ class ApproxLinear(nn.Linear):
         super()._apply(keeping_integers, recurse)
         return self
 
+    @torch.inference_mode(False)
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Takes on the saved layer's settings and rank, once all of its tensors have passed their checks."""
         tensors = {name.removeprefix(prefix): t for name, t in state_dict.items() if name.startswith(prefix)}
@@ -234,8 +244,6 @@ class ApproxLinear(nn.Linear):
                 scheme = self._checked_scheme(tensors["header"], tensors)
             except ValueError as error:
                 raise ValueError(f"cannot load {prefix.rstrip('.') or 'the layer'}: {error}") from error
-            device = self.header.device
-            self._hold(
-                scheme, {name: torch.empty_like(tensors[name], device=device) for name in scheme.spec()}
-            )
+            same_layout = scheme.spec() == self._scheme.spec()
+            self._hold(scheme, self._state() if same_layout else _zeros(scheme.header, self.header.device))
         super()._load_from_state_dict(state_dict, prefix, *rest)
