@@ -69,7 +69,7 @@ for run in (run for run in runs if run.name == ours):
         print(f"  It is {peer.timing.median / run.timing.median:.2f}x {peer.name}{note}.")
 for warning in machine.thread_warnings(threads):
     print(f"- Warning: {warning}")
-packages = [name for name in ("torchao", "onnxruntime", "openvino") if name in sys.modules]
+packages = [name for name in ("torchao", "onnxruntime", "openvino") if sys.modules.get(name)]
 print("\n" + ", ".join([machine.hardware_line(), *(f"{name} {metadata.version(name)}" for name in packages)]))
 if arguments.plot:
     plot_peers(runs, arguments.plot)
