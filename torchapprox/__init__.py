@@ -1,10 +1,10 @@
 """Fast approximate matrix products and linear layers for PyTorch, with measured error."""
 
-from .decompositions import decompose
-from .nn import ApproxLinear, ToleranceNotMet
-from .ops import kernel_name
-from .patching import ApproxConfig, patch, report
-from .products import matmul
+from torchapprox.decompositions import decompose
+from torchapprox.nn import ApproxLinear, ToleranceNotMet
+from torchapprox.ops import kernel_name
+from torchapprox.patching import ApproxConfig, patch, report
+from torchapprox.products import matmul
 
 __all__ = [
     "ApproxConfig",

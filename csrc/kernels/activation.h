@@ -40,7 +40,8 @@ inline void activate(int64_t kind, const float* from, float* to, int64_t count) 
       TA_UNROLL for (int v = 0; v < kTileVectors; ++v) values[v] = activate<known.value>(load(from + at + v * kLanes));
       TA_UNROLL for (int v = 0; v < kTileVectors; ++v) store(to + at + v * kLanes, values[v]);
     }
-    for (; at < count; at += kLanes) store_some(to + at, activate<known.value>(load_some(from + at, count - at)), count - at);
+    for (; at < count; at += kLanes)
+      store_some(to + at, activate<known.value>(load_some(from + at, count - at)), count - at);
   });
 }
 

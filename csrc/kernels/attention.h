@@ -117,35 +117,41 @@ inline void finish_group(const Attention& a, const Group& group, int64_t queries
   TA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
     // A query that sees nothing gives zeros, as in torch.
     const Floats inverse = 1 / (group.weight[v] == 0 ? splat(1) : group.weight[v]);
-    for (float* sum = group.sum + v * kLanes; sum < group.sum + a.value_size * kGroup; sum += kGroup) store(sum, load(sum) * inverse);
+    for (float* sum = group.sum + v * kLanes; sum < group.sum + a.value_size * kGroup; sum += kGroup)
+      store(sum, load(sum) * inverse);
   }
   transpose_scaled(group.sum, kGroup, a.value_size, queries, 1, out, a.heads * a.value_size);
 }
 
 // The queries [top, end) of one head.
-inline void attend_block(const Attention& a, float scale, int64_t b, int64_t h, int64_t top, int64_t end, float* memory) {
+inline void attend_block(const Attention& a, float scale, int64_t b, int64_t h, int64_t top, int64_t end,
+                         float* memory) {
   const int64_t key_head = h / (a.heads / a.key_heads), last_key = lesser(end + a.mask.latest, a.keys);
   const HeadRows query_rows{a.query.at<float>(b, h, 0), a.query.row, end, a.key_size};
   const HeadRows key_rows{a.key.at<float>(b, key_head, 0), a.key.row, last_key, a.key_size};
   const HeadRows value_rows{a.value.at<float>(b, key_head, 0), a.value.row, last_key, a.value_size};
-  const HeadRows out_rows{a.out + (b * a.queries * a.heads + h) * a.value_size, a.heads * a.value_size, end, a.value_size};
+  const HeadRows out_rows{a.out + (b * a.queries * a.heads + h) * a.value_size, a.heads * a.value_size, end,
+                          a.value_size};
   float* scores = memory;
   float* keys = scores + kKeyBlock * kGroup;
   float* values = keys + kKeyBlock * a.key_size;
   float* groups = values + kKeyBlock * a.value_size;
   const auto each_group = [&](const auto& body) {
-    for (int64_t q = top; q < end; q += kGroup) body(Group(a, groups, (q - top) / kGroup), q, lesser<int64_t>(kGroup, end - q));
+    for (int64_t q = top; q < end; q += kGroup)
+      body(Group(a, groups, (q - top) / kGroup), q, lesser<int64_t>(kGroup, end - q));
   };
 
   each_group([&](const Group& group, int64_t query, int64_t queries) {
     query_rows.prefetch(query + kGroup, kGroup);
     start_group(a, group, query_rows.first + query * query_rows.stride, queries, scale);
   });
-  for (int64_t block = greater<int64_t>(top + a.mask.earliest, 0) / kKeyBlock * kKeyBlock; block < last_key; block += kKeyBlock) {
+  for (int64_t block = greater<int64_t>(top + a.mask.earliest, 0) / kKeyBlock * kKeyBlock; block < last_key;
+       block += kKeyBlock) {
     const int64_t count = lesser(kKeyBlock, last_key - block);
     int64_t served = 0;
     each_group([&](const Group& group, int64_t query, int64_t queries) {
-      const int64_t from = greater(block, query + a.mask.earliest), to = lesser(block + count, query + queries + a.mask.latest);
+      const int64_t from = greater(block, query + a.mask.earliest),
+                    to = lesser(block + count, query + queries + a.mask.latest);
       if (from >= to) return;
       const Patch patch{b, h, query, queries, from, to - from};
       const Coverage seen = coverage(a.mask, patch);
@@ -182,6 +188,7 @@ TA_KERNEL(attention)(const Attention* arguments, float scale) {
   return parallel(a.batch * a.heads * blocks, floats * sizeof(float), [&](int64_t index, void* memory) {
     // Later queries see more keys, so they go first and the last tasks are short.
     const int64_t head = index / blocks, top = (blocks - 1 - index % blocks) * span;
-    attend_block(a, scale, head / a.heads, head % a.heads, top, lesser(top + span, a.queries), static_cast<float*>(memory));
+    attend_block(a, scale, head / a.heads, head % a.heads, top, lesser(top + span, a.queries),
+                 static_cast<float*>(memory));
   });
 }

@@ -36,9 +36,10 @@ inline Coverage coverage(const Mask& mask, const Patch& patch) {
   const int64_t size = mask.additive ? 4 : 1, bytes = patch.keys * size;
   Bits not_hidden{}, not_clear{};
   for (int64_t q = 0; q < patch.queries; ++q) {
-    const uint8_t* row = mask.additive
-                             ? reinterpret_cast<const uint8_t*>(mask.tensor.at<float>(patch.batch, patch.head, patch.query + q))
-                             : mask.tensor.at<uint8_t>(patch.batch, patch.head, patch.query + q);
+    const uint8_t* row =
+        mask.additive
+            ? reinterpret_cast<const uint8_t*>(mask.tensor.at<float>(patch.batch, patch.head, patch.query + q))
+            : mask.tensor.at<uint8_t>(patch.batch, patch.head, patch.query + q);
     row += patch.key * size;
     int64_t at = 0;
     for (; at + 4 * kLanes <= bytes; at += 4 * kLanes) {
@@ -72,7 +73,8 @@ inline void apply_tensor(const Mask& mask, const Patch& patch, float* scores) {
 }
 
 inline void apply_band(const Mask& mask, const Patch& patch, float* scores) {
-  const bool inside = patch.key + patch.keys - 1 <= patch.query + mask.latest && patch.key >= patch.query + kGroup - 1 + mask.earliest;
+  const bool inside =
+      patch.key + patch.keys - 1 <= patch.query + mask.latest && patch.key >= patch.query + kGroup - 1 + mask.earliest;
   if (inside) return;
   for (int64_t k = 0; k < patch.keys; ++k) {
     // The lanes from `first` to `last` see this key.

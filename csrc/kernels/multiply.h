@@ -9,7 +9,8 @@
 
 namespace {
 
-constexpr int64_t kChunkBytes = kTilePanels > 1 ? 192 << 10 : 96 << 10;  // weights that stay in L2 while the rows stream past
+// A chunk of weights stays in L2 while the rows stream past.
+constexpr int64_t kChunkBytes = kTilePanels > 1 ? 192 << 10 : 96 << 10;
 constexpr int64_t kWidestChunk = 32;        // panels
 constexpr int kStreamRows = 4;              // up to here memory is the limit, and one pass is quickest
 
@@ -64,7 +65,8 @@ struct Plan {
   }
 
   template <int kRows, int kPanels>
-  TA_INLINE void run(const Layer& layer, const uint8_t* codes, const int8_t* weights, const Ints* offsets, Sums& sums) const {
+  TA_INLINE void run(const Layer& layer, const uint8_t* codes, const int8_t* weights, const Ints* offsets,
+                     Sums& sums) const {
 #ifdef TA_SHORT_SUMS
     if (short_sums) return short_tile<kRows>(layer, codes, weights, offsets, sums);
 #endif
@@ -83,8 +85,11 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
     with_count<kTilePanels>(end - panel, [&](auto panels) {
       const int8_t* weights = layer.codes + panel * layer.panel_bytes();
       for (int p = 0; p < panels.value; ++p) {
-        if (find_offsets) plan.find_offsets(layer, weights + p * layer.panel_bytes(), offsets + p * plan.offset_vectors);
-        TA_UNROLL for (int r = 0; r < kRows; ++r) __builtin_prefetch(to + r * layer.out_features + (panel + p) * kPanel, 1);
+        if (find_offsets)
+          plan.find_offsets(layer, weights + p * layer.panel_bytes(), offsets + p * plan.offset_vectors);
+        TA_UNROLL for (int r = 0; r < kRows; ++r) {
+          __builtin_prefetch(to + r * layer.out_features + (panel + p) * kPanel, 1);
+        }
       }
       Sums sums;
       plan.run<kRows, panels.value>(layer, rows.codes, weights, offsets, sums);

@@ -15,10 +15,12 @@ TA_KERNEL(peak)(int64_t integer, int64_t repeats, int64_t* multiply_adds) {
   for (int64_t i = 0; i < repeats; ++i) {
     asm volatile("" : : "r"(left), "r"(right), "r"(offsets), "r"(&sums) : "memory");
     if (integer) {
-      plan.run<kTileRows, kTilePanels>(layer, reinterpret_cast<uint8_t*>(left), reinterpret_cast<int8_t*>(right), offsets, sums);
+      plan.run<kTileRows, kTilePanels>(layer, reinterpret_cast<uint8_t*>(left), reinterpret_cast<int8_t*>(right),
+                                       offsets, sums);
     } else {
       Tile<kTileRows, kTileVectors> tile{};
-      tile.add_product(left, kFloatDepth, 1, kFloatDepth, [&](int64_t k, int v) { return right + k * kColumns + v * kLanes; });
+      tile.add_product(left, kFloatDepth, 1, kFloatDepth,
+                       [&](int64_t k, int v) { return right + k * kColumns + v * kLanes; });
       tile.each([&](int r, int v, Floats& value) { sums.values[r][v] = (Ints)value; });
     }
   }

@@ -16,7 +16,10 @@ inline Floats round_columns(const float* rotated, int64_t padded, int8_t* codes)
   Floats heaviest{}, total{};
   for (int64_t run = 0; run < padded; run += kRun) {
     Floats squares[4] = {};
-    TA_UNROLL for (int i = 0; i < kRun; ++i) squares[i % 4] = fma(row(run + i) * unit, row(run + i) * unit, squares[i % 4]);
+    TA_UNROLL for (int i = 0; i < kRun; ++i) {
+      const Floats value = row(run + i) * unit;
+      squares[i % 4] = fma(value, value, squares[i % 4]);
+    }
     const Floats low = squares[0] + squares[1], high = squares[2] + squares[3];
     heaviest = max(heaviest, max(low, high));
     total += low + high;
@@ -39,7 +42,8 @@ TA_KERNEL(round_weight)(const float* weight, int64_t inner, int64_t outer, int64
   constexpr int64_t kPanelsAtOnce = 4, kRowsAhead = 8;  // four cache lines from each row of a row-major weight
   const int64_t padded = round_up(inner, kBlock), span = rotation_size(padded), panels = ceil_div(outer, kPanel);
   const int64_t panel_size = padded * kPanel;
-  return parallel(ceil_div(panels, kPanelsAtOnce), kPanelsAtOnce * panel_size * sizeof(float), [&](int64_t index, void* memory) {
+  const size_t scratch_bytes = kPanelsAtOnce * panel_size * sizeof(float);
+  return parallel(ceil_div(panels, kPanelsAtOnce), scratch_bytes, [&](int64_t index, void* memory) {
     float* rotated = static_cast<float*>(memory);
     const int64_t begin = index * kPanelsAtOnce, count = lesser(kPanelsAtOnce, panels - begin);
     const auto fetch = [&](int64_t k, int64_t p) {
@@ -77,7 +81,8 @@ TA_KERNEL(round_weight)(const float* weight, int64_t inner, int64_t outer, int64
       float* panel = rotated + p * panel_size;
       for (int64_t k = 0; k < padded; k += span) hadamard_of_slices(panel + k * kPanel, span, kPanel, kPanel);
       for (int at = 0; at < kPanel; at += kLanes) {
-        store(scales + (begin + p) * kPanel + at, round_columns(panel + at, padded, codes + (begin + p) * panel_size + 4 * at));
+        int8_t* to = codes + (begin + p) * panel_size + 4 * at;
+        store(scales + (begin + p) * kPanel + at, round_columns(panel + at, padded, to));
       }
     }
   });

@@ -27,8 +27,8 @@ template <int kDistance = 1> TA_INLINE void transpose_square(Floats* rows) {
 }
 
 // to[c * to_stride + r] = scale * from[r * from_stride + c]
-inline void transpose_scaled(const float* from, int64_t from_stride, int64_t rows, int64_t columns, float scale, float* to,
-                             int64_t to_stride) {
+inline void transpose_scaled(const float* from, int64_t from_stride, int64_t rows, int64_t columns, float scale,
+                             float* to, int64_t to_stride) {
   const int64_t whole_rows = rows / kLanes * kLanes, whole_columns = columns / kLanes * kLanes;
   for (int64_t r = 0; r < whole_rows; r += kLanes) {
     for (int64_t c = 0; c < whole_columns; c += kLanes) {
@@ -39,7 +39,8 @@ inline void transpose_scaled(const float* from, int64_t from_stride, int64_t row
     }
   }
   for (int64_t r = 0; r < rows; ++r) {
-    for (int64_t c = r < whole_rows ? whole_columns : 0; c < columns; ++c) to[c * to_stride + r] = from[r * from_stride + c] * scale;
+    for (int64_t c = r < whole_rows ? whole_columns : 0; c < columns; ++c)
+      to[c * to_stride + r] = from[r * from_stride + c] * scale;
   }
 }
 

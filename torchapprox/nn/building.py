@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..ops.precision import without_autocast
-from .config import LayerConfig, layer_settings
-from .fitting import relative_error
-from .header import GAUSSIAN, HELD_OUT, Header
-from .schemes import OnlineBasis, State, scheme_for
-from .statistics import HELD_OUT_ROWS, RowStatistics
-from .tolerance import ToleranceNotMet, candidates
+from torchapprox.nn.config import LayerConfig, layer_settings
+from torchapprox.nn.fitting import relative_error
+from torchapprox.nn.header import GAUSSIAN, HELD_OUT, Header
+from torchapprox.nn.schemes import OnlineBasis, State, scheme_for
+from torchapprox.nn.statistics import HELD_OUT_ROWS, RowStatistics
+from torchapprox.nn.tolerance import ToleranceNotMet, candidates
+from torchapprox.ops.precision import without_autocast
 
 _FEWEST_HELD_OUT = 4
 

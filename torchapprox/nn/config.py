@@ -5,7 +5,7 @@ import math
 import numbers
 from typing import Any, TypeVar
 
-from ..products import online
+from torchapprox.products import online
 
 DEFAULT_RANK = 16
 _DEFAULT_PUBLISHED_S = 10

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops import layout
-from ..ops.rounding import random_signs, rotate, round_channels
-from .statistics import RowStatistics
+from torchapprox.nn.statistics import RowStatistics
+from torchapprox.ops import layout
+from torchapprox.ops.rounding import random_signs, rotate, round_channels
 
 # No channel counts as quieter than this share of the mean: one that the calibration rows hardly
 # touched would otherwise be magnified, and swamp the rounding when real input uses it.

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .config import LayerConfig
+from torchapprox.nn.config import LayerConfig
 
 FORMAT_VERSION = 1
 HEADER_BYTES = 512

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..ops.precision import autocast_dtype, without_autocast
-from .building import build
-from .config import LayerConfig, layer_settings
-from .header import Header
-from .lazy_weight import READ_ONLY, LazyWeight
-from .schemes import Scheme, State, scheme_for
-from .statistics import RowStatistics
+from torchapprox.nn.building import build
+from torchapprox.nn.config import LayerConfig, layer_settings
+from torchapprox.nn.header import Header
+from torchapprox.nn.lazy_weight import READ_ONLY, LazyWeight
+from torchapprox.nn.schemes import Scheme, State, scheme_for
+from torchapprox.nn.statistics import RowStatistics
+from torchapprox.ops.precision import autocast_dtype, without_autocast
 
 
 class ShapeError(ValueError, RuntimeError):

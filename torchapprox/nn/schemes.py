@@ -11,15 +11,15 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ..ops import layout, linear_reference
-from ..ops.activation import activate
-from ..ops.layout import RoundedWeight, as_bits, as_floats
-from ..ops.linear import int8_linear
-from ..ops.rounding import keeps_bounds
-from ..products import online
-from . import fitting
-from .header import Header
-from .statistics import RowStatistics
+from torchapprox.nn import fitting
+from torchapprox.nn.header import Header
+from torchapprox.nn.statistics import RowStatistics
+from torchapprox.ops import layout, linear_reference
+from torchapprox.ops.activation import activate
+from torchapprox.ops.layout import RoundedWeight, as_bits, as_floats
+from torchapprox.ops.linear import int8_linear
+from torchapprox.ops.rounding import keeps_bounds
+from torchapprox.products import online
 
 State = Mapping[str, Tensor]
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..ops.precision import without_autocast
+from torchapprox.ops.precision import without_autocast
 
 SKETCH_ROWS = 256
 HELD_OUT_ROWS = 64

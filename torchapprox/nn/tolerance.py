@@ -3,9 +3,9 @@
 import dataclasses
 from collections.abc import Iterator
 
-from .config import layer_settings
-from .header import Header
-from .schemes import RoundedResidue, scheme_for
+from torchapprox.nn.config import layer_settings
+from torchapprox.nn.header import Header
+from torchapprox.nn.schemes import RoundedResidue, scheme_for
 
 # Beyond these ranks the int8 layer's error hardly falls, so the last settings widen its codes instead.
 _BOUNDED_RANKS = (4, 16, 32, 64)

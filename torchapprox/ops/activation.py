@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import native
-from .memory import empty
+from torchapprox.ops import native
+from torchapprox.ops.memory import empty
 
 # In the order of `Activation` in csrc/kernels/activation.h.
 _REFERENCES: dict[str, Callable[[Tensor], Tensor]] = {

@@ -5,10 +5,9 @@ import ctypes
 import torch
 from torch import Tensor
 
-from . import native
-from .linear_native import with_unit_stride
-from .memory import empty
-from .precision import autocast_dtype
+from torchapprox.ops import native
+from torchapprox.ops.memory import empty, with_unit_stride
+from torchapprox.ops.precision import autocast_dtype
 
 
 class _Strided(ctypes.Structure):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from . import native
-from .memory import empty
+from torchapprox.ops import native
+from torchapprox.ops.memory import empty
 
 _CPU_BLOCK_ENTRIES = 1 << 18
 _DEVICE_BLOCK_ENTRIES = 1 << 25  # an accelerator needs few, large launches

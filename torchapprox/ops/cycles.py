@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from . import native
-from .blocks import runs_natively
+from torchapprox.ops import native
+from torchapprox.ops.blocks import runs_natively
 
 _WIDEST_VECTOR = 16
 

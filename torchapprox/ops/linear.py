@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import linear_cuda, linear_native, linear_reference, native
-from .activation import ACTIVATIONS, activate
-from .layout import WIDEST_INPUT, RoundedWeight, weight_spec
-from .precision import without_autocast
+from torchapprox.ops import linear_cuda, linear_native, linear_reference, native
+from torchapprox.ops.activation import ACTIVATIONS, activate
+from torchapprox.ops.layout import WIDEST_INPUT, RoundedWeight, weight_spec
+from torchapprox.ops.precision import without_autocast
 
 _cached_spec = functools.lru_cache(maxsize=256)(weight_spec)
 

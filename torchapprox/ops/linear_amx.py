@@ -9,9 +9,9 @@ import time
 import torch
 from torch import Tensor
 
-from . import linear_reference, native
-from .layout import BLOCK, PANEL, Layer, round_up
-from .memory import empty
+from torchapprox.ops import linear_reference, native
+from torchapprox.ops.layout import BLOCK, PANEL, Layer, round_up
+from torchapprox.ops.memory import empty
 
 _FEWEST_ROWS = 32  # fewer cannot repay unpacking the weight
 _MOST_TIMED_ROWS = 1024

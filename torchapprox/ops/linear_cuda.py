@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import library, linear_reference, native
-from .activation import ACTIVATIONS, activate
-from .layout import (
+from torchapprox.ops import library, linear_reference, native
+from torchapprox.ops.activation import ACTIVATIONS, activate
+from torchapprox.ops.layout import (
     Layer,
     RoundedWeight,
     as_bits,
@@ -25,8 +25,8 @@ from .layout import (
     round_up,
     unpack_codes,
 )
-from .linear_native import with_unit_stride
-from .precision import without_autocast
+from torchapprox.ops.memory import with_unit_stride
+from torchapprox.ops.precision import without_autocast
 
 _WIDEST_SHARED_ROW = 11 << 10  # floats, of the 48 KiB of shared memory that every GPU grants a block
 _BLOCK_ELEMENTS = 1 << 26  # bounds the temporaries, whatever the number of rows

@@ -6,9 +6,9 @@ import threading
 import torch
 from torch import Tensor
 
-from . import linear_amx, native
-from .layout import Layer, RoundedWeight, round_up
-from .memory import empty
+from torchapprox.ops import linear_amx, native
+from torchapprox.ops.layout import Layer, RoundedWeight, round_up
+from torchapprox.ops.memory import empty, with_unit_stride
 
 _TILE_ROWS = 6
 _FEWEST_SHARED_ROWS = 24  # fewer are prepared sooner than they are recognised
@@ -23,11 +23,6 @@ class _LastPrepared(threading.local):
 
 
 _last = _LastPrepared()
-
-
-def with_unit_stride(rows: Tensor) -> Tensor:
-    """The rows as native code reads them: any distance apart, each one dense."""
-    return (rows if rows.stride(-1) == 1 else rows.contiguous()).resolve_neg()
 
 
 def _prepare_once(layer: Layer, rows: Tensor, basis_id: str, size: int) -> Tensor:

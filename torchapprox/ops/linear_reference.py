@@ -5,8 +5,8 @@ import functools
 import torch
 from torch import Tensor
 
-from .layout import RoundedWeight, as_floats, pad_to, round_up, unpack_codes
-from .rounding import rotate, round_rows
+from torchapprox.ops.layout import RoundedWeight, as_floats, pad_to, round_up, unpack_codes
+from torchapprox.ops.rounding import rotate, round_rows
 
 _EXACT_FLOAT_DEPTH = 1024  # 1024 · 127² < 2²⁴, so float32 sums this many products of codes exactly
 _BLOCK_ELEMENTS = 1 << 23  # bounds the temporaries, whatever the number of rows

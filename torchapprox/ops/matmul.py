@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from . import linear_reference, native
-from .layout import (
+from torchapprox.ops import linear_reference, native
+from torchapprox.ops.layout import (
     BLOCK,
     PANEL,
     RANK_STEP,
@@ -19,10 +19,9 @@ from .layout import (
     round_up,
     weight_spec,
 )
-from .linear_native import with_unit_stride
-from .memory import empty
-from .precision import without_autocast
-from .rounding import random_signs, rotate, round_channels, round_rows
+from torchapprox.ops.memory import empty, with_unit_stride
+from torchapprox.ops.precision import without_autocast
+from torchapprox.ops.rounding import random_signs, rotate, round_channels, round_rows
 
 _SMALLEST_ONEDNN_SIDE = 64  # on thinner products its set-up outweighs any gain
 

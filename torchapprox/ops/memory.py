@@ -1,11 +1,11 @@
-"""Output tensors that are cheap to touch for the first time."""
+"""Tensors laid out for the native kernels."""
 
 import ctypes
 from collections.abc import Sequence
 
 import torch
 
-from . import library, native
+from torchapprox.ops import library, native
 
 _SMALLEST_ADVISED = 4 << 20
 
@@ -19,3 +19,8 @@ def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> torch.Ten
     if tensor.nbytes >= _SMALLEST_ADVISED and native.serves(tensor):
         library.load().ta_advise_huge_pages(ctypes.c_void_p(tensor.data_ptr()), ctypes.c_int64(tensor.nbytes))
     return tensor
+
+
+def with_unit_stride(rows: torch.Tensor) -> torch.Tensor:
+    """The rows as native code reads them: any distance apart, each one dense."""
+    return (rows if rows.stride(-1) == 1 else rows.contiguous()).resolve_neg()

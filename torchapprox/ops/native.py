@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from . import library
+from torchapprox.ops import library
 
 REFERENCE = "torch"
 

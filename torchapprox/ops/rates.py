@@ -5,8 +5,8 @@ import time
 
 import torch
 
-from . import native
-from .linear_reference import int_mm_is_usable
+from torchapprox.ops import native
+from torchapprox.ops.linear_reference import int_mm_is_usable
 
 
 def has_quick_int8(device: torch.device | str) -> bool:

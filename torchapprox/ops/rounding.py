@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .layout import BLOCK, pad_to, round_up
+from torchapprox.ops.layout import BLOCK, pad_to, round_up
 
 WIDEST_ROTATION = 1024
 LARGEST_CODE = 127

@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from . import native
-from .blocks import copy_into, is_row_major, packed, row_blocks, runs_natively
+from torchapprox.ops import native
+from torchapprox.ops.blocks import copy_into, is_row_major, packed, row_blocks, runs_natively
 
 
 def _strided(matrix: Tensor) -> tuple[Tensor, int, int]:

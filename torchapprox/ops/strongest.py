@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from . import native
-from .blocks import row_blocks, runs_natively
+from torchapprox.ops import native
+from torchapprox.ops.blocks import row_blocks, runs_natively
 
 _LONGEST_LIST = 128  # the kernels rank by insertion, which loses to a heap beyond this
 

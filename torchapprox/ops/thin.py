@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from . import native
-from .blocks import is_row_major, new_matrix, packed, runs_natively
-from .matmul import exact_matmul
+from torchapprox.ops import native
+from torchapprox.ops.blocks import is_row_major, new_matrix, packed, runs_natively
+from torchapprox.ops.matmul import exact_matmul
 
 _THICKEST = 512  # past this in every dimension, packing both operands pays and BLAS is as quick
 

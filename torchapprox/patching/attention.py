@@ -11,8 +11,8 @@ from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedC
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import sdpa_mask
 
-from ..ops import attention as kernel
-from ..ops.native import unobserved
+from torchapprox.ops import attention as kernel
+from torchapprox.ops.native import unobserved
 
 NAME = "torchapprox"
 FEWEST_QUERIES = 12  # the kernel fills its lanes with queries, so decoding is quicker in torch
