@@ -109,3 +109,11 @@ class Layer(ctypes.Structure):
         *((name, ctypes.c_int64) for name in ("in_features", "out_features", "rank", "bounded")),
         *((name, ctypes.c_void_p) for name in (*RoundedWeight._fields, "bias")),
     ]
+
+
+def native_layer(
+    weight: RoundedWeight, bias: Tensor | None, in_features: int, out_features: int, bounded: bool
+) -> Layer:
+    """The tensors must be contiguous, and outlive the result."""
+    pointers = [None if tensor is None else tensor.data_ptr() for tensor in (*weight, bias)]
+    return Layer(in_features, out_features, weight.basis.shape[1], bounded, *pointers)

@@ -16,9 +16,9 @@ from torch import Tensor
 from torchapprox.ops import library, linear_reference, native
 from torchapprox.ops.activation import ACTIVATIONS, activate
 from torchapprox.ops.layout import (
-    Layer,
     RoundedWeight,
     as_bits,
+    native_layer,
     pack_basis,
     pack_codes,
     pack_projected,
@@ -57,8 +57,7 @@ def linear(
     rows, device = with_unit_stride(rows), rows.device
     rank, channels = weight.basis.shape[1], unpack_codes(weight.codes)
     padded = channels.shape[1]
-    pointers = [None if tensor is None else tensor.data_ptr() for tensor in (*weight, bias)]
-    layer = Layer(rows.shape[1], out_features, rank, False, *pointers)
+    layer = native_layer(weight, bias, rows.shape[1], out_features, bounded=False)
     out = rows.new_empty(len(rows), out_features)
     step = round_up(max(_BLOCK_ELEMENTS // max(channels.shape), 1), _ROW_STEP)
     for start in range(0, len(rows), step):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops import linear_amx, native
-from torchapprox.ops.layout import Layer, RoundedWeight, round_up
+from torchapprox.ops.layout import Layer, RoundedWeight, native_layer, round_up
 from torchapprox.ops.memory import empty, with_unit_stride
 
 _TILE_ROWS = 6
@@ -53,13 +53,9 @@ def linear(
     if not count:
         return out
     rows = with_unit_stride(rows)
-    rank = weight.basis.shape[1]
-    pointers = [tensor.data_ptr() for tensor in weight]
-    layer = Layer(
-        in_features, out_features, rank, bounded, *pointers, None if bias is None else bias.data_ptr()
-    )
+    layer = native_layer(weight, bias, in_features, out_features, bounded)
     if count >= _FEWEST_SHARED_ROWS:
-        tile_bytes = _TILE_ROWS * len(weight.input_scale) + round_up(_TILE_ROWS * (rank + 1) * 4, 64)
+        tile_bytes = _TILE_ROWS * len(weight.input_scale) + round_up(_TILE_ROWS * (layer.rank + 1) * 4, 64)
         size = -(-count // _TILE_ROWS) * tile_bytes
         if basis_id and size <= _MOST_SHARED_BYTES:
             linear_amx.multiply(layer, _prepare_once(layer, rows, basis_id, size), out, activation)

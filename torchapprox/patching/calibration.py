@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from tqdm.auto import tqdm
 
 from torchapprox.nn import RowStatistics
+from torchapprox.ops.precision import without_autocast
 from torchapprox.patching.batches import Padding, evaluating, language_models, random_tokens, run
 from torchapprox.patching.modules import running_device
 from torchapprox.patching.processes import Processes
@@ -159,7 +160,7 @@ class _Recorder:
         statistics = self._seen.statistics[candidate.name]
         if not any(statistics is holder for holder in holders):
             holders.append(statistics)
-            with torch._C.DisableTorchFunction(), torch.autocast(values.device.type, enabled=False):
+            with torch._C.DisableTorchFunction(), without_autocast(values):
                 self._add(statistics, padding.real_rows(values, layer))
 
     def _add(self, statistics: RowStatistics, rows: Tensor) -> None:
