@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from kit import Kit
 
 from torchapprox.ops import native
 
@@ -41,3 +42,17 @@ def kernel(request):
 def native_kernel(request):
     with native.using_kernel(request.param):
         yield request.param
+
+
+@pytest.fixture(scope="session")
+def kit():
+    return Kit()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _patch_even_where_int8_is_slow(request):
+    """These folders' tests are about results, which do not depend on the processor."""
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        if request.path.parent.name in ("blocks", "checkpoints", "patching", "reporting"):
+            monkeypatch.setattr("torchapprox.ops.has_quick_int8", lambda device: True)
+        yield

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "torchapprox"
-ROOMS = ["cli", "bench", "patching", "nn", "products", "decompositions", "ops"]
+ROOMS = "cli bench checkpoints reporting patching blocks nn products decompositions ops".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize("room", ROOMS[1:])

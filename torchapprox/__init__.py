@@ -1,10 +1,12 @@
 """Fast approximate matrix products and linear layers for PyTorch, with measured error."""
 
+from torchapprox import checkpoints, released_paths  # noqa: F401  (both register themselves on import)
 from torchapprox.decompositions import decompose
 from torchapprox.nn import ApproxLinear, ToleranceNotMet
 from torchapprox.ops import kernel_name
-from torchapprox.patching import ApproxConfig, patch, report
+from torchapprox.patching import ApproxConfig, patch
 from torchapprox.products import matmul
+from torchapprox.reporting import report
 
 __all__ = [
     "ApproxConfig",

@@ -5,7 +5,7 @@ from transformers import BertConfig, BertForSequenceClassification
 
 import torchapprox as ta
 from torchapprox.bench.trained_models import CASES, HEADER, Case, measure_case
-from torchapprox.patching.measuring import compare
+from torchapprox.reporting.measuring import compare
 
 
 @pytest.fixture(autouse=True)

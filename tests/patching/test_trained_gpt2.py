@@ -9,7 +9,7 @@ from transformers import pipeline
 import torchapprox as ta
 from torchapprox.bench.models import GPT2, gpt2_as_opt, load_model, load_tokenizer, shallow_copy
 from torchapprox.bench.text import file_text, read_tokens
-from torchapprox.patching.measuring import compare
+from torchapprox.reporting.measuring import compare
 
 PROMPT = "The Eiffel Tower stands in the city of"
 

@@ -57,7 +57,7 @@ def on_onednn(model: nn.Module, rows: int) -> Any:
 
 def with_exact_work(model: nn.Module) -> Any:
     """A copy with torchapprox's attention kernel and activations, and nothing approximated."""
-    from torchapprox.patching.fusion import fuse
+    from torchapprox.blocks.fusion import fuse
 
     fused = shallow_copy(model)
     fuse(fused)

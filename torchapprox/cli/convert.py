@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from torchapprox.patching.convert import convert
+    from torchapprox.checkpoints.convert import convert
 
     settings = {name: value for name in ("tol", "include", "exclude") if (value := getattr(arguments, name))}
     config = ApproxConfig(**settings)

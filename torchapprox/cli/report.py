@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from torchapprox.patching.convert import saved_report
+    from torchapprox.checkpoints.convert import saved_report
 
     report = saved_report(arguments.folder)
     print(json.dumps(report.to_dict(), indent=2) if arguments.format == "json" else report)

@@ -1,8 +1,6 @@
-"""Find, calibrate and swap a model's layers; report on them; save and load them."""
+"""Select, calibrate, fit and swap a model's layers."""
 
-from torchapprox.patching import quantizer as _quantizer  # noqa: F401  (registers itself with transformers)
 from torchapprox.patching.apply import patch
 from torchapprox.patching.config import ApproxConfig
-from torchapprox.patching.reporting import report
 
-__all__ = ["ApproxConfig", "patch", "report"]
+__all__ = ["ApproxConfig", "patch"]

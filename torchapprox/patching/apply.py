@@ -8,13 +8,12 @@ import torch
 from torch import nn
 from transformers.quantizers.auto import AutoHfQuantizer
 
+from torchapprox.blocks.fusion import fuse
 from torchapprox.nn import ApproxLinear, LayerConfig
 from torchapprox.patching.batches import as_batches
 from torchapprox.patching.calibration import calibrate
 from torchapprox.patching.config import QUANT_METHOD, ApproxConfig, as_approx_config
 from torchapprox.patching.fitting import fit
-from torchapprox.patching.fusion import fuse
-from torchapprox.patching.manifest import write_manifest
 from torchapprox.patching.modules import LINEAR_TYPES, notes_of, outermost_pretrained, set_mark, set_notes
 from torchapprox.patching.selection import select
 from torchapprox.patching.swap import assign, set_tripwire, swap
@@ -80,19 +79,20 @@ def _commit(
         set_tripwire(layer)
     with ExitStack() as undo:
         swap(model, fitted, undo)
-        saved = {}
+        saved = []
         for part in outermost_pretrained(model):
             if any(isinstance(module, ApproxLinear) for module in part.modules()):
-                saved[part] = as_approx_config(config)
-                assign(vars(part.config), "quantization_config", saved[part], undo)
-                assign(vars(part), "hf_quantizer", AutoHfQuantizer.from_config(saved[part]), undo)
+                saved.append(part)
+                part_config = as_approx_config(config)
+                assign(vars(part.config), "quantization_config", part_config, undo)
+                assign(vars(part), "hf_quantizer", AutoHfQuantizer.from_config(part_config), undo)
         exact_work = fuse(model) if config.fuse else []
         undo.pop_all()
     _mark_left(model, left)
     set_notes(model, [*notes_of(model), *notes], exact_work)
-    for part, part_config in saved.items():
+    for part in saved:
         set_notes(part, [*notes_of(part), *notes], exact_work)
-        part_config._manifest = write_manifest(part, checksums=False)
+        part.hf_quantizer.record(part, checksums=False)  # type: ignore[union-attr, operator]
 
 
 def _mark_left(model: nn.Module, left: dict[str, str]) -> None:

@@ -3,7 +3,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 import torchapprox as ta
-from torchapprox.patching.convert import convert, saved_report
+from torchapprox.checkpoints.convert import convert, saved_report
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +23,7 @@ def listing(folder):
 def test_convert_gives_what_patch_gives_however_much_stays_on_disk(
     kit, kind, tmp_path, monkeypatch, resident_bytes
 ):
-    monkeypatch.setattr("torchapprox.patching.convert.RESIDENT_BYTES", resident_bytes)
+    monkeypatch.setattr("torchapprox.checkpoints.convert.RESIDENT_BYTES", resident_bytes)
     expected = kit.patched(kind)
     kit.model(kind).save_pretrained(tmp_path / "source")
     convert(tmp_path / "source", tmp_path / "out", progress=False)

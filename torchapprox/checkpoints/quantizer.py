@@ -13,11 +13,11 @@ from transformers import PreTrainedModel
 from transformers.quantizers import HfQuantizer
 from transformers.quantizers.auto import register_quantizer
 
+from torchapprox.blocks.fusion import fuse
+from torchapprox.checkpoints.manifest import Manifest, SavedLayer, checksum, read_manifest, write_manifest
 from torchapprox.nn import ApproxLinear
 from torchapprox.patching.apply import patch
 from torchapprox.patching.config import QUANT_METHOD
-from torchapprox.patching.fusion import fuse
-from torchapprox.patching.manifest import Manifest, SavedLayer, checksum, read_manifest, write_manifest
 from torchapprox.patching.modules import LINEAR_TYPES, set_mark, set_notes, widths
 from torchapprox.patching.swap import set_tripwire, swap
 
@@ -39,9 +39,13 @@ class ApproxQuantizer(HfQuantizer):
     def is_serializable(self) -> bool:
         return True
 
+    def record(self, model: PreTrainedModel, checksums: bool) -> None:
+        """Writes into the config what has been done to each layer of `model`."""
+        self.quantization_config._manifest = write_manifest(model, checksums)
+
     def get_state_dict_and_metadata(self, model: PreTrainedModel) -> tuple[None, dict[str, str]]:
         """Runs before the config is written. Layers may have been wrapped or swapped since the patch."""
-        self.quantization_config._manifest = write_manifest(model, checksums=True)
+        self.record(model, checksums=True)
         model.config.quantization_config = self.quantization_config
         return None, {}
 

@@ -4,7 +4,7 @@ import importlib
 
 from torch import nn
 
-from torchapprox.patching import activations, attention
+from torchapprox.blocks import activations, attention
 
 # A family is imported only for a model that has it. Importing GPT-Neo's code can make transformers
 # look for kernels on the Hub.

@@ -18,7 +18,7 @@ from safetensors import SafetensorError
 from torchapprox.nn import LayerConfig
 from torchapprox.patching.apply import patch
 from torchapprox.patching.config import QUANT_METHOD, as_approx_config
-from torchapprox.patching.reporting import Report, report
+from torchapprox.reporting import Report, report
 
 # Dense weights beyond this many bytes stay on disk, and are read when a layer runs or is fitted.
 RESIDENT_BYTES = 1 << 30

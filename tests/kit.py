@@ -1,10 +1,11 @@
+"""Small models, and the measures that the tests of whole models share."""
+
 import copy
 import os
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
 import torch
 import transformers
 
@@ -148,16 +149,3 @@ class Kit:
         )
         assert done.returncode == 0, done.stderr[-3000:]
         return done.stdout
-
-
-@pytest.fixture(scope="session")
-def kit():
-    return Kit()
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _patch_even_where_int8_is_slow():
-    """These tests are about results, which do not depend on the processor."""
-    with pytest.MonkeyPatch.context() as monkeypatch:
-        monkeypatch.setattr("torchapprox.ops.has_quick_int8", lambda device: True)
-        yield

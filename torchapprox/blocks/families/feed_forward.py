@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchapprox.blocks.activations import OnePass
 from torchapprox.nn import ApproxLinear
-from torchapprox.patching.activations import OnePass
 
 
 def watched(module: nn.Module) -> bool:

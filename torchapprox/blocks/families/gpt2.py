@@ -2,7 +2,7 @@ from typing import Any
 
 from transformers.models.gpt2.modeling_gpt2 import GPT2MLP
 
-from torchapprox.patching.families.feed_forward import ActivatedInEpilogue
+from torchapprox.blocks.families.feed_forward import ActivatedInEpilogue
 
 
 class FusedGPT2MLP(ActivatedInEpilogue, GPT2MLP):

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from transformers.models.gpt_neo.modeling_gpt_neo import GPTNeoMLP, GPTNeoSelfAttention
 
+from torchapprox.blocks.attention import worth_the_kernel
+from torchapprox.blocks.families.feed_forward import ActivatedInEpilogue, watched
 from torchapprox.ops.attention import attention
-from torchapprox.patching.attention import worth_the_kernel
-from torchapprox.patching.families.feed_forward import ActivatedInEpilogue, watched
 
 _weights_unwanted = ContextVar("torchapprox_weights_unwanted", default=False)
 

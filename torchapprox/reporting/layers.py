@@ -7,9 +7,9 @@ from torch import nn
 
 from torchapprox.nn import ApproxLinear
 from torchapprox.patching.batches import as_batches
-from torchapprox.patching.measuring import Measurements, measure
 from torchapprox.patching.modules import LINEAR_TYPES, exact_work_of, mark_of, notes_of, widths
 from torchapprox.patching.selection import adapter_layers
+from torchapprox.reporting.measuring import Measurements, measure
 
 
 @dataclass
