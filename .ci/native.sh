@@ -45,7 +45,7 @@ x86() {
   check avx2 $library ./check
   expect_features "" qemu-x86_64 -cpu Nehalem ./check $library
   expect_features "" qemu-x86_64 -cpu Haswell,-xsave ./check $library
-  expect_features "fma avx2" qemu-x86_64 -cpu Haswell ./check $library
+  expect_features "fma f16c avx2" qemu-x86_64 -cpu Haswell ./check $library
   # The linker keeps one copy of a weak function, which could be the AVX-512 one.
   if nm -C x86/CMakeFiles/torchapprox.dir/isa/*.o | grep ' W '; then
     echo "the instruction sets share the functions above" && false
@@ -66,7 +66,7 @@ sanitized() {
   LD_LIBRARY_PATH=$(clang++ -print-runtime-dir) && export LD_LIBRARY_PATH
   build_check check-sanitized clang++ "${sanitizers[@]}"
   clang++ -std=c++17 -O0 -ffp-contract=off -fno-exceptions -fno-rtti -shared -fPIC "${sanitizers[@]}" -mavx2 -mfma \
-    -Wno-psabi -include "$root/tests/native/portable/intrinsics.h" -I "$root/csrc" \
+    -mf16c -Wno-psabi -include "$root/tests/native/portable/intrinsics.h" -I "$root/csrc" \
     "$root/csrc/runtime.cpp" "$root/csrc/isa/$1.cpp" -o "$1.so"
   check "$1" "./$1.so" ./check-sanitized
 }

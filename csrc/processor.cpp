@@ -30,6 +30,7 @@ std::string find_features() {
   if (bit(basic.ecx, 27)) asm("xgetbv" : "=a"(saved) : "c"(0) : "edx");
   const bool ymm = (saved & 0x6) == 0x6, zmm = (saved & 0xe6) == 0xe6, tiles = (saved & 0x60000) == 0x60000;
   note("fma", ymm && bit(basic.ecx, 12));
+  note("f16c", ymm && bit(basic.ecx, 29));
   note("avx2", ymm && bit(extended.ebx, 5));
   note("avx_vnni", ymm && extended.eax >= 1 && bit(later.eax, 4));
   note("avx512f", zmm && bit(extended.ebx, 16));

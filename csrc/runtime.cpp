@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <cstdlib>
+#include <thread>
 
 #ifdef __linux__
 #include <sys/mman.h>
@@ -37,10 +38,80 @@ void drain(int64_t, int64_t, void* shared) {
   for (int64_t index; (index = queue.next.fetch_add(1)) < queue.count;) queue.task(index, memory, queue.context);
 }
 
+// Spins briefly, and then gives way: the awaited thread may be waiting for this core.
+template <class Condition> void wait_until(const Condition& holds) {
+  constexpr int kSpins = 2000;
+  for (int spins = 0; !holds();) {
+    if (spins < kSpins) {
+      ++spins;
+#if defined(__x86_64__)
+      __builtin_ia32_pause();
+#endif
+    } else {
+      std::this_thread::yield();
+    }
+  }
+}
+
+// The leader waits only for tasks that were claimed, so it needs no other thread to turn up.
+struct Team {
+  ta::Status (*lead)(const void*);
+  const void* lead_context;
+  int64_t size;
+  ta::Status status = ta::kOk;
+  std::atomic<bool> has_leader{false};
+
+  // The current step. It is read only under a claim, and changes only when no claim is open.
+  alignas(64) std::atomic<int64_t> unclaimed{0};
+  int64_t count = 0;
+  size_t scratch_bytes = 0;
+  ta::Task task = nullptr;
+  const void* context = nullptr;
+  std::atomic<bool> dismissed{false}, failed{false};
+  alignas(64) std::atomic<int64_t> finished{0};
+
+  void work() {
+    for (int64_t left = unclaimed.load(); left > 0; left = unclaimed.load()) {
+      if (!unclaimed.compare_exchange_weak(left, left - 1)) continue;
+      if (void* memory = ta::scratch(ta::Scratch::kWorker, scratch_bytes)) {
+        task(count - left, memory, context);
+      } else {
+        failed = true;
+      }
+      ++finished;
+    }
+  }
+
+  ta::Status run(const Queue& step) {
+    count = step.count, scratch_bytes = step.scratch_bytes, task = step.task, context = step.context;
+    const int64_t goal = finished + count;
+    unclaimed = count;
+    work();
+    wait_until([&] { return finished == goal; });
+    return failed ? ta::kOutOfMemory : ta::kOk;
+  }
+};
+
+thread_local Team* led_team = nullptr;
+
+void join(int64_t, int64_t, void* shared) {
+  Team& team = *static_cast<Team*>(shared);
+  if (!team.has_leader.exchange(true)) {
+    led_team = &team;
+    team.status = team.lead(team.lead_context);
+    led_team = nullptr;
+    team.dismissed = true;
+  }
+  while (!team.dismissed) {
+    wait_until([&] { return team.unclaimed > 0 || team.dismissed; });
+    team.work();
+  }
+}
+
 }  // namespace
 
 void* ta::scratch(Scratch use, size_t bytes) {
-  thread_local Buffer buffers[2];
+  thread_local Buffer buffers[static_cast<int>(Scratch::kUses)];
   Buffer& buffer = buffers[static_cast<int>(use)];
   if (buffer.bytes < bytes + 64) {
     std::free(buffer.memory);
@@ -53,6 +124,7 @@ void* ta::scratch(Scratch use, size_t bytes) {
 }
 
 int64_t ta::thread_count() {
+  if (led_team) return led_team->size;
   uint32_t count = 1;
   if (torch_thread_count) torch_thread_count(&count);
   return count;
@@ -60,9 +132,16 @@ int64_t ta::thread_count() {
 
 ta::Status ta::run_tasks(int64_t count, size_t scratch_bytes, Task task, const void* context) {
   Queue queue{count, scratch_bytes, task, context};
+  if (count > 1 && led_team) return led_team->run(queue);
   if (count > 1 && torch_parallel_for) torch_parallel_for(0, count, 1, drain, &queue);
   if (queue.next < count) drain(0, 0, &queue);
   return queue.next < count ? kOutOfMemory : kOk;
+}
+
+ta::Status ta::run_as_team(Status (*lead)(const void*), const void* context) {
+  Team team{lead, context, thread_count()};
+  if (team.size > 1) torch_parallel_for(0, team.size, 1, join, &team);
+  return team.has_leader ? team.status : lead(context);
 }
 
 TA_API void ta_use_threads(ParallelFor parallel_for, GetThreadCount thread_count) {

@@ -16,8 +16,8 @@ namespace ta {
 // What an exported kernel returns.
 enum Status : int { kOk = 0, kOutOfMemory = 1 };
 
-// A thread owns one buffer for each use: the caller's is read by all workers during a parallel region.
-enum class Scratch { kCaller, kWorker };
+// A thread owns one buffer for each use. All but the worker's are read by other threads during a parallel region.
+enum class Scratch { kWorker, kCaller, kMask, kScores, kUses };
 
 // 64-byte aligned and uninitialised; valid until this thread asks for the same use again. Null on failure.
 void* scratch(Scratch use, size_t bytes);
@@ -27,5 +27,9 @@ int64_t thread_count();
 // Runs task(index, worker_scratch, context) for each index below count, on torch's threads.
 using Task = void (*)(int64_t index, void* worker_scratch, const void* context);
 Status run_tasks(int64_t count, size_t scratch_bytes, Task task, const void* context);
+
+// Runs lead(context) on one of torch's threads. The others wait beside it for the tasks that it runs, so that many
+// short steps cost one parallel region.
+Status run_as_team(Status (*lead)(const void* context), const void* context);
 
 }  // namespace ta

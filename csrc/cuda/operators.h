@@ -155,7 +155,7 @@ struct Finish {
     const int64_t top = thread.block / column_blocks * kFinishedRows;
     const int64_t column = thread.block % column_blocks * kThreads + thread.index;
     if (column >= layer.out_features) return;
-    const float scale = layer.scales[column], bias = layer.bias ? layer.bias[column] : 0;
+    const float scale = layer.scales[column], bias = layer.bias ? static_cast<const float*>(layer.bias)[column] : 0;
     float values[kFinishedRows] = {};
     for (int r = 0; r < kFinishedRows; ++r) {
       if (top + r < count) values[r] = fmaf(sums[(top + r) * channels + column] * scale, scales[top + r], bias);

@@ -47,9 +47,15 @@ inline void activate(int64_t kind, const float* from, float* to, int64_t count) 
 
 }  // namespace
 
-TA_KERNEL(activation)(int64_t kind, const float* from, float* to, int64_t count) {
-  constexpr int64_t kSlice = 1 << 15;
+TA_KERNEL(activation)(int64_t kind, int64_t type, void* from, void* to, int64_t count) {
+  constexpr int64_t kSlice = 1 << 15, kStep = 1 << 10;
   return parallel(ceil_div(count, kSlice), 0, [&](int64_t index, void*) {
-    activate(kind, from + index * kSlice, to + index * kSlice, lesser(kSlice, count - index * kSlice));
+    for (int64_t at = index * kSlice; at < lesser((index + 1) * kSlice, count); at += kStep) {
+      const int64_t some = lesser(kStep, count - at);
+      float spare[kStep];
+      float* result = type == kFloat32 ? static_cast<float*>(to) + at : spare;
+      activate(kind, as_floats(Values{from, type} + at, spare, some), result, some);
+      if (type != kFloat32) narrow(spare, Values{to, type} + at, some);
+    }
   });
 }

@@ -2,9 +2,11 @@
 #pragma once
 #include "simd/common.h"
 #include "simd/tile.h"
-// The kernels build on the two above.
+#include "simd/values.h"
+// The kernels build on the three above.
 #include "kernels/cycle_product.h"
 #include "kernels/attention.h"
+#include "kernels/block.h"
 #include "kernels/linear.h"
 #include "kernels/outside_product.h"
 #include "kernels/peak.h"

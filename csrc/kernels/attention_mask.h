@@ -3,90 +3,129 @@
 
 namespace {
 
-constexpr int kGroup = kTileVectors * kLanes;  // queries that lie across the lanes together
+constexpr float kLog2E = 1.44269504f;  // scores are kept in octaves
 
 // A (batch, heads, rows, columns) tensor whose last dimension is dense. Strides count elements.
 struct Strided {
-  const void* data;
+  Values values;
   int64_t batch, head, row;
 
-  template <class T> const T* at(int64_t b, int64_t h, int64_t r) const {
-    return static_cast<const T*>(data) + b * batch + h * head + r * row;
-  }
+  Values at(int64_t b, int64_t h, int64_t r) const { return values + (b * batch + h * head + r * row); }
 };
 
 // Query i sees the keys in [i + earliest, i + latest], as far as the tensor, if there is one, allows.
+// That holds bytes, true where a key is seen, or else terms to add.
 struct Mask {
   int64_t earliest, latest;
-  int64_t additive;  // float32 terms; otherwise bytes, true where a key is seen
   Strided tensor;
 };
 
-// A group of queries against a run of keys, in one head.
-struct Patch {
-  int64_t batch, head, query, queries, key, keys;
+// The keys that one query sees. Most masks come down to this, and then the tensor is read once for all heads.
+struct Span {
+  int32_t first, end;
+  bool needs_tensor;
 };
 
-enum class Coverage { kHidden, kClear, kMixed };
-
-inline Coverage coverage(const Mask& mask, const Patch& patch) {
-  if (!mask.tensor.data) return Coverage::kClear;
-  // Both kinds of mask are compared as words: a hidden or a clear run repeats one word.
-  const uint32_t hidden = mask.additive ? 0xff800000 : 0, clear = mask.additive ? 0 : 0x01010101;
-  const int64_t size = mask.additive ? 4 : 1, bytes = patch.keys * size;
-  Bits not_hidden{}, not_clear{};
-  for (int64_t q = 0; q < patch.queries; ++q) {
-    const uint8_t* row =
-        mask.additive
-            ? reinterpret_cast<const uint8_t*>(mask.tensor.at<float>(patch.batch, patch.head, patch.query + q))
-            : mask.tensor.at<uint8_t>(patch.batch, patch.head, patch.query + q);
-    row += patch.key * size;
-    int64_t at = 0;
-    for (; at + 4 * kLanes <= bytes; at += 4 * kLanes) {
-      not_hidden |= load<Bits>(row + at) ^ hidden;
-      not_clear |= load<Bits>(row + at) ^ clear;
-    }
-    for (; at < bytes; at += size) {
-      const uint32_t word = mask.additive ? load<uint32_t>(row + at) : row[at] * 0x01010101u;
-      not_hidden[0] |= word ^ hidden;
-      not_clear[0] |= word ^ clear;
-    }
-  }
-  uint32_t any_seen = 0, any_changed = 0;
-  for (int lane = 0; lane < kLanes; ++lane) any_seen |= not_hidden[lane], any_changed |= not_clear[lane];
-  return !any_seen ? Coverage::kHidden : any_changed ? Coverage::kMixed : Coverage::kClear;
+// The end of the run of values that equal the one at `at`.
+inline int64_t end_of_run(Values row, int64_t at, int64_t end) {
+  const int64_t size = size_of(row.type), last = (end - 1) * size;
+  const char* bytes = row.bytes();
+  for (at *= size; at + 64 <= last && !memcmp(bytes + at, bytes + at + size, 64);) at += 64;
+  while (at < last && bytes[at] == bytes[at + size]) ++at;
+  return at / size + 1;
 }
 
-// `scores` is [keys][kGroup].
-inline void apply_tensor(const Mask& mask, const Patch& patch, float* scores) {
-  for (int64_t q = 0; q < patch.queries; ++q) {
-    if (mask.additive) {
-      const float* row = mask.tensor.at<float>(patch.batch, patch.head, patch.query + q) + patch.key;
-      for (int64_t k = 0; k < patch.keys; ++k) scores[k * kGroup + q] += row[k];
+// `count` of a mask's values, as terms in natural units.
+inline void read_terms(Values row, int64_t count, float* terms) {
+  if (row.type != kByte) return widen(row, terms, count);
+  for (int64_t k = 0; k < count; ++k) terms[k] = row.bytes()[k] ? 0 : -kInfinity;
+}
+
+inline Span band_of(const Mask& mask, int64_t query, int64_t keys) {
+  const int32_t first = lesser(greater<int64_t>(query + mask.earliest, 0), keys);
+  return {first, static_cast<int32_t>(greater<int64_t>(lesser(query + mask.latest + 1, keys), first)), false};
+}
+
+// transformers also hides a key with its type's lowest value. That is -inf but for a query that sees no key at all.
+inline Span find_span(Values row, Span band) {
+  const float lowest = row.type == kFloat16 ? -65504.0f : -3e38f;
+  Span clear{band.first, band.first, false};
+  bool finite = false;
+  for (int64_t at = band.first, end; at < band.end; at = end) {
+    end = end_of_run(row, at, band.end);
+    float term;
+    read_terms(row + at, 1, &term);
+    if (term == 0 && clear.first == clear.end) {
+      clear.first = at, clear.end = end;
+    } else if (term <= lowest) {
+      finite = finite || term != -kInfinity;
     } else {
-      const uint8_t* row = mask.tensor.at<uint8_t>(patch.batch, patch.head, patch.query + q) + patch.key;
-      for (int64_t k = 0; k < patch.keys; ++k) {
-        if (!row[k]) scores[k * kGroup + q] = -kInfinity;
-      }
+      return {band.first, band.end, true};
+    }
+  }
+  return finite && clear.first == clear.end ? Span{band.first, band.end, true} : clear;
+}
+
+// Adds a mask's values to `count` scores that lie `stride` floats apart.
+inline void add_terms(Values row, int64_t count, float* scores, int64_t stride) {
+  constexpr int64_t kStep = 96;
+  for (int64_t start = 0; start < count; start += kStep) {
+    float terms[kStep];
+    const int64_t some = lesser(kStep, count - start);
+    read_terms(row + start, some, terms);
+    for (int64_t k = 0; k < some; ++k, scores += stride) {
+      *scores = terms[k] == -kInfinity ? -kInfinity : *scores + greater(terms[k] * kLog2E, -__FLT_MAX__);
     }
   }
 }
 
-inline void apply_band(const Mask& mask, const Patch& patch, float* scores) {
-  const bool inside =
-      patch.key + patch.keys - 1 <= patch.query + mask.latest && patch.key >= patch.query + kGroup - 1 + mask.earliest;
-  if (inside) return;
-  for (int64_t k = 0; k < patch.keys; ++k) {
-    // The lanes from `first` to `last` see this key.
-    const int64_t first = patch.key + k - mask.latest - patch.query, last = patch.key + k - mask.earliest - patch.query;
-    if (first <= 0 && last >= kGroup - 1) continue;
-    const int32_t low = greater<int64_t>(first, 0), high = lesser<int64_t>(last, kGroup);
-    TA_UNROLL for (int at = 0; at < kGroup; at += kLanes) {
-      const Ints lane = kLaneIndex + at;
-      float* some = scores + k * kGroup + at;
-      store(some, ((lane >= low) & (lane <= high)) ? load(some) : splat(-kInfinity));
-    }
+// The span of every query of a call.
+class Spans {
+ public:
+  Spans(const Mask& mask, int64_t batch, int64_t heads, int64_t queries, int64_t keys)
+      : mask_(mask),
+        batch_(mask.tensor.batch ? batch : 1),
+        heads_(mask.tensor.head ? heads : 1),
+        queries_(queries),
+        keys_(keys) {}
+
+  Status find() {
+    if (!mask_.tensor.values.data) return ta::kOk;
+    const int64_t count = batch_ * heads_ * queries_, step = ceil_div(1 << 16, keys_);
+    found_ = static_cast<Span*>(ta::scratch(ta::Scratch::kMask, count * sizeof(Span)));
+    if (!found_) return ta::kOutOfMemory;
+    return parallel(ceil_div(count, step), 0, [&](int64_t index, void*) {
+      for (int64_t i = index * step; i < lesser((index + 1) * step, count); ++i) {
+        const int64_t head = i / queries_, query = i % queries_;
+        found_[i] = find_span(mask_.tensor.at(head / heads_, head % heads_, query), band_of(mask_, query, keys_));
+      }
+    });
   }
-}
+
+  Span of(int64_t b, int64_t h, int64_t query) const {
+    if (!found_) return band_of(mask_, query, keys_);
+    return found_[((batch_ > 1 ? b : 0) * heads_ + (heads_ > 1 ? h : 0)) * queries_ + query];
+  }
+
+ private:
+  const Mask& mask_;
+  int64_t batch_, heads_, queries_, keys_;
+  Span* found_ = nullptr;
+};
+
+// The keys that any of some queries see.
+struct Reach {
+  int64_t first = INT32_MAX, end = 0;
+
+  void include(int64_t other_first, int64_t other_end) {
+    if (other_first < other_end) first = lesser(first, other_first), end = greater(end, other_end);
+  }
+};
+
+struct Attention {
+  int64_t batch, heads, key_heads, queries, keys, key_size, value_size;
+  Strided query, key, value, out;  // `out` may be `query`
+  Mask mask;
+};
 
 }  // namespace

@@ -28,7 +28,8 @@ struct Layer {
   const float* projected;     // [panels][rank][16]: the weight's image of the basis
   const int8_t* codes;        // [panels][padded / 4][16][4]
   const float* scales;        // [panels * 16]
-  const float* bias;          // [out_features], or null
+  const void* bias;           // [out_features], or null
+  int64_t bias_type;          // a Type of simd/values.h; the CUDA operators take only float32
 
   int64_t blocks() const { return ceil_div(in_features, kBlock); }
   int64_t panels() const { return ceil_div(out_features, kPanel); }

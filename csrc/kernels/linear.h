@@ -1,52 +1,68 @@
-// The int8 layer's entry points.
+// The entry points for one linear layer.
 #pragma once
-#include "kernels/multiply.h"
+#include "kernels/projection.h"
 
-// Prepares and multiplies, a bounded number of rows at a time.
-TA_KERNEL(linear)(const Layer* layer, const float* rows, int64_t count, int64_t stride, const float* coefficients,
-                  float* out, int64_t activation) {
-  constexpr int64_t kPreparedBytes = 4 << 20, kFewestTiles = 32, kMostTiles = 172;
-  const int64_t tile_bytes = PreparedTile::bytes(*layer);
-  const int64_t most = greater(lesser(kPreparedBytes / tile_bytes, kMostTiles), kFewestTiles);
-  const int64_t all = ceil_div(count, kTileRows), tiles_at_once = ceil_div(all, ceil_div(all, most));
-  void* tiles = ta::scratch(ta::Scratch::kCaller, tiles_at_once * tile_bytes);
-  if (!tiles) return ta::kOutOfMemory;
-  for (int64_t first = 0; first < count; first += tiles_at_once * kTileRows) {
-    const Rows some{rows + first * stride, lesser(tiles_at_once * kTileRows, count - first), stride,
-                    coefficients ? coefficients + first * layer->rank : nullptr};
-    if (const Status status = prepare(*layer, some, tiles)) return status;
-    if (const Status status = multiply(*layer, tiles, some.count, {out + first * layer->out_features, activation})) {
-      return status;
-    }
+namespace {
+
+// Feeds and multiplies, a bounded number of rows at a time.
+inline Status apply(const Projection& projection, Values rows, int64_t count, int64_t stride, const float* coefficients,
+                    Output output) {
+  constexpr int64_t kInputBytes = 4 << 20;
+  const int64_t step = rows_at_once(count, projection.input_bytes(kTileRows), kInputBytes);
+  void* memory = ta::scratch(ta::Scratch::kCaller, projection.input_bytes(step));
+  if (!memory) return ta::kOutOfMemory;
+  const Siblings alone(&projection, 1, memory, step);
+  for (int64_t top = 0; top < count; top += step, output.values = output.at(step, 0)) {
+    const int64_t some = lesser(step, count - top);
+    const auto source = [&](int64_t r, float* spare) {
+      return as_floats(rows + (top + r) * stride, spare, projection.layer.in_features);
+    };
+    const float* known = coefficients ? coefficients + top * projection.layer.rank : nullptr;
+    if (const Status status = feed(alone, some, source, known)) return status;
+    if (const Status status = multiply(alone, some, &output)) return status;
   }
   return ta::kOk;
+}
+
+}  // namespace
+
+// A layer of either kind, on contiguous rows of any floating type. The output has their type.
+TA_KERNEL(project)(const Projection* projection, void* rows, int64_t count, int64_t type, void* out,
+                   int64_t activation) {
+  const Layer& layer = projection->layer;
+  return apply(*projection, {rows, type}, count, layer.in_features, nullptr,
+               {{out, type}, layer.out_features, activation});
+}
+
+// A rounded layer on float32 rows. One with no basis is given their [count][rank] coefficients.
+TA_KERNEL(linear)(const Layer* layer, float* rows, int64_t count, int64_t stride, const float* coefficients, float* out,
+                  int64_t activation) {
+  return apply({*layer, {}, false}, {rows, kFloat32}, count, stride, coefficients,
+               {{out, kFloat32}, layer->out_features, activation});
 }
 
 // The two halves apart, for layers that share one input. `tiles` holds ceil(count / 6) PreparedTiles.
 TA_KERNEL(prepare)(const Layer* layer, const float* rows, int64_t count, int64_t stride, void* tiles) {
-  return prepare(*layer, {rows, count, stride, nullptr}, tiles);
+  const Projection projection{*layer, {}, false};
+  return feed({&projection, 1, tiles, count}, count, [&](int64_t r, float*) { return rows + r * stride; });
 }
 
 TA_KERNEL(multiply)(const Layer* layer, void* tiles, int64_t count, float* out, int64_t activation) {
-  return multiply(*layer, tiles, count, {out, activation});
+  const Projection projection{*layer, {}, false};
+  const Output output{{out, kFloat32}, layer->out_features, activation};
+  return multiply({&projection, 1, tiles, count}, count, &output);
 }
 
-// A position-dependent checksum of the rows' bits, which tells whether prepared rows are still current.
-TA_KERNEL(fingerprint)(const float* rows, int64_t count, int64_t stride, int64_t width, uint64_t* out) {
-  Bits sums[2] = {}, running[2] = {};
-  for (int64_t r = 0; r < count; ++r) {
-    for (int64_t at = 0; at < width; at += 2 * kLanes) {
-      TA_UNROLL for (int v = 0; v < 2; ++v) {
-        const int64_t start = lesser(at + v * kLanes, width);
-        const Bits bits = (Bits)load_some(rows + r * stride + start, width - start);
-        sums[v] += bits ^ (bits >> 15);  // changes of sign alone would cancel in pairs
-        running[v] += sums[v];
-      }
+// Makes the contiguous `copy` equal to the rows, and sets `changed` if any bit was not.
+TA_KERNEL(remember_rows)(const float* rows, int64_t count, int64_t stride, int64_t width, float* copy,
+                         int64_t* changed) {
+  const int64_t step = ceil_div(1 << 16, width);
+  return parallel(ceil_div(count, step), 0, [&](int64_t index, void*) {
+    bool differs = false;
+    for (int64_t r = index * step; r < lesser((index + 1) * step, count); ++r) {
+      differs = differs || memcmp(copy + r * width, rows + r * stride, width * sizeof(float));
+      if (differs) memcpy(copy + r * width, rows + r * stride, width * sizeof(float));
     }
-  }
-  *out = 0;
-  for (int i = 0; i < 2 * kLanes; ++i) {
-    *out = *out * 0x9e3779b97f4a7c15 + (uint64_t{running[i % 2][i / 2]} << 32 | sums[i % 2][i / 2]);
-  }
-  return ta::kOk;
+    if (differs) __atomic_store_n(changed, 1, __ATOMIC_RELAXED);
+  });
 }

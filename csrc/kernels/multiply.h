@@ -1,7 +1,6 @@
-// The int8 product of prepared rows and rounded weights, with scales, bias, the first-order terms and
-// the activation in its epilogue.
+// The int8 product of prepared rows and rounded weights, with scales, bias and the first-order terms in its epilogue.
 #pragma once
-#include "kernels/activation.h"
+#include "kernels/output.h"
 #include "kernels/tile_dot.h"
 #ifdef TA_SHORT_SUMS
 #include "kernels/tile_short.h"
@@ -9,52 +8,47 @@
 
 namespace {
 
-// A chunk of weights stays in L2 while the rows stream past.
+// A chunk of weights stays in L2 while many rows stream past. Few rows stay there themselves, and then a chunk is
+// small, so that the next one is fetched from the start.
 constexpr int64_t kChunkBytes = kTilePanels > 1 ? 192 << 10 : 96 << 10;
-constexpr int64_t kWidestChunk = 32;        // panels
-constexpr int kStreamRows = 4;              // up to here memory is the limit, and one pass is quickest
+constexpr int64_t kSmallChunkBytes = 12 << 10, kFewRowsBytes = 160 << 10;
+constexpr int64_t kWidestChunk = 32;  // panels
+constexpr int kStreamRows = 4;        // up to here memory is the limit, and one pass is quickest
 
-struct Output {
-  float* values;  // [rows][out_features]
-  int64_t activation;
-};
-
-// Finishes one tile: `sums` starts at `panel`, and `to` points at the tile's first row.
+// Finishes one tile: `sums` and `bias` start at `panel`. It writes whole panels.
 template <int kRows, int kPanels>
-TA_INLINE void finish(const Layer& layer, const PreparedTile& rows, const Sums& sums, int64_t panel, float* to) {
-  constexpr int kVectors = kPanels * kPanelVectors;
-  const int64_t first = panel * kPanel, width = layer.out_features, rank = layer.rank;
-  Floats bias[kVectors] = {};
-  TA_UNROLL for (int v = 0; v < kVectors; ++v) {
-    const int64_t column = first + v * kLanes;
-    if (layer.bias && column < width) bias[v] = load_some(layer.bias + column, width - column);
-  }
-  Tile<kRows, kVectors> tile;
+TA_INLINE void finish(const Layer& layer, const PreparedTile& rows, const Sums& sums, int64_t panel, const float* bias,
+                      float* to, int64_t stride) {
+  const float* scales = layer.scales + panel * kPanel;
+  const int64_t rank = layer.rank;
+  Tile<kRows, kPanels * kPanelVectors> tile;
   tile.each([&](int r, int v, Floats& value) {
-    value = fma(to_float(sums.values[r][v]) * load(layer.scales + first + v * kLanes), splat(rows.scales[r]), bias[v]);
+    const Floats scaled = to_float(sums.values[r][v]) * load(scales + v * kLanes);
+    value = fma(scaled, splat(rows.scales[r]), load(bias + v * kLanes));
   });
   tile.add_product(rows.coefficients, rank, 1, rank, [&](int64_t i, int v) {
     return layer.projected + ((panel + v / kPanelVectors) * rank + i) * kPanel + v % kPanelVectors * kLanes;
   });
-  if (first + kPanels * kPanel <= width) {
-    tile.each([&](int r, int v, Floats& value) { store(to + r * width + first + v * kLanes, value); });
-    return;
-  }
-  float edge[kRows][kVectors * kLanes];
-  tile.each([&](int r, int v, Floats& value) { store(edge[r] + v * kLanes, value); });
-  for (int r = 0; r < kRows; ++r) memcpy(to + r * width + first, edge[r], (width - first) * sizeof(float));
+  tile.each([&](int r, int v, Floats& value) { store(to + r * stride + v * kLanes, value); });
 }
 
-// Which tile serves a call, and the offsets that it wants for each panel.
+// Which tile serves a call, the offsets that it wants for each panel, and the panels of a chunk.
 struct Plan {
   bool stream, short_sums = false;
-  int64_t offset_vectors = kPanelVectors;
+  int64_t offset_vectors = kPanelVectors, chunk;
 
-  Plan([[maybe_unused]] const Layer& layer, int64_t rows) : stream(rows <= kStreamRows) {
+  Plan(const Layer& layer, int64_t rows) : stream(rows <= kStreamRows) {
 #ifdef TA_SHORT_SUMS
     short_sums = layer.bounded && !stream;
     if (short_sums) offset_vectors *= layer.blocks() * (kBlock / kRun);
 #endif
+    const bool few = !stream && rows * layer.blocks() * kBlock <= kFewRowsBytes;
+    const int64_t fitting = lesser((few ? kSmallChunkBytes : kChunkBytes) / layer.panel_bytes(), kWidestChunk);
+    chunk = greater<int64_t>(fitting / kTilePanels, 1) * kTilePanels;
+  }
+
+  size_t scratch_bytes() const {
+    return chunk * (offset_vectors * sizeof(Ints) + (kTileRows + 1) * kPanel * sizeof(float));
   }
 
   void find_offsets(const Layer& layer, const int8_t* weights, Ints* offsets) const {
@@ -66,64 +60,83 @@ struct Plan {
 
   template <int kRows, int kPanels>
   TA_INLINE void run(const Layer& layer, const uint8_t* codes, const int8_t* weights, const Ints* offsets,
-                     Sums& sums) const {
+                     Lookahead ahead, Sums& sums) const {
 #ifdef TA_SHORT_SUMS
-    if (short_sums) return short_tile<kRows>(layer, codes, weights, offsets, sums);
+    if (short_sums) return short_tile<kRows>(layer, codes, weights, offsets, ahead, sums);
 #endif
     if constexpr (kRows <= kStreamRows) {
-      if (stream) return dot_tile<kRows, kPanels, true>(layer, codes, weights, offsets, sums);
+      if (stream) return dot_tile<kRows, kPanels, true>(layer, codes, weights, offsets, ahead, sums);
     }
-    dot_tile<kRows, kPanels, false>(layer, codes, weights, offsets, sums);
+    dot_tile<kRows, kPanels, false>(layer, codes, weights, offsets, ahead, sums);
   }
 };
 
-// One tile of rows against the panels [begin, end). The first tile of a task finds their offsets.
+// The panels [begin, end), while tiles of rows pass them.
+struct Chunk {
+  int64_t begin, end;
+  Ints* offsets;  // found by the first tile
+  float *bias, *values;
+  Lookahead ahead;
+  const int8_t* ahead_end;
+};
+
 template <int kRows>
-void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& rows, int64_t begin, int64_t end,
-                    Ints* offsets, bool find_offsets, float* to) {
-  for (int64_t panel = begin; panel < end; panel += kTilePanels, offsets += kTilePanels * plan.offset_vectors) {
-    with_count<kTilePanels>(end - panel, [&](auto panels) {
-      const int8_t* weights = layer.codes + panel * layer.panel_bytes();
+void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& rows, int64_t top, bool is_first,
+                    Chunk& chunk, const Output& output) {
+  const int64_t first = chunk.begin * kPanel, pitch = chunk.end * kPanel - first;
+  const int64_t columns = lesser(pitch, layer.out_features - first), panel_bytes = layer.panel_bytes();
+  const bool direct = output.is_plain() && columns == pitch;
+  const Values target = output.at(top, first);
+  float* to = direct ? static_cast<float*>(target.data) : chunk.values;
+  for (int64_t panel = chunk.begin; panel < chunk.end; panel += kTilePanels) {
+    with_count<kTilePanels>(chunk.end - panel, [&](auto panels) {
+      const int8_t* weights = layer.codes + panel * panel_bytes;
+      const int64_t column = panel * kPanel - first;
+      Ints* offsets = chunk.offsets + (panel - chunk.begin) * plan.offset_vectors;
       for (int p = 0; p < panels.value; ++p) {
-        if (find_offsets)
-          plan.find_offsets(layer, weights + p * layer.panel_bytes(), offsets + p * plan.offset_vectors);
+        if (is_first) {
+          __builtin_prefetch(layer.scales + (panel + p) * kPanel);
+          const float* projected = layer.projected + (panel + p) * layer.rank * kPanel;
+          for (int64_t i = 0; i < layer.rank; ++i) __builtin_prefetch(projected + i * kPanel);
+          plan.find_offsets(layer, weights + p * panel_bytes, offsets + p * plan.offset_vectors);
+        }
         TA_UNROLL for (int r = 0; r < kRows; ++r) {
-          __builtin_prefetch(to + r * layer.out_features + (panel + p) * kPanel, 1);
+          __builtin_prefetch((target + (r * output.stride + column + p * kPanel)).data, 1);
         }
       }
+      if (chunk.ahead.next >= chunk.ahead_end) chunk.ahead.lines = 0;
       Sums sums;
-      plan.run<kRows, panels.value>(layer, rows.codes, weights, offsets, sums);
-      finish<kRows, panels.value>(layer, rows, sums, panel, to);
+      plan.run<kRows, panels.value>(layer, rows.codes, weights, offsets, chunk.ahead, sums);
+      chunk.ahead.next += chunk.ahead.lines * 64 * layer.blocks() * (kBlock / kRun);
+      finish<kRows, panels.value>(layer, rows, sums, panel, chunk.bias + column, to + column,
+                                  direct ? output.stride : pitch);
     });
   }
+  if (!direct) output.write(chunk.values, pitch, top, kRows, first, columns);
 }
 
-inline Status multiply(const Layer& layer, void* tiles, int64_t rows, const Output& output) {
-  const Plan plan(layer, rows);
-  const int64_t panels = layer.panels(), row_tiles = ceil_div(rows, kTileRows), width = layer.out_features;
-  const int64_t fitting = lesser(kChunkBytes / layer.panel_bytes(), kWidestChunk);
-  const int64_t chunk = greater<int64_t>(fitting / kTilePanels, 1) * kTilePanels, chunks = ceil_div(panels, chunk);
-  // Rows are split too when the chunks alone would leave threads idle at the end.
-  const int64_t threads = ta::thread_count();
-  const int64_t wanted = threads > 1 ? ceil_div(12 * threads, chunks) : 1;
-  const int64_t band = greater<int64_t>(ceil_div(row_tiles, wanted), 8), bands = ceil_div(row_tiles, band);
-
-  return parallel(chunks * bands, chunk * plan.offset_vectors * sizeof(Ints), [&](int64_t index, void* memory) {
-    // Neighbouring tasks take different rows, so that threads do not fault on the same output pages.
-    const int64_t begin = index / bands * chunk, end = lesser(begin + chunk, panels), top = index % bands * band;
-    for (int64_t tile = top; tile < lesser(top + band, row_tiles); ++tile) {
-      const int64_t count = lesser<int64_t>(kTileRows, rows - tile * kTileRows);
-      float* to = output.values + tile * kTileRows * width;
-      with_count<kTileRows>(count, [&](auto height) {
-        multiply_chunk<height.value>(layer, plan, PreparedTile(layer, tiles, tile), begin, end,
-                                     static_cast<Ints*>(memory), tile == top, to);
+// `memory` has the plan's scratch_bytes.
+inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, const Piece& piece, const Output& output,
+                           void* memory) {
+  constexpr int64_t kRunLines = kTilePanels * kRun * kPanel / 64;
+  const int64_t lines = plan.stream ? 0 : ceil_div(kRunLines, ceil_div(piece.bottom - piece.top, kTileRows));
+  const int64_t step = round_up(ceil_div(piece.end - piece.begin, ceil_div(piece.end - piece.begin, plan.chunk)), kTilePanels);
+  Chunk chunk;
+  chunk.bias = static_cast<float*>(memory);
+  chunk.values = chunk.bias + plan.chunk * kPanel;
+  chunk.offsets = reinterpret_cast<Ints*>(chunk.values + kTileRows * plan.chunk * kPanel);
+  for (chunk.begin = piece.begin; chunk.begin < piece.end; chunk.begin = chunk.end) {
+    chunk.end = lesser(chunk.begin + step, piece.end);
+    chunk.ahead = {layer.codes + chunk.end * layer.panel_bytes(), lines};
+    chunk.ahead_end = layer.codes + lesser(chunk.end + step, piece.end) * layer.panel_bytes();
+    widen_bias(layer, chunk.begin * kPanel, (chunk.end - chunk.begin) * kPanel, chunk.bias);
+    for (int64_t top = piece.top; top < piece.bottom; top += kTileRows) {
+      with_count<kTileRows>(piece.bottom - top, [&](auto height) {
+        const PreparedTile rows(layer, tiles, top / kTileRows);
+        multiply_chunk<height.value>(layer, plan, rows, top, top == piece.top, chunk, output);
       });
-      for (int64_t r = 0; output.activation != kIdentity && r < count; ++r) {
-        float* fresh = to + r * width + begin * kPanel;
-        activate(output.activation, fresh, fresh, lesser(end * kPanel, width) - begin * kPanel);
-      }
     }
-  });
+  }
 }
 
 }  // namespace

@@ -41,10 +41,10 @@ TA_KERNEL(plain_channels)(const Layer* layer, int8_t* out) {
 TA_KERNEL(finish_sums)(const Layer* layer, void* tiles, const int32_t* sums, int64_t count, float* out,
                        int64_t activation) {
   const int64_t width = layer->out_features, panels = layer->panels();
+  const Output output{{out, kFloat32}, width, activation};
   return parallel(ceil_div(count, kTileRows), 0, [&](int64_t index, void*) {
     const PreparedTile tile(*layer, tiles, index);
     const float* words = reinterpret_cast<const float*>(sums) + index * kTileRows * width;
-    float* to = out + index * kTileRows * width;
     with_count<kTileRows>(count - index * kTileRows, [&](auto height) {
       constexpr int kRows = decltype(height)::value;
       for (int64_t panel = 0; panel < panels; panel += kTilePanels) {
@@ -56,10 +56,13 @@ TA_KERNEL(finish_sums)(const Layer* layer, void* tiles, const int32_t* sums, int
               known.values[r][v] = (Ints)load_some(words + r * width + column, width - column);
             }
           }
-          finish<kRows, some.value>(*layer, tile, known, panel, to);
+          float bias[kGroup], values[kRows * kGroup];
+          const int64_t first = panel * kPanel, columns = lesser<int64_t>(kGroup, width - first);
+          widen_bias(*layer, first, kGroup, bias);
+          finish<kRows, some.value>(*layer, tile, known, panel, bias, values, kGroup);
+          output.write(values, kGroup, index * kTileRows, kRows, first, columns);
         });
       }
-      if (activation != kIdentity) activate(activation, to, to, kRows * width);
     });
   });
 }

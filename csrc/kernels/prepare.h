@@ -122,34 +122,23 @@ inline float round_row(const float* residue, int64_t blocks, uint8_t* codes) {
   return scale + 0 * sum_across(total)[0];
 }
 
-struct Rows {
-  const float* values;        // [count][in_features], `stride` floats apart
-  int64_t count, stride;
-  const float* coefficients;  // [count][rank] when the layer has no basis
-};
-
-inline Status prepare(const Layer& layer, const Rows& rows, void* tiles) {
-  return parallel(ceil_div(rows.count, kTileRows), prepare_scratch_bytes(layer), [&](int64_t index, void* memory) {
-    const PreparedTile tile(layer, tiles, index);
-    const int64_t first = index * kTileRows, count = lesser<int64_t>(kTileRows, rows.count - first);
-    float* rotated = static_cast<float*>(memory);
-    for (int64_t r = 0; r < count; ++r) {
-      const float* upcoming = rows.values + lesser(first + r + 1, rows.count - 1) * rows.stride;
-      rotate_row(layer, rows.values + (first + r) * rows.stride, upcoming, rotated + r * kBlock);
-    }
-    if (layer.basis) {
-      Floats* partial = reinterpret_cast<Floats*>(rotated + layer.blocks() * kBlockStride);
-      with_count<kTileRows>(count, [&](auto height) {
-        project<height.value>(layer, rotated, partial, tile.coefficients);
-        subtract<height.value>(layer, rotated, tile.coefficients);
-      });
-    } else if (layer.rank) {
-      memcpy(tile.coefficients, rows.coefficients + first * layer.rank, count * layer.rank * sizeof(float));
-    }
-    for (int64_t r = 0; r < count; ++r) {
-      tile.scales[r] = round_row(rotated + r * kBlock, layer.blocks(), tile.codes + r * kBlock);
-    }
-  });
+// Prepares up to kTileRows rows. A layer with no basis is given their coefficients. `rows[count]` is only prefetched.
+inline void prepare_tile(const Layer& layer, const float* const* rows, int64_t count, const float* coefficients,
+                         const PreparedTile& tile, void* memory) {
+  float* rotated = static_cast<float*>(memory);
+  for (int64_t r = 0; r < count; ++r) rotate_row(layer, rows[r], rows[r + 1], rotated + r * kBlock);
+  if (layer.basis) {
+    Floats* partial = reinterpret_cast<Floats*>(rotated + layer.blocks() * kBlockStride);
+    with_count<kTileRows>(count, [&](auto height) {
+      project<height.value>(layer, rotated, partial, tile.coefficients);
+      subtract<height.value>(layer, rotated, tile.coefficients);
+    });
+  } else if (layer.rank) {
+    memcpy(tile.coefficients, coefficients, count * layer.rank * sizeof(float));
+  }
+  for (int64_t r = 0; r < count; ++r) {
+    tile.scales[r] = round_row(rotated + r * kBlock, layer.blocks(), tile.codes + r * kBlock);
+  }
 }
 
 }  // namespace

@@ -13,15 +13,27 @@ struct Sums {
   Ints values[kTileRows][kTileVectors];
 };
 
+// Fetches the weights that come next a few cache lines at a time, so that memory works while a tile does.
+struct Lookahead {
+  const int8_t* next;
+  int64_t lines;  // for each run of inner indices
+
+  TA_INLINE void fetch() {
+    for (int64_t line = 0; line < lines; ++line, next += 64) __builtin_prefetch(next, 0, 2);
+  }
+};
+
 // With kStream the weights are read once, from memory: the tile prefetches them and finds the share of
 // kDotOffset itself. Otherwise `offsets` holds that share, negated, from dot_offsets.
 template <int kRows, int kPanels, bool kStream>
-void dot_tile(const Layer& layer, const uint8_t* codes, const int8_t* weights, const Ints* offsets, Sums& out) {
+void dot_tile(const Layer& layer, const uint8_t* codes, const int8_t* weights, const Ints* offsets, Lookahead ahead,
+              Sums& out) {
   constexpr int kVectors = kPanels * kPanelVectors;
   constexpr bool kOwnOffsets = kStream && kDotOffset != 0;
   const int64_t blocks = layer.blocks(), panel_bytes = layer.panel_bytes();
   Ints sums[kRows][kVectors] = {}, excess[kVectors] = {};
   for (int64_t block = 0; block < blocks; ++block, codes += kBlockStride) {
+    if constexpr (!kStream) ahead.fetch(), ahead.fetch();
     _Pragma("GCC unroll 2") for (int at = 0; at < kBlock; at += 4, weights += kStepBytes) {
       Ints columns[kVectors];
       TA_UNROLL for (int v = 0; v < kVectors; ++v) {

@@ -25,11 +25,13 @@ inline void short_offsets(const Layer& layer, const int8_t* weights, Ints* offse
 
 // The tile fills all sixteen registers. In intrinsics, compilers reorder its additions and spill.
 template <int kRows>
-void short_tile(const Layer& layer, const uint8_t* codes, const int8_t* weights, const Ints* offsets, Sums& out) {
+void short_tile(const Layer& layer, const uint8_t* codes, const int8_t* weights, const Ints* offsets, Lookahead ahead,
+                Sums& out) {
   static const Ints kOnes = Ints{} + 0x00010001;
   TA_UNROLL for (int r = 0; r < kRows; ++r) out.values[r][0] = out.values[r][1] = Ints{};
   const int64_t runs = layer.blocks() * (kBlock / kRun);
   for (int64_t run = 0; run < runs; ++run, offsets += 2) {
+    ahead.fetch();
     Ints sums[kRows][2];
     TA_UNROLL for (int at = 0; at < kRun; at += 4, weights += kStepBytes) {
       const Ints left = load<Ints>(weights), right = load<Ints>(weights + sizeof(Ints));

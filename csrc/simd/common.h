@@ -16,6 +16,7 @@ using ta::Status;
 // A register tile is kTileRows rows of kTileVectors vectors.
 constexpr int kTileRows = 6;
 constexpr int kTileVectors = kRegisters / 8;
+constexpr int kGroup = kTileVectors * kLanes;  // a tile's columns
 constexpr float kInfinity = __builtin_inff();
 
 template <class T> constexpr T lesser(T a, T b) { return a < b ? a : b; }
@@ -38,6 +39,11 @@ template <class Body> Status parallel(int64_t count, size_t scratch_bytes, const
     (*static_cast<const Body*>(context))(index, memory);
   };
   return ta::run_tasks(count, scratch_bytes, task, &body);
+}
+
+// Runs body() with torch's threads standing by, so that its calls of `parallel` start at once.
+template <class Body> Status as_team(const Body& body) {
+  return ta::run_as_team([](const void* context) { return (*static_cast<const Body*>(context))(); }, &body);
 }
 
 template <class Vector = Floats> TA_INLINE Vector load(const void* from) {
@@ -113,6 +119,18 @@ TA_INLINE Floats exp_of_negative(Floats x) {
   series = fma(rest, series, splat(1.0f));
   series = fma(rest, series, splat(1.0f));
   return (Floats)((Ints)(series * (Floats)((Bits)shifted << 23)) & ~(x < splat(-80.0f)));
+}
+
+// 2^(x - peak) for a whole number `peak` that x does not pass by more than a half. Below 2^-115 it is exactly zero,
+// and NaN stays NaN. The peak changes only the result's exponent, never the rest of its bits.
+TA_INLINE Floats power_of_two(Floats x, Floats peak) {
+  const Floats whole = nearest(x), rest = x - whole, octaves = whole - peak;
+  Floats series = fma(rest, splat(0.00132647272f), splat(0.00967151281f));
+  series = fma(rest, series, splat(0.0555073374f));
+  series = fma(rest, series, splat(0.240222421f));
+  series = fma(rest, series, splat(0.693146978f));
+  series = fma(rest, series, splat(1.0f));
+  return (Floats)(((Bits)series + ((Bits)round_to_int(octaves) << 23)) & ~(Bits)(octaves < splat(-115.0f)));
 }
 
 }  // namespace

@@ -19,6 +19,18 @@ TA_INLINE Floats fnma(Floats a, Floats b, Floats c) {
 }
 TA_INLINE Floats max(Floats a, Floats b) { return (Floats)vmaxq_f32((float32x4_t)a, (float32x4_t)b); }
 TA_INLINE Ints round_to_int(Floats value) { return (Ints)vcvtnq_s32_f32((float32x4_t)value); }
+TA_INLINE Floats nearest(Floats value) { return (Floats)vrndnq_f32((float32x4_t)value); }
+
+TA_INLINE Floats load_quads(const char* from, int64_t) { return (Floats)vld1q_u8((const uint8_t*)from); }
+
+TA_INLINE Bits load_shorts(const void* from) { return (Bits)vmovl_u16(vld1_u16((const uint16_t*)from)); }
+TA_INLINE void store_shorts(void* to, Bits values) { vst1_u16((uint16_t*)to, vmovn_u32((uint32x4_t)values)); }
+TA_INLINE Floats load_halves(const void* from) {
+  return (Floats)vcvt_f32_f16(vreinterpret_f16_u16(vld1_u16((const uint16_t*)from)));
+}
+TA_INLINE void store_halves(void* to, Floats values) {
+  vst1_u16((uint16_t*)to, vreinterpret_u16_f16(vcvt_f16_f32((float32x4_t)values)));
+}
 
 // Every lane of `codes` holds the same four, so the by-element form reads them where they were loaded. With the
 // intrinsic, GCC spreads them over the lanes first, which takes a fifth of the tile's vector operations.

@@ -69,4 +69,20 @@ template <int kRows, int kVectors> struct Tile {
   }
 };
 
+// out[rows][kGroup] = start + left · right[depth][kGroup], in register tiles.
+template <class Start>
+TA_INLINE void group_product(const float* left, int64_t row_stride, int64_t step, int64_t rows, const float* right,
+                             int64_t depth, float* out, const Start& start) {
+  for (int64_t row = 0; row < rows; row += kTileRows) {
+    with_count<kTileRows>(rows - row, [&](auto height) {
+      float* to = out + row * kGroup;
+      Tile<height.value, kTileVectors> tile;
+      tile.each([&](int r, int v, Floats& value) { value = start(to + r * kGroup + v * kLanes, v); });
+      tile.add_product(left + row * row_stride, row_stride, step, depth,
+                       [&](int64_t i, int v) { return right + i * kGroup + v * kLanes; });
+      tile.each([&](int r, int v, Floats& value) { store(to + r * kGroup + v * kLanes, value); });
+    });
+  }
+}
+
 }  // namespace

@@ -1,6 +1,6 @@
 // Vector types over the GCC and Clang vector extensions. An instruction set defines TA_LANES, includes
-// this, and supplies: kRegisters, kCodeOffset, kDotOffset, splat, fma, fnma, max, round_to_int, dot and
-// store_codes. simd/common.h builds the rest on those.
+// this, and supplies: kRegisters, kCodeOffset, kDotOffset, splat, fma, fnma, max, nearest, round_to_int, dot,
+// store_codes, load_quads, and loads and stores of 16-bit values. simd/common.h builds the rest on those.
 #pragma once
 #include <stdint.h>
 

@@ -34,7 +34,7 @@ def amx(monkeypatch, native_kernel):
     fake = Torch()
     monkeypatch.setattr(torch, "_int_mm", fake.int_mm)
     monkeypatch.setattr(linear_amx, "time", types.SimpleNamespace(perf_counter=fake.perf_counter))
-    monkeypatch.setattr(linear_amx, "_torch_has_amx", lambda: True)
+    monkeypatch.setattr(linear_amx, "torch_has_amx", lambda: True)
     monkeypatch.setattr(linear_amx, "_torch_is_quicker", {})
     return fake
 
@@ -84,4 +84,4 @@ def test_a_product_that_does_not_win_is_dropped(amx, seconds, error):
 def test_it_needs_amx_and_a_sound_int8_product(monkeypatch, features, usable):
     monkeypatch.setattr(native, "processor_features", lambda: features)
     monkeypatch.setattr(linear_reference, "int_mm_is_usable", lambda device: usable)
-    assert linear_amx._torch_has_amx.__wrapped__() == (usable and "amx_int8" in features)
+    assert linear_amx.torch_has_amx.__wrapped__() == (usable and "amx_int8" in features)

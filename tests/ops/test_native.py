@@ -12,7 +12,7 @@ import torch
 import torchapprox as ta
 from torchapprox.ops import library, native
 
-AVX2 = "fma avx2"
+AVX2 = "fma f16c avx2"
 AVX512 = f"{AVX2} avx512f avx512dq avx512bw avx512vl"
 
 

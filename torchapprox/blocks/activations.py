@@ -48,3 +48,11 @@ class OnePassGELUTanh(OnePass, stock.GELUTanh):
 
 
 SUBCLASSES: dict[type, Any] = {subclass.__bases__[1]: subclass for subclass in OnePass.__subclasses__()}
+
+
+def kind_of(module: nn.Module) -> str | None:
+    """The module's name in `ops.activation.ACTIVATIONS`, whether or not it has its subclass."""
+    subclass = SUBCLASSES.get(type(module), type(module))
+    if subclass not in SUBCLASSES.values():
+        return None
+    return subclass.kind.fget(module) if isinstance(subclass.kind, property) else subclass.kind

@@ -12,13 +12,11 @@ from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import sdpa_mask
 
 from torchapprox.ops import attention as kernel
-from torchapprox.ops.native import unobserved
 
 NAME = "torchapprox"
-FEWEST_QUERIES = 12  # the kernel fills its lanes with queries, so decoding is quicker in torch
 
 # Arguments that change nothing once the mask is built. With any other, the model's own attention runs.
-_HARMLESS = {
+HARMLESS = {
     "position_ids",
     "cache_position",
     "use_cache",
@@ -40,19 +38,14 @@ def attention_forward(
     **kwargs: Any,
 ) -> tuple[Tensor, None]:
     """transformers' "sdpa" attention, with the same masks and the same meaning."""
-    plain = all(given is None or given is False or name in _HARMLESS for name, given in kwargs.items())
-    if plain and not dropout and worth_the_kernel(query, key, value, attention_mask):
+    plain = all(given is None or given is False or name in HARMLESS for name, given in kwargs.items())
+    if plain and not dropout and kernel.supports(query, key, value, attention_mask):
         causal = getattr(module, "is_causal", True) if is_causal is None else is_causal
-        diagonal = 0 if causal and attention_mask is None else None
+        diagonal = 0 if causal and attention_mask is None and query.shape[2] > 1 else None
         return kernel.attention(query, key, value, attention_mask, scaling, diagonal), None
     return sdpa_attention_forward(
         module, query, key, value, attention_mask, dropout, scaling, is_causal, **kwargs
     )
-
-
-def worth_the_kernel(query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None) -> bool:
-    # The tracing check comes first, so that no traced graph gains a guard on the length.
-    return unobserved() and query.shape[-2] >= FEWEST_QUERIES and kernel.supports(query, key, value, mask)
 
 
 AttentionInterface.register(NAME, attention_forward)
@@ -85,3 +78,10 @@ def use_kernel(model: nn.Module) -> int:
             config._attn_implementation_internal = NAME
             switched += 1
     return switched
+
+
+def leave_kernel(model: nn.Module) -> None:
+    for module in model.modules():
+        config = module.__dict__.get("config")
+        if isinstance(config, PreTrainedConfig) and config._attn_implementation == NAME:
+            config._attn_implementation_internal = "sdpa"

@@ -11,7 +11,9 @@ from torchapprox.nn.config import LayerConfig, layer_settings
 from torchapprox.nn.header import Header
 from torchapprox.nn.lazy_weight import READ_ONLY, LazyWeight
 from torchapprox.nn.schemes import Scheme, State, scheme_for
+from torchapprox.nn.shortcut import Shortcut
 from torchapprox.nn.statistics import RowStatistics
+from torchapprox.ops.native import unobserved
 from torchapprox.ops.precision import autocast_dtype, without_autocast
 
 
@@ -39,6 +41,7 @@ class ApproxLinear(nn.Linear):
     header: Tensor
     _scheme: Scheme
     _dtype: torch.dtype  # of the dense weight that this layer stands for
+    _shortcut: Shortcut | None = None
 
     config = _from_header("config", "The layer's settings, with `k` resolved.")
     rank = _from_header("rank", "The number of components.")
@@ -170,6 +173,12 @@ class ApproxLinear(nn.Linear):
 
     def forward_activated(self, input: Tensor, activation: str) -> Tensor:
         """The output after one of `ops.activation.ACTIVATIONS`, applied while in cache. No hook runs."""
+        if unobserved():
+            shortcut = self._shortcut
+            if shortcut is None or not shortcut.serves(self):
+                shortcut = vars(self)["_shortcut"] = Shortcut(self)
+            if (out := shortcut.apply(input, activation)) is not None:
+                return out
         if input.is_nested:
             parts = [self.forward_activated(part, activation) for part in input.unbind()]
             return torch.nested.as_nested_tensor(parts, layout=input.layout)
@@ -214,6 +223,9 @@ class ApproxLinear(nn.Linear):
         config = self.config
         return f"{super().extra_repr()}, method={config.method}, k={self.rank}, residue={config.residue}"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_shortcut"}
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "weight":
             raise RuntimeError(READ_ONLY)
@@ -228,6 +240,7 @@ class ApproxLinear(nn.Linear):
                 else tensor.to(changed.device)
             )
 
+        self._shortcut = None  # it holds on to the old tensors
         self._dtype = fn(self.header.new_empty(0, dtype=self._dtype)).dtype
         super()._apply(keeping_integers, recurse)
         return self

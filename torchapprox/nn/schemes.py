@@ -18,7 +18,9 @@ from torchapprox.ops import layout, linear_reference
 from torchapprox.ops.activation import activate
 from torchapprox.ops.layout import RoundedWeight, as_bits, as_floats
 from torchapprox.ops.linear import int8_linear
+from torchapprox.ops.projection import Projection, rounded_projection
 from torchapprox.ops.rounding import keeps_bounds
+from torchapprox.ops.snapshot import Snapshot, Unsupported
 from torchapprox.products import online
 
 State = Mapping[str, Tensor]
@@ -28,6 +30,8 @@ _INT8_COST = 1 / 3  # of a float32 multiply-add; the kernels lie between a quart
 
 class Scheme(abc.ABC):
     """Weights are float32 (out_features, in_features), and rows float32 (m, in_features)."""
+
+    basis_id = ""  # equal in layers that can share a prepared input
 
     def __init__(self, header: Header) -> None:
         self.header = header
@@ -51,6 +55,10 @@ class Scheme(abc.ABC):
     def cost(self) -> float:
         """Arithmetic as a share of the exact layer's."""
 
+    def projection(self, state: State, bias: Tensor | None, snapshot: Snapshot) -> Projection:
+        """The layer as native code reads it."""
+        raise Unsupported("a layer decomposes each call's input, or drops its residue")
+
     def adopt(self, state: State) -> None:
         """Comes before `apply`. Raises ValueError unless `fit` could have returned this state."""
         for name, (shape, dtype) in self.spec().items():
@@ -63,8 +71,6 @@ class Scheme(abc.ABC):
 
 class RoundedResidue(Scheme):
     """The default: a fixed basis in float32, and the residue product in int8."""
-
-    basis_id = ""  # equal in layers that can share a prepared input
 
     def __init__(self, header: Header) -> None:
         super().__init__(header)
@@ -90,6 +96,10 @@ class RoundedResidue(Scheme):
     def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:
         weight, bounded = self._weight(state), self.header.bounded
         return int8_linear(rows, weight, bias, self.features[1], bounded, self.basis_id, activation)
+
+    def projection(self, state: State, bias: Tensor | None, snapshot: Snapshot) -> Projection:
+        rank, bounded = self.header.rank, self.header.bounded
+        return rounded_projection(self._weight(state), bias, self.features, rank, bounded, snapshot)
 
     def dense(self, state: State) -> Tensor:
         return linear_reference.dense_weight(self._weight(state), *self.features)

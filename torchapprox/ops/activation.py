@@ -3,12 +3,12 @@
 import functools
 from collections.abc import Callable
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchapprox.ops import native
 from torchapprox.ops.memory import empty
+from torchapprox.ops.values import TYPES, is_plain
 
 # In the order of `Activation` in csrc/kernels/activation.h.
 _REFERENCES: dict[str, Callable[[Tensor], Tensor]] = {
@@ -24,8 +24,8 @@ ACTIVATIONS = tuple(_REFERENCES)
 def activate(values: Tensor, kind: str) -> Tensor:
     if kind == "identity" or not (native.unobserved(values) and native.serves(values)):
         return _REFERENCES[kind](values)
-    if values.dtype != torch.float32 or values.is_nested or not values.is_contiguous() or values.is_neg():
+    if values.dtype not in TYPES or not is_plain(values) or not values.is_contiguous():
         return _REFERENCES[kind](values)
-    out = empty(values.shape)
-    native.call("activation", ACTIVATIONS.index(kind), values, out, values.numel())
+    out = empty(values.shape, values.dtype)
+    native.call("activation", ACTIVATIONS.index(kind), TYPES[values.dtype], values, out, values.numel())
     return out

@@ -108,12 +108,13 @@ class Layer(ctypes.Structure):
     _fields_ = [
         *((name, ctypes.c_int64) for name in ("in_features", "out_features", "rank", "bounded")),
         *((name, ctypes.c_void_p) for name in (*RoundedWeight._fields, "bias")),
+        ("bias_type", ctypes.c_int64),
     ]
 
 
 def native_layer(
     weight: RoundedWeight, bias: Tensor | None, in_features: int, out_features: int, bounded: bool
 ) -> Layer:
-    """The tensors must be contiguous, and outlive the result."""
+    """The tensors must be contiguous, and outlive the result. The bias is float32."""
     pointers = [None if tensor is None else tensor.data_ptr() for tensor in (*weight, bias)]
     return Layer(in_features, out_features, weight.basis.shape[1], bounded, *pointers)

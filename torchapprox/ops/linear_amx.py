@@ -22,7 +22,7 @@ _torch_is_quicker: dict[tuple[object, ...], bool] = {}
 
 
 @functools.cache
-def _torch_has_amx() -> bool:
+def torch_has_amx() -> bool:
     return "amx_int8" in native.processor_features() and linear_reference.int_mm_is_usable(
         torch.device("cpu")
     )
@@ -36,7 +36,7 @@ def _kind(layer: Layer, count: int) -> tuple[object, ...]:
 
 def may_be_quicker(layer: Layer, count: int) -> bool:
     """False once torch's product has lost on this kind of call, and always without AMX."""
-    return count >= _FEWEST_ROWS and _torch_has_amx() and _torch_is_quicker.get(_kind(layer, count), True)
+    return count >= _FEWEST_ROWS and torch_has_amx() and _torch_is_quicker.get(_kind(layer, count), True)
 
 
 def _with_torch(layer: Layer, tiles: Tensor, out: Tensor, activation: int) -> None:

@@ -11,7 +11,7 @@ from torchapprox.ops.layout import Layer, RoundedWeight, native_layer, round_up
 from torchapprox.ops.memory import empty, with_unit_stride
 
 _TILE_ROWS = 6
-_FEWEST_SHARED_ROWS = 24  # fewer are prepared sooner than they are recognised
+FEWEST_SHARED_ROWS = 24  # fewer are prepared sooner than they are recognised
 _MOST_SHARED_BYTES = 16 << 20
 
 
@@ -19,6 +19,7 @@ class _LastPrepared(threading.local):
     """The rows that this thread last prepared for layers that share a basis."""
 
     key: tuple[object, ...] | None = None
+    rows: Tensor | None = None
     tiles: Tensor | None = None
 
 
@@ -26,16 +27,17 @@ _last = _LastPrepared()
 
 
 def _prepare_once(layer: Layer, rows: Tensor, basis_id: str, size: int) -> Tensor:
-    # The rows' contents are part of the key: tensors made in inference mode count no in-place changes.
-    fingerprint = ctypes.c_uint64()
-    native.call("fingerprint", rows, len(rows), rows.stride(0), layer.in_features, fingerprint)
-    key = (basis_id, layer.rank, native.kernel_name(), rows.shape, rows.data_ptr(), fingerprint.value)
-    if key != _last.key or _last.tiles is None:
-        _last.key = None
-        if _last.tiles is None or len(_last.tiles) < size:
-            _last.tiles = empty((size,), torch.uint8)
+    # The rows are compared with a copy, bit for bit: tensors made in inference mode count no changes.
+    key, known, _last.key = (basis_id, layer.rank, native.kernel_name(), rows.shape), _last.key, None
+    if _last.rows is None or len(_last.rows) < rows.numel():
+        _last.rows = empty((rows.numel(),))
+    if _last.tiles is None or len(_last.tiles) < size:
+        _last.tiles = empty((size,), torch.uint8)
+    changed = ctypes.c_int64(key != known)
+    native.call("remember_rows", rows, len(rows), rows.stride(0), layer.in_features, _last.rows, changed)
+    if changed.value:
         native.call("prepare", layer, rows, len(rows), rows.stride(0), _last.tiles)
-        _last.key = key
+    _last.key = key
     return _last.tiles
 
 
@@ -54,10 +56,10 @@ def linear(
         return out
     rows = with_unit_stride(rows)
     layer = native_layer(weight, bias, in_features, out_features, bounded)
-    if count >= _FEWEST_SHARED_ROWS:
+    if count >= FEWEST_SHARED_ROWS:
         tile_bytes = _TILE_ROWS * len(weight.input_scale) + round_up(_TILE_ROWS * (layer.rank + 1) * 4, 64)
         size = -(-count // _TILE_ROWS) * tile_bytes
-        if basis_id and size <= _MOST_SHARED_BYTES:
+        if basis_id and rows.nbytes <= _MOST_SHARED_BYTES:
             linear_amx.multiply(layer, _prepare_once(layer, rows, basis_id, size), out, activation)
             return out
         if linear_amx.may_be_quicker(layer, count):

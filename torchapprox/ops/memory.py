@@ -11,14 +11,16 @@ _SMALLEST_ADVISED = 4 << 20
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> torch.Tensor:
-    """`torch.empty` on the CPU, on huge pages where Linux offers them.
-
-    A large allocation is often fresh from the system, and its page faults can cost a third of the product.
-    """
+    """`torch.empty` on the CPU, on huge pages where Linux offers them."""
     tensor = torch.empty(shape, dtype=dtype, device="cpu")
-    if tensor.nbytes >= _SMALLEST_ADVISED and native.serves(tensor):
-        library.load().ta_advise_huge_pages(ctypes.c_void_p(tensor.data_ptr()), ctypes.c_int64(tensor.nbytes))
+    advise(tensor)
     return tensor
+
+
+def advise(fresh: torch.Tensor) -> None:
+    """A large allocation is often new from the system, and its page faults can cost a third of the product."""
+    if fresh.nbytes >= _SMALLEST_ADVISED and native.serves(fresh):
+        library.load().ta_advise_huge_pages(ctypes.c_void_p(fresh.data_ptr()), ctypes.c_int64(fresh.nbytes))
 
 
 def with_unit_stride(rows: torch.Tensor) -> torch.Tensor:

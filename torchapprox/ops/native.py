@@ -9,11 +9,12 @@ import ctypes
 import functools
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
 import torch
+from torch.autograd import forward_ad
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from torchapprox.ops import library
@@ -23,8 +24,8 @@ REFERENCE = "torch"
 # Quickest first, each with the processor features that it needs.
 INSTRUCTION_SETS = {
     "avx512": {"fma", "avx512f", "avx512dq", "avx512bw", "avx512vl", "avx512_vnni"},
-    "avxvnni": {"fma", "avx2", "avx_vnni"},
-    "avx2": {"fma", "avx2"},
+    "avxvnni": {"fma", "f16c", "avx2", "avx_vnni"},
+    "avx2": {"fma", "f16c", "avx2"},
     "neon": {"dotprod"},
 }
 
@@ -107,9 +108,11 @@ def unobserved(*tensors: torch.Tensor | None) -> bool:
     """
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode():
         return False
-    if torch._C._are_functorch_transforms_active():
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
         return False
-    return not (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors))
+    return not (
+        tensors and torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+    )
 
 
 def to_c(argument: Any) -> Any:
@@ -125,4 +128,25 @@ def to_c(argument: Any) -> Any:
 def call(name: str, *arguments: Any) -> None:
     """Runs a kernel. Ints go as int64_t, floats as float; tensors, None and ctypes values as pointers."""
     if getattr(library.load(), f"ta_{kernel_name()}_{name}")(*map(to_c, arguments)):
-        raise MemoryError(f"torchapprox could not allocate scratch memory for its {name} kernel")
+        raise out_of_memory(name)
+
+
+def out_of_memory(name: str) -> MemoryError:
+    return MemoryError(f"torchapprox could not allocate scratch memory for its {name} kernel")
+
+
+@functools.cache
+def _bound(kernel: str, name: str, arguments: int) -> Callable[..., int] | None:
+    if kernel == REFERENCE:
+        return None
+    function = library.load()[f"ta_{kernel}_{name}"]
+    function.argtypes = [ctypes.c_void_p] * arguments  # as wide as int64_t wherever there are kernels
+    return function
+
+
+def bound(name: str, arguments: int) -> Callable[..., int] | None:
+    """A kernel that takes only integers, addresses and bytes, for where `call` costs too much.
+
+    It returns true when out of memory. None without a native kernel.
+    """
+    return _bound(_forced.get() or _default_kernel(), name, arguments)

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from transformers.quantizers.auto import AutoHfQuantizer
 
-from torchapprox.blocks.fusion import fuse
+from torchapprox.blocks.fusion import failed_trial, fuse
 from torchapprox.nn import ApproxLinear, LayerConfig
 from torchapprox.patching.batches import as_batches
 from torchapprox.patching.calibration import calibrate
@@ -49,6 +49,8 @@ def patch(
             left, notes = left | unfitted, seen.notes
     if fitted:
         _commit(model, config, fitted, left, notes)
+        if failure := failed_trial(model):
+            warnings.warn(f"some blocks stay on their modules, which is slower: {failure}", stacklevel=2)
     else:
         warnings.warn(_why_nothing(model, left), stacklevel=2)
         _mark_left(model, left)

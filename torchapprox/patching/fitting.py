@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from torchapprox.nn import ApproxLinear, LayerConfig, RowStatistics, ToleranceNotMet
 from torchapprox.patching.calibration import ENOUGH_ROWS, Observations
 from torchapprox.patching.modules import plain_name, set_mark
-from torchapprox.patching.selection import Candidate
+from torchapprox.patching.selection import TOO_SMALL, Candidate
 from torchapprox.patching.weight_readers import code_reads_weight
 
 # Held-out rows come from the same documents as the fitted ones, and other documents fare worse: up to 1.6
@@ -27,6 +27,10 @@ def fit(
     """By name, the replacements, and why the other candidates get none. Uses up `seen.statistics`."""
     left = {each.name: reason for each in candidates if (reason := _reason_to_leave(model, each, seen))}
     groups = _sibling_groups([each for each in candidates if each.name not in left], seen)
+    for group in groups:
+        if all(member.is_narrow for member in group):
+            left |= {member.name: TOO_SMALL for member in group}
+    groups = [group for group in groups if group[0].name not in left]
     fitted = {}
     bar = tqdm(total=len(candidates) - len(left), desc="Fitting", unit=" layers", disable=not progress)
     with bar, _one_warning_of_a_kind():

@@ -12,12 +12,16 @@ from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from torchapprox import ops
+from torchapprox.blocks.dense import InFloat32
 from torchapprox.nn import ApproxLinear, LayerConfig
 from torchapprox.patching.config import ApproxConfig
 from torchapprox.patching.modules import LINEAR_TYPES, plain_name, running_device, widths
 
 # Below this width, preparing a row costs about what its int8 product saves.
 MIN_WIDTH = 256
+# A layer with fewer outputs still gains where a wide sibling has prepared its rows, down to one panel.
+_FEWEST_OUTPUTS = 16
+TOO_SMALL = f"too small to gain (under {MIN_WIDTH} wide)"
 
 
 @dataclass
@@ -28,6 +32,11 @@ class Candidate:
     linear: nn.Module
     settings: LayerConfig
     is_head: bool
+
+    @property
+    def is_narrow(self) -> bool:
+        """Such a layer is replaced only beside a wide one that reads the same input."""
+        return min(widths(self.linear)) < MIN_WIDTH
 
 
 def select(model: nn.Module, config: ApproxConfig) -> tuple[list[Candidate], dict[str, str]]:
@@ -60,7 +69,7 @@ def select(model: nn.Module, config: ApproxConfig) -> tuple[list[Candidate], dic
             or ("part of an adapter" if module in adapters else None)
             or _unsafe(module, modules[name.rpartition(".")[0]])
             or (f"shares its weight with {sharers[0]}" if sharers and not is_head else None)
-            or _no_faster(module, settings)
+            or _no_faster(module, settings, _may_share_input(name, layers))
         )
         if reason:
             left[name] = reason
@@ -129,7 +138,7 @@ def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
     """Why a replacement might not compute what `layer` does."""
     if isinstance(parent, nn.MultiheadAttention):
         return "MultiheadAttention reads its weight and never calls it"
-    if type(layer).forward not in (nn.Linear.forward, Conv1D.forward):
+    if type(layer).forward not in (nn.Linear.forward, Conv1D.forward, InFloat32.forward):
         return f"{type(layer).__name__} has a forward of its own"
     placed_by_accelerate = isinstance(getattr(layer, "_hf_hook", None), AlignDevicesHook)
     if "forward" in vars(layer) and not placed_by_accelerate and not _is_own_method(layer):
@@ -152,9 +161,20 @@ def _is_own_method(layer: nn.Module) -> bool:
     return getattr(layer.forward, "__func__", None) is type(layer).forward
 
 
-def _no_faster(layer: nn.Module, settings: LayerConfig) -> str | None:
-    if min(widths(layer)) < MIN_WIDTH:
-        return f"too small to gain (under {MIN_WIDTH} wide)"
+def _may_share_input(name: str, layers: Mapping[str, nn.Module]) -> bool:
+    """Whether the layer has a wide sibling of its input width. A router's error would change the experts."""
+    (parent, _, own_name), (inputs, outputs) = plain_name(name).rpartition("."), widths(layers[name])
+    if not MIN_WIDTH > outputs >= _FEWEST_OUTPUTS or own_name == "gate" or "router" in own_name:
+        return False
+    siblings = (
+        widths(layer) for other, layer in layers.items() if plain_name(other).rpartition(".")[0] == parent
+    )
+    return any(sibling[0] == inputs and min(sibling) >= MIN_WIDTH for sibling in siblings)
+
+
+def _no_faster(layer: nn.Module, settings: LayerConfig, may_share_input: bool) -> str | None:
+    if min(widths(layer)) < MIN_WIDTH and not (may_share_input and settings.residue == "int8"):
+        return TOO_SMALL
     device = running_device(layer)
     if settings.residue == "int8" and not ops.has_quick_int8(device):
         return f"no quick int8 product on this {device.type} device"

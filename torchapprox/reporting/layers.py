@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import nn
 
+from torchapprox.blocks.fusion import block_lines
 from torchapprox.nn import ApproxLinear
 from torchapprox.patching.batches import as_batches
 from torchapprox.patching.modules import LINEAR_TYPES, exact_work_of, mark_of, notes_of, widths
@@ -91,7 +92,7 @@ def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None)
         for name, module in model.named_modules()
         if module not in adapters and (isinstance(module, LINEAR_TYPES) or mark_of(module))
     ]
-    result = Report(layers, notes_of(model) + exact_work_of(model))
+    result = Report(layers, notes_of(model) + block_lines(model) + exact_work_of(model))
     if inputs is not None:
         _add_measurements(result, measure(model, as_batches(inputs, "inputs"), exact))
     return result

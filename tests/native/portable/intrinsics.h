@@ -45,6 +45,29 @@ PORTABLE __m128i narrow(__m512i values) {
 PORTABLE __m512 splat(float x) { return __m512{x, x, x, x, x, x, x, x, x, x, x, x, x, x, x, x}; }
 PORTABLE __m256 round(__m256 values) { return (__m256)_mm256_cvtps_epi32(values); }
 
+PORTABLE __m256 nearest(__m256 values) { return _mm256_round_ps(values, _MM_FROUND_NO_EXC); }
+
+PORTABLE __m512 broadcast(__m512 old, int mask, __m128 quad) {
+  for (int lane = 0; lane < 16; ++lane) old[lane] = mask >> lane & 1 ? quad[lane % 4] : old[lane];
+  return old;
+}
+
+typedef uint16_t Shorts __attribute__((vector_size(32)));
+typedef uint32_t Words __attribute__((vector_size(64)));
+
+PORTABLE __m512 from_halves(__m256i values) {
+  Halves out;
+  out.half[0] = _mm256_cvtph_ps(_mm256_castsi256_si128(values));
+  out.half[1] = _mm256_cvtph_ps(_mm256_extracti128_si256(values, 1));
+  return out.whole;
+}
+
+template <int kRounding>
+PORTABLE __m256i to_halves(__m512 values) {
+  const Halves in{values};
+  return _mm256_set_m128i(_mm256_cvtps_ph(in.half[1], kRounding), _mm256_cvtps_ph(in.half[0], kRounding));
+}
+
 template <int kMask, class Vector>
 PORTABLE Vector unmasked(Vector value) {
   static_assert(kMask == 0xffff, "only full masks are modelled");
@@ -63,3 +86,14 @@ PORTABLE Vector unmasked(Vector value) {
 #define _mm512_maskz_max_ps(mask, a, b) portable::unmasked<mask>(BY_HALVES(_mm256_max_ps, a, b))
 #define _mm512_maskz_cvtps_epi32(mask, a) portable::unmasked<mask>((__m512i)BY_HALVES(portable::round, a))
 #define _mm512_maskz_cvtsepi32_epi8(mask, a) portable::unmasked<mask>(portable::narrow(a))
+#undef _mm512_maskz_roundscale_ps
+#undef _mm512_maskz_cvtps_ph
+#define _mm512_maskz_roundscale_ps(mask, a, mode) portable::unmasked<mask>(BY_HALVES(portable::nearest, a))
+#define _mm512_maskz_broadcast_f32x4(mask, a) portable::broadcast(__m512{}, mask, a)
+#define _mm512_mask_broadcast_f32x4 portable::broadcast
+#define _mm512_maskz_cvtepu16_epi32(mask, a) \
+  portable::unmasked<mask>((__m512i) __builtin_convertvector((portable::Shorts)(a), portable::Words))
+#define _mm512_maskz_cvtepi32_epi16(mask, a) \
+  portable::unmasked<mask>((__m256i) __builtin_convertvector((portable::Words)(a), portable::Shorts))
+#define _mm512_maskz_cvtph_ps(mask, a) portable::unmasked<mask>(portable::from_halves(a))
+#define _mm512_maskz_cvtps_ph(mask, a, rounding) portable::unmasked<mask>(portable::to_halves<rounding>(a))

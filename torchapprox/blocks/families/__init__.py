@@ -1,1 +1,1 @@
-"""Quicker subclasses for the modules that no general interface reaches, one file to a model family."""
+"""One file to a model family: its description, and its subclasses. `fusion.FAMILIES` lists them."""

@@ -6,15 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchapprox.blocks.activations import OnePass
+from torchapprox.blocks.watching import watched
 from torchapprox.nn import ApproxLinear
-
-
-def watched(module: nn.Module) -> bool:
-    """Whether a hook or a wrapper expects this module to be called, and to give all that it usually does."""
-    everywhere = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
-    return bool(
-        everywhere or module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__
-    )
 
 
 class ActivatedInEpilogue(nn.Module):

@@ -1,0 +1,67 @@
+"""Keeps the layers that stay exact off 16-bit products that the processor emulates, tens of times slower."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+from torchapprox.ops import native
+from torchapprox.ops.projection import BoundProjection, dense_projection
+from torchapprox.ops.snapshot import Snapshot, Unsupported
+
+_NATIVE_WITH = {
+    torch.bfloat16: ("avx512_bf16", "amx_bf16", "bf16"),
+    torch.float16: ("avx512_fp16", "amx_fp16", "fp16_arith"),
+}
+
+
+@functools.cache
+def is_emulated(dtype: torch.dtype) -> bool:
+    if dtype not in _NATIVE_WITH:
+        return False
+    if hasattr(torch.cpu, "get_capabilities"):
+        return not any(map(torch.cpu.get_capabilities().get, _NATIVE_WITH[dtype]))
+    return not (dtype is torch.bfloat16 and torch.cpu._is_avx512_bf16_supported())
+
+
+def is_in_16_bits(layer: nn.Module) -> bool:
+    return getattr(layer._parameters.get("weight"), "dtype", None) in _NATIVE_WITH
+
+
+class InFloat32(nn.Module):
+    """A dense layer that multiplies in float32, and keeps its weight and its output in 16 bits."""
+
+    weight: Any
+    bias: Any
+
+    def forward(self, input: Tensor) -> Tensor:
+        if not native.unobserved() or torch.is_autocast_enabled("cpu"):
+            return super().forward(input)
+        weight, bias, transposed = self.weight, self.bias, isinstance(self, Conv1D)
+        if not (native.serves(weight) and input.dtype is weight.dtype and is_emulated(weight.dtype)):
+            return super().forward(input)
+        try:
+            snapshot = Snapshot()
+            out = BoundProjection(dense_projection(weight, bias, transposed, snapshot), snapshot).apply(input)
+        except Unsupported:
+            out = None
+        if out is None:
+            matrix = (weight.T if transposed else weight).float()
+            out = nn.functional.linear(input.float(), matrix, None if bias is None else bias.float())
+        return out.to(input.dtype)
+
+
+class LinearInFloat32(InFloat32, nn.Linear):
+    pass
+
+
+class Conv1DInFloat32(InFloat32, Conv1D):  # type: ignore[misc]
+    pass
+
+
+SUBCLASSES: dict[type, Any] = {nn.Linear: LinearInFloat32, Conv1D: Conv1DInFloat32}
+
+for _stock, _subclass in SUBCLASSES.items():
+    _subclass.__name__ = _stock.__name__  # libraries choose layers by this name; pickle reads `__qualname__`

@@ -1,0 +1,35 @@
+"""Tells whether anything expects a module to be called: a hook, a wrapper, or a replaced method."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import nn
+from torch.nn.modules import module as torch_module
+from transformers.utils import output_capturing
+
+HOOK_TABLES = ("_forward_hooks", "_forward_pre_hooks")
+
+
+def hooks_everywhere() -> bool:
+    return bool(torch_module._global_forward_hooks or torch_module._global_forward_pre_hooks)
+
+
+def watched(module: nn.Module) -> bool:
+    """Whether a hook or a wrapper expects this module to be called, and to give all that it usually does."""
+    return bool(
+        hooks_everywhere() or module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    )
+
+
+def is_idle(hook: Callable[..., Any]) -> bool:
+    """transformers hooks every attention module for good the first time that hidden states are asked for."""
+    collector = getattr(output_capturing, "_active_collector", None)
+    if collector is None or getattr(hook, "__module__", None) != output_capturing.__name__:
+        return False
+    return all(key.endswith(("hidden_states", "hidden_states_layers")) for key in collector.get() or ())
+
+
+def is_stock(function: Any) -> bool:
+    """Goes by where the code was defined, which `functools.wraps` does not disguise."""
+    home = getattr(function, "__globals__", {}).get("__name__", "")
+    return home.partition(".")[0] in ("torch", "transformers", "torchapprox")
