@@ -1,4 +1,4 @@
-"""Exact attention on the native kernel, computed in float32. Its reference is torch's own scaled dot product."""
+"""Exact attention on the native kernel, in float32. Its reference is torch's own scaled dot product."""
 
 import ctypes
 

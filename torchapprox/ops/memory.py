@@ -18,7 +18,7 @@ def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> torch.Ten
 
 
 def advise(fresh: torch.Tensor) -> None:
-    """A large allocation is often new from the system, and its page faults can cost a third of the product."""
+    """A large allocation is often new memory, whose page faults can cost a third of the product."""
     if fresh.nbytes >= _SMALLEST_ADVISED and native.serves(fresh):
         library.load().ta_advise_huge_pages(ctypes.c_void_p(fresh.data_ptr()), ctypes.c_int64(fresh.nbytes))
 
