@@ -1,4 +1,4 @@
-"""One layer beside the fastest exact product: the default, the published layer, and growth with rows.
+"""One layer beside the fastest exact product: the default, the published layer, growth, and a call's cost.
 
 To hold everything to AVX2 on a newer processor, set
 TORCHAPPROX_KERNEL=avx2 ONEDNN_MAX_CPU_ISA=AVX2 MKL_ENABLE_INSTRUCTIONS=AVX2 ATEN_CPU_CAPABILITY=avx2.
@@ -7,19 +7,20 @@ TORCHAPPROX_KERNEL=avx2 ONEDNN_MAX_CPU_ISA=AVX2 MKL_ENABLE_INSTRUCTIONS=AVX2 ATE
 from torchapprox.bench import layers, machine
 from torchapprox.cli import arguments as types
 
-PARTS = ["default", "published", "growth"]
-
-
-def shape(text: str) -> tuple[int, int]:
-    inputs, outputs = map(types.count, text.split("x"))
-    return inputs, outputs
+PARTS = ["default", "published", "growth", "call"]
 
 
 def main() -> None:
     parser = types.Parser(description=__doc__)
     add = parser.add_argument
     add("--only", nargs="+", choices=PARTS, default=PARTS)
-    add("--shapes", type=shape, nargs="+", default=[(768, 3072), (3072, 768), (2048, 8192)], metavar="INxOUT")
+    add(
+        "--shapes",
+        type=types.shape,
+        nargs="+",
+        default=[(768, 3072), (3072, 768), (2048, 8192)],
+        metavar="INxOUT",
+    )
     add("--rows", type=types.count, default=1024)
     add("--threads", type=types.thread_count, nargs="+", default=[1, 2])
     add("--rounds", type=types.count, default=5)
@@ -56,6 +57,9 @@ def main() -> None:
     if "growth" in arguments.only:
         print("The default layer as the rows grow, on one thread.\n")
         print(layers.growth_table(shapes[0], arguments.growth_rows, rounds), end="\n\n")
+    if "call" in arguments.only:
+        print("One row through a small layer on one thread, where the call costs more than its arithmetic.\n")
+        print(layers.call_table(rounds), end="\n\n")
     print(*machine.thread_warnings(arguments.threads), machine.hardware_line(), sep="\n")
 
 

@@ -30,6 +30,9 @@ add("--batch", type=types.whole_number(1, limits.MAX_BATCH), default=8)
 add("--s", type=types.positive_number, nargs="+", default=[2, 5, 10, 20, 40, 50])
 add("--threads", type=types.thread_count, nargs="+", default=[1, 14])
 add("--rounds", type=types.count, default=3)
+add("--warmup", type=types.whole_number(0), default=1, help="untimed rounds; scoring warms the models too")
+add("--no-default", action="store_true", help="leave out the default patch")
+add("--no-score", action="store_true", help="latency only")
 add("--json", type=types.output_file)
 add("--plot", type=types.plot_file)
 arguments = parser.parse_args()
@@ -67,9 +70,11 @@ def measure(name: str) -> dict:
         batches = workloads(name, config)
         model = models.load_model(name, allow_pickle=arguments.allow_pickle)
     sizes = (sorted(set(arguments.threads)), arguments.rounds)
-    found = compare(
-        model, standard_configs(arguments.s), batches, *sizes, scored=not arguments.random_weights
-    )
+    configs = standard_configs(arguments.s)
+    if arguments.no_default:
+        del configs["default"]
+    scored = not (arguments.random_weights or arguments.no_score)
+    found = compare(model, configs, batches, *sizes, scored=scored, warmup=arguments.warmup)
     label = f"{name} ({arguments.blocks} blocks)" if arguments.blocks else name
     return {
         "{}, {} x {:,} tokens\n{}".format(label, *batches[kind][0].shape, kind): runs

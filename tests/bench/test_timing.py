@@ -26,3 +26,9 @@ def test_no_rounds_is_an_error():
 def test_a_table_is_padded_markdown():
     table = markdown(["a", "long"], [["x|y", None]])
     assert table.splitlines() == ["| a    | long |", "| ---- | ---- |", r"| x\|y | -    |"]
+
+
+@pytest.mark.parametrize(("budget", "rounds"), [(1, 2), (11.9, 3), (12, 4), (100, 5)])
+def test_a_budget_ends_the_rounds_early_but_leaves_two(budget, rounds):
+    timings = timing.take_turns({"a": lambda: 1.0, "b": lambda: 2.0}, 5, budget=budget)
+    assert timings == {"a": timing.Timing((1.0,) * rounds), "b": timing.Timing((2.0,) * rounds)}

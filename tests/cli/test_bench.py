@@ -79,6 +79,57 @@ def test_a_table_and_a_saved_file_give_the_clean_files_result(bench, prose, pros
     assert scores(bench("--dataset", table, "--column", "body")) == clean
 
 
+def test_dtype_is_float32_unless_another_is_asked_for(bench, tiny_llama):
+    plain, auto, brain, half = (
+        bench("--windows", 1, *flags, model=tiny_llama)
+        for flags in ([], ["--dtype", "auto"], ["--dtype", "bfloat16"], ["--dtype", "float16"])
+    )
+    dtypes = [results["protocol"]["dtype"] for results in (plain, auto, brain, half)]
+    assert dtypes == ["float32", "bfloat16", "bfloat16", "float16"] and "bfloat16" in auto["printed"]
+    assert scores(plain) != scores(auto) == scores(brain) != scores(half)
+    assert all(0 < scores(results)["default"][1] < 0.01 for results in (plain, auto, half))
+    assert "Tokens a second" not in plain["printed"] and "tokens_per_second" not in plain["runs"][0]
+
+
+def test_decode_gives_each_runs_tokens_a_second(bench):
+    results = bench("--decode", 47, "--rounds", 2, "--windows", 1, "--threads", 1)
+    exact, default = results["runs"]
+    for run in (exact, default):
+        assert 0 < run["tokens_per_second_low"] <= run["tokens_per_second"] <= run["tokens_per_second_high"]
+        assert run["decode_speedup"] == pytest.approx(run["tokens_per_second"] / exact["tokens_per_second"])
+        assert f"{run['tokens_per_second']:,.1f}" in results["printed"]
+    assert exact["tokens_agreed"] == results["protocol"]["decode"] == 47
+
+
+@pytest.mark.parametrize("batch", [1, 3])
+def test_an_encoders_error_is_that_of_its_patched_states(
+    bench, tiny_encoder, prose, prose_file, tmp_path, batch
+):
+    results = bench("--text", prose_file, "--batch", batch, "--plot", tmp_path / "a.svg", model=tiny_encoder)
+    assert "5 disjoint, of 64 tokens; the last has 54" in results["printed"]
+    tokens = transformers.AutoTokenizer.from_pretrained(tiny_encoder)(prose).input_ids[1:-1]
+    windows = [torch.tensor([[256, *tokens[start : start + 62], 257]]) for start in range(0, 300, 62)]
+    load = transformers.AutoModel.from_pretrained
+    with torch.no_grad():
+        exact, ours = (
+            [model(ids)[0][0] for ids in windows]
+            for model in (load(tiny_encoder), ta.patch(load(tiny_encoder)))
+        )
+    for key, pool in {
+        "error": lambda states: states,
+        "embedding_error": lambda states: states.mean(0, True),
+    }.items():
+        expected, found = (torch.cat([pool(states) for states in each]) for each in (exact, ours))
+        error = ((found - expected).norm() / expected.norm()).item()
+        assert [run[key] for run in results["runs"]] == [0, pytest.approx(error, rel=0.01)] and error > 0
+    assert results["runs"][1]["kl"] is None and "Perplexity" not in results["printed"]
+    assert "output error" in (tmp_path / "a.svg").read_text()
+
+
+def test_an_encoders_window_must_hold_text(refusal, tiny_encoder):
+    assert "needs 2 special tokens" in refusal("bench", "--model", tiny_encoder, "--context", 3)
+
+
 def test_shortfalls_are_warnings_in_the_results(bench, prose_file, monkeypatch):
     monkeypatch.setattr(machine, "core_count", lambda: 1)
     warnings = " ".join(bench("--text", prose_file, "--threads", 2, "--windows", 9, "--batch", 8)["warnings"])
@@ -113,6 +164,9 @@ def test_unfit_text_is_refused_at_once(refusal, tiny_model, tmp_path, content, c
     [
         ("--context 65", "longer than the model's 64"),
         ("--context 1", "--context: must be"),
+        ("--decode 0", "--decode: must be"),
+        ("--decode 48", "--decode 48 after a prompt of 16 and its next token is longer than the model's 64"),
+        ("--dtype int8", "invalid choice"),
         ("--batch 0", "--batch: must be"),
         ("--batch 1025", "from 1 to 1024"),
         ("--threads 257", "from 1 to 256"),
@@ -140,7 +194,10 @@ def test_bad_arguments_are_refused_at_once(refusal, tiny_model, prose_file, monk
 @pytest.mark.parametrize(
     ("config", "arguments", "cause"),
     [
-        (transformers.BertConfig(), [], "not a causal language model"),
+        (transformers.BertConfig(), ["--decode", 4], "--decode needs a causal language model"),
+        (transformers.BertConfig(), ["--context", 513], "longer than the model's 512"),
+        (transformers.RobertaConfig(max_position_embeddings=514), ["--context", 513], "the model's 512"),
+        (transformers.ViTConfig(), [], "not a causal language model or a text encoder"),
         (transformers.T5Config(), [], "not a causal language model"),
         (transformers.GPT2Config(), [], "tokenizer"),
         (transformers.GPT2Config(), ["--batch", 129], "the limit is 131,072"),

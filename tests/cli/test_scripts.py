@@ -1,33 +1,11 @@
 """Each benchmark script, end to end at a small size."""
 
 import json
-import runpy
-import sys
-from pathlib import Path
 
 import pytest
 import torch
 
 from torchapprox.bench import machine, models
-from torchapprox.bench.peers import contest
-from torchapprox.bench.peers.task import Task
-
-SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
-
-
-@pytest.fixture
-def script(monkeypatch, capsys):
-    """Run a script, and give what it printed and the cells of its tables' rows."""
-
-    def run(name, options, *more):
-        monkeypatch.setattr(sys, "argv", [name, *options.split(), *map(str, more)])
-        runpy.run_path(str(SCRIPTS / name), run_name="__main__")
-        printed = capsys.readouterr().out
-        assert machine.hardware_line() in printed
-        lines = [line.strip("|").split("|") for line in printed.splitlines() if line.startswith("|")]
-        return printed, [[cell.strip() for cell in line] for line in lines]
-
-    return run
 
 
 @pytest.fixture
@@ -50,6 +28,9 @@ def test_layer(script):
     assert 0 < percent(one_thread[-1]) < 1.5
     assert percent(published[-1]) < 5 < percent(published[-2])
     assert [row[1] for row in growth] == ["64", "128"]
+    calls = [row for row in rows if row[0] == "64→64"]
+    assert [row[1] for row in calls] == ["inference_mode", "no_grad"]
+    assert all(0 < percent(row[-1]) < 2 for row in calls)
 
 
 def test_paper_on_a_checkpoint(script, tiny_model, tmp_path, monkeypatch):
@@ -60,6 +41,21 @@ def test_paper_on_a_checkpoint(script, tiny_model, tmp_path, monkeypatch):
     assert len({runs[0]["perplexity"] for runs in record["results"].values()}) == 3
     assert "2 threads on 1 core" in record["warnings"][0]
     assert "perplexity" in (tmp_path / "out.svg").read_text()
+
+
+@pytest.mark.parametrize(("options", "passes"), [("", 3), ("--warmup 0", 2), ("--warmup 0 --no-score", 1)])
+def test_paper_runs_no_pass_that_it_can_be_spared(script, tiny_model, options, passes):
+    seen = []
+
+    def count(module, inputs, output):
+        if type(module).__name__ == "GPT2Model" and len(output[0]) == 3:
+            seen.append(module)
+
+    options += " --batch 3 --inputs text --s 2 --no-default --threads 1 --rounds 1 --models"
+    with torch.nn.modules.module.register_module_forward_hook(count):
+        _, rows = script("bench_paper.py", options, tiny_model)
+    assert [row[0] for row in rows[2:]] == ["exact", "s=2"]
+    assert [seen.count(model) for model in set(seen)] == [passes, passes]
 
 
 def test_paper_on_random_weights_gives_latency_only(script, small_shapes, tmp_path):
@@ -86,31 +82,3 @@ def test_accuracy(script, tiny_model, prose_file):
     assert len(others) == 3 and sentence[2] == "s=2"
     assert float(as_opt[3]) == pytest.approx(float(main[3]), rel=1e-4)
     assert all(float(row[-1]) < 1e-3 for row in (main, *others, as_opt))
-
-
-def test_peers_reports_one_that_is_missing(script, tiny_model, tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "openvino", None)
-    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
-    options = "--only onednn openvino-int8 exact-work linear-only default --threads 1 --rounds 1 --model"
-    printed, rows = script(
-        "bench_peers.py", options, tiny_model, "--cache", tmp_path, "--plot", tmp_path / "a.png"
-    )
-    assert "OpenVINO static int8: not installed" in printed and "of the machine's limit" in printed
-    assert len(rows[2:]) == 5 and all(float(row[-2]) < 1e-3 for row in rows[2:])
-
-
-def test_a_converted_peer_is_cached_until_its_inputs_change(tiny_model, tmp_path):
-    model, written = models.load_model(str(tiny_model)), []
-
-    def convert(token):
-        task = Task(model, [torch.full((1, 8), token)], tmp_path)
-        return task.converted("peer.bin", [], lambda path: written.append(path.write_text("weights")))
-
-    assert convert(1) == convert(1) != convert(2) and len(written) == 2
-
-    def failing(task):
-        return task.converted("broken.bin", [], lambda _: 1 / 0)
-
-    task = Task(model, [torch.ones(1, 8, dtype=torch.long)], tmp_path)
-    bodies, failures = contest.build(task, [contest.Contender("broken", failing)], [1])
-    assert not bodies and "division by zero" in failures["broken"] and len(list(tmp_path.iterdir())) == 2

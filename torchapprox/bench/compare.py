@@ -1,4 +1,4 @@
-"""Time and score patched copies of a language model beside the exact one."""
+"""Time and score patched copies of a language model or a text encoder beside the exact one."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -12,10 +12,12 @@ from tqdm import tqdm
 
 from torchapprox import ApproxConfig, ApproxLinear, patch
 from torchapprox.bench import processes
-from torchapprox.bench.models import shallow_copy
-from torchapprox.bench.scoring import Score, model_logits, prefill, score_batch, total_scores
+from torchapprox.bench.decoding import PROMPT_TOKENS, Decoding, decode_models
+from torchapprox.bench.encoders import Deviation, deviations, encode
+from torchapprox.bench.models import is_encoder, shallow_copy
+from torchapprox.bench.scoring import Score, Sums, model_logits, prefill, score_batch, total_scores
 from torchapprox.bench.tables import markdown
-from torchapprox.bench.timing import Timing, interleaved, using_threads
+from torchapprox.bench.timing import Timing, time_with_progress
 
 EXACT = "exact"
 
@@ -30,11 +32,15 @@ class Run:
     speedup: float  # over the exact model's median in the same rounds
     score: Score | None
     layers_replaced: int | None = None  # None where nothing was patched
+    deviation: Deviation | None = None  # an encoder's, in place of a score
+    decoding: Decoding | None = None
 
     def as_data(self) -> dict[str, Any]:
         """For JSON, which has no infinity or NaN: such a score, like a missing one, is null."""
         scores = {key: getattr(self.score, key, math.nan) for key in ("perplexity", "kl")}
-        return {
+        if self.deviation:
+            scores |= {"error": self.deviation.error, "embedding_error": self.deviation.embedding_error}
+        data = {
             "name": self.name,
             "threads": self.threads,
             "seconds": self.timing.median,
@@ -44,6 +50,11 @@ class Run:
             "layers_replaced": self.layers_replaced or 0,
             **{key: value if math.isfinite(value) else None for key, value in scores.items()},
         }
+        if self.decoding:
+            keys = ("tokens_per_second", "tokens_per_second_low", "tokens_per_second_high")
+            data |= dict(zip(keys, self.decoding.rates, strict=True))
+            data |= {"decode_speedup": self.decoding.speedup, "tokens_agreed": self.decoding.agreed}
+        return data
 
 
 def standard_configs(sizes: Sequence[float], method: str = "svd") -> dict[str, ApproxConfig]:
@@ -61,26 +72,39 @@ def compare(
     rounds: int,
     *,
     scored: bool = True,
+    decode: int | None = None,
+    warmup: int = 1,
     progress: bool = True,
 ) -> dict[str, list[Run]]:
     """For each workload, time every model on its first batch and score them on all its batches.
+
+    With `decode`, that many greedy steps after the start of the first window are timed too.
 
     Under a launcher the processes share the scoring. Only the first takes timings, while the others wait,
     and only it gets runs back.
     """
     names, at_once = list(configs), _copies_that_fit(exact)
     runs: dict[str, dict[tuple[int, str], Run]] = {workload: {} for workload in workloads}
-    group = processes.group()
+    group, encoder = processes.group(), is_encoder(exact.config)
     shown = progress and group.index == 0
     for start in range(0, len(names), at_once):
         models = {EXACT: exact}
         for name in tqdm(names[start : start + at_once], "patching", disable=not shown, leave=False):
             models[name] = patch(shallow_copy(exact), configs[name])
+        passes = {name: partial(encode if encoder else prefill, model) for name, model in models.items()}
         for workload, batches in workloads.items():
-            scores = score_models(models, batches, progress=shown) if scored else {}
-            if group.index == 0:
-                for run in _timed_runs(models, batches[0], scores, threads, rounds, shown):
-                    runs[workload].setdefault((run.threads, run.name), run)
+            scores = score_models(models, batches, progress=shown) if scored and not encoder else {}
+            gaps = _summed(partial(deviations, passes), batches, shown) if scored and encoder else {}
+            calls = {name: partial(call, batches[0]) for name, call in passes.items()}
+            prompt = batches[0][:1, :PROMPT_TOKENS]
+            for count in threads if group.index == 0 else ():
+                timings = time_with_progress(calls, count, rounds, warmup=warmup, progress=shown)
+                decodings = decode_models(models, prompt, decode, count, rounds, shown) if decode else {}
+                for name, timing in timings.items():
+                    speedup = timings[EXACT].median / timing.median
+                    replaced = None if name == EXACT else _layers_replaced(models[name])
+                    found = (scores.get(name), replaced, gaps.get(name), decodings.get(name))
+                    runs[workload].setdefault((count, name), Run(name, count, timing, speedup, *found))
             group.gather(None)  # the others wait here, and leave the cores to the timings
     return {workload: sorted(found.values(), key=lambda run: run.threads) for workload, found in runs.items()}
 
@@ -88,52 +112,52 @@ def compare(
 def score_models(
     models: Mapping[str, Any], batches: Sequence[torch.Tensor], *, progress: bool = True
 ) -> dict[str, Score]:
-    """Score each model against the first. Processes take whole batches, so a batch's rows stay together."""
+    """Score each causal model against the first."""
     predictors = {name: partial(model_logits, model) for name, model in models.items()}
+    return _summed(partial(score_batch, predictors), batches, progress)
+
+
+def _summed(
+    score: Callable[[torch.Tensor], Mapping[str, Sums]], batches: Sequence[torch.Tensor], progress: bool
+) -> dict[str, Sums]:
+    """Processes take whole batches, so a batch's rows stay together."""
     group = processes.group()
     share = tqdm(
         batches[group.index :: group.count], "scoring", unit="batch", disable=not progress, leave=False
     )
-    return total_scores(group.gather(total_scores(score_batch(predictors, ids) for ids in share)))
-
-
-def time_with_progress(
-    contenders: Mapping[str, Callable[[], object]], threads: int, rounds: int, *, progress: bool = True
-) -> dict[str, Timing]:
-    calls, label = (rounds + 1) * len(contenders), f"timing on {threads} thread{'s' * (threads > 1)}"
-    with using_threads(threads), tqdm(desc=label, total=calls, disable=not progress, leave=False) as bar:
-        return interleaved(contenders, rounds, after_call=bar.update)
+    return total_scores(group.gather(total_scores(map(score, share))))
 
 
 def runs_table(runs: Sequence[Run]) -> str:
-    header = ["Run", "Threads", "ms: median (range)", "Speed-up", "Perplexity", "KL"]
     rows = [
-        [run.name, run.threads, run.timing, f"{run.speedup:.2f}x"]
-        + ([f"{run.score.perplexity:,.3f}", f"{run.score.kl:.5f}"] if run.score else [])
+        {"Run": run.name, "Threads": run.threads, "ms: median (range)": run.timing}
+        | {"Speed-up": f"{run.speedup:.2f}x", **error_cells(run.score or run.deviation)}
         for run in runs
     ]
-    return markdown(header[: len(rows[0])], rows)
+    return markdown(list(rows[0]), [list(row.values()) for row in rows])
 
 
-def _timed_runs(
-    models: Mapping[str, Any],
-    ids: torch.Tensor,
-    scores: Mapping[str, Score],
-    threads: Sequence[int],
-    rounds: int,
-    progress: bool,
-) -> list[Run]:
-    passes = {name: partial(prefill, model, ids) for name, model in models.items()}
-    runs = []
-    for count in threads:
-        timings = time_with_progress(passes, count, rounds, progress=progress)
-        for name, timing in timings.items():
-            replaced = sum(isinstance(module, ApproxLinear) for module in models[name].modules())
-            speedup = timings[EXACT].median / timing.median
-            runs.append(
-                Run(name, count, timing, speedup, scores.get(name), None if name == EXACT else replaced)
-            )
-    return runs
+def error_cells(sums: Score | Deviation | None) -> dict[str, str]:
+    """A table's cells for a model's error, under their headings."""
+    if isinstance(sums, Score):
+        return {"Perplexity": f"{sums.perplexity:,.3f}", "KL": f"{sums.kl:.5f}"}
+    if isinstance(sums, Deviation):
+        return {"Output error": f"{sums.error:.2%}", "Embedding error": f"{sums.embedding_error:.2%}"}
+    return {}
+
+
+def decodings_table(runs: Sequence[Run]) -> str:
+    header = ["Run", "Threads", "Tokens a second: median (range)", "Speed-up", "Tokens before any differs"]
+    rows = [
+        [run.name, run.threads, found, f"{found.speedup:.2f}x", f"{found.agreed} of {found.steps}"]
+        for run in runs
+        if (found := run.decoding)
+    ]
+    return markdown(header, rows)
+
+
+def _layers_replaced(model: torch.nn.Module) -> int:
+    return sum(isinstance(module, ApproxLinear) for module in model.modules())
 
 
 def _copies_that_fit(model: torch.nn.Module) -> int:

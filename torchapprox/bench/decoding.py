@@ -1,13 +1,114 @@
 """Greedy decoding with the KV cache, where each step is bound by reading the weights."""
 
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
+from transformers.generation import BaseStreamer
 
-from torchapprox.bench.compare import time_with_progress
 from torchapprox.bench.tables import markdown
+from torchapprox.bench.timing import Timing, progress_bar, take_turns, time_with_progress, using_threads
+
+PROMPT_TOKENS = 16
+
+# The tokens of one greedy continuation, and the seconds from the first to the last. The first comes from the
+# prompt's pass, so N steps give N + 1 tokens.
+Continuation = tuple[list[int], float]
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """One model's timed steps."""
+
+    steps: int
+    timing: Timing
+    speedup: float  # over the first model's median in the same rounds
+    agreed: int  # steps before its tokens first differ from the first model's
+
+    @property
+    def rates(self) -> tuple[float, float, float]:
+        """Tokens a second: the median, the lowest and the highest."""
+        return self.steps / self.timing.median, self.steps / self.timing.high, self.steps / self.timing.low
+
+    def __str__(self) -> str:
+        return "{:,.1f} ({:,.1f}-{:,.1f})".format(*self.rates)
+
+
+class _Stopwatch(BaseStreamer):
+    """Notes when `generate` hands over the prompt, and then each token."""
+
+    def __init__(self) -> None:
+        self.times: list[float] = []
+
+    def put(self, value: torch.Tensor) -> None:
+        self.times.append(time.perf_counter())
+
+    def end(self) -> None:
+        """The last token's time is already noted."""
+
+
+@torch.inference_mode()
+def continue_greedily(model: Any, prompt: torch.Tensor, steps: int, **options: Any) -> Continuation:
+    """`generate` on one prompt (1, tokens). It does not stop at an end-of-text token."""
+    stopwatch = _Stopwatch()
+    output = model.generate(
+        prompt,
+        attention_mask=torch.ones_like(prompt),
+        do_sample=False,
+        num_beams=1,
+        max_new_tokens=steps + 1,
+        eos_token_id=None,
+        use_cache=True,
+        return_dict_in_generate=False,
+        streamer=stopwatch,
+        **options,
+    )
+    tokens = output[0, prompt.shape[1] :].tolist()
+    if len(tokens) != steps + 1:
+        raise ValueError(
+            f"the model's generation settings stopped it after {len(tokens)} of {steps + 1} tokens"
+        )
+    return tokens, stopwatch.times[-1] - stopwatch.times[1]
+
+
+def time_decoding(
+    contenders: Mapping[str, Callable[[], Continuation]], rounds: int, **turns: Any
+) -> dict[str, Decoding]:
+    """The contenders continue the same prompt in turns. The first is the baseline."""
+    tokens: dict[str, list[int]] = {}
+
+    def seconds(name: str) -> float:
+        tokens[name], elapsed = contenders[name]()
+        return elapsed
+
+    timings = take_turns({name: partial(seconds, name) for name in contenders}, rounds, **turns)
+    first = next(iter(contenders))
+    steps = len(tokens[first]) - 1
+    return {
+        name: Decoding(
+            steps,
+            timing,
+            timings[first].median / timing.median,
+            _shared_start(tokens[name][:steps], tokens[first][:steps]),
+        )
+        for name, timing in timings.items()
+    }
+
+
+def decode_models(
+    models: Mapping[str, Any], prompt: torch.Tensor, steps: int, threads: int, rounds: int, progress: bool
+) -> dict[str, Decoding]:
+    contenders = {name: partial(continue_greedily, model, prompt, steps) for name, model in models.items()}
+    with using_threads(threads), progress_bar(threads, (rounds + 1) * len(models), progress) as bar:
+        return time_decoding(contenders, rounds, after_call=bar.update)
+
+
+def _shared_start(tokens: Sequence[int], others: Sequence[int]) -> int:
+    pairs = enumerate(zip(tokens, others, strict=True))
+    return next((index for index, (token, other) in pairs if token != other), len(tokens))
 
 
 @torch.inference_mode()
@@ -26,13 +127,13 @@ def decoding_table(
             max_new_tokens=new_tokens,
             pad_token_id=0,
         )
-        generated[name] = output[0, prompt.shape[1] :]
+        generated[name] = output[0, prompt.shape[1] :].tolist()
 
     baseline, rows = next(iter(models)), []
     for count in threads:
         timings = time_with_progress({name: partial(generate, name) for name in models}, count, rounds)
         for name, timing in timings.items():
-            agreed = int((generated[name] == generated[baseline]).cumprod(0).sum())
+            agreed = _shared_start(generated[name], generated[baseline])
             speedup = timings[baseline].median / timing.median
             cells = [f"{new_tokens / timing.median:.1f}", f"{speedup:.2f}x", f"{agreed} of {new_tokens}"]
             rows.append([name, count, timing, *cells])

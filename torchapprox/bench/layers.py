@@ -22,6 +22,8 @@ Shape = tuple[int, int]  # input and output features
 
 _CHECKED_ROWS = 128
 _TRIAL_ROWS = 32
+_CALL_SHAPE = (64, 64)
+_CALLS_IN_A_TURN = 1000  # one call is too short for the clock
 _SLOW_INT_MM = 4  # times the float32 product, past which only the trial's rows are timed
 
 
@@ -117,6 +119,32 @@ def growth_table(shape: Shape, row_counts: Sequence[int], rounds: int) -> str:
         for rows, size in zip(sorted(row_counts), scratch, strict=True)
     ]
     return markdown(["Layer", "Rows", "ms", "µs a row", "Peak MB beyond input and output"], table)
+
+
+def call_table(rounds: int) -> str:
+    """What a call of the default layer costs, beside a call of `nn.Linear`, in both modes of inference."""
+    linear, row = _gaussian_problem(_CALL_SHAPE, 1)
+    layer = ApproxLinear.from_linear(linear)
+
+    def turn(module: nn.Module) -> None:
+        for _ in range(_CALLS_IN_A_TURN):
+            module(row)
+
+    def microseconds(timing: Timing) -> str:
+        values = (timing.median, timing.low, timing.high)
+        return "{:.1f} ({:.1f}-{:.1f})".format(*(1e6 * value / _CALLS_IN_A_TURN for value in values))
+
+    table = []
+    for mode in (torch.inference_mode, torch.no_grad):
+        with mode(), using_threads(1):
+            exact, ours = interleaved(
+                {"exact": partial(turn, linear), "ours": partial(turn, layer)}, rounds
+            ).values()
+            cells = [microseconds(exact), microseconds(ours), _ratio(ours, exact)]
+            table.append(
+                [_name(_CALL_SHAPE), mode.__name__, *cells, _relative_error(layer(row), linear, row)]
+            )
+    return markdown(["Layer", "Under", "`nn.Linear`, µs", "Default, µs", "Cost against it", "Error"], table)
 
 
 @torch.inference_mode()

@@ -3,6 +3,10 @@
 from typing import Any
 
 import psutil
+import torch
+import transformers
+
+from torchapprox.bench.models import is_encoder
 
 DEFAULT_CONTEXT = 1024
 MAX_BATCH = 1024
@@ -13,14 +17,37 @@ MAX_THREADS = 256
 _ACTIVATION_BYTES_PER_CHANNEL = 4 * 4 * 4
 
 
-def choose_context(config: Any, asked: int | None, default: int = DEFAULT_CONTEXT) -> int:
-    """`asked`, if the model can take it; otherwise `default` or the model's longest, whichever is less."""
+def positions(config: Any) -> int | None:
+    """The most tokens that the model takes, if it has a limit."""
     settings = config.get_text_config()
     longest = getattr(settings, "max_position_embeddings", None) or getattr(settings, "max_seq_len", None)
+    if longest and is_encoder(config):
+        # RoBERTa and its kin count positions from past the padding token's, which no config says.
+        with torch.device("meta"):
+            embeddings = getattr(transformers.AutoModel.from_config(config), "embeddings", None)
+        padding = getattr(getattr(embeddings, "position_embeddings", None), "padding_idx", None)
+        return longest if padding is None else longest - padding - 1
+    return longest
+
+
+def check_length(config: Any, tokens: int, asked: str) -> None:
+    if (longest := positions(config)) and tokens > longest:
+        raise ValueError(f"{asked} is longer than the model's {longest} positions")
+
+
+def check_decoding(config: Any, prompt: int, steps: int) -> None:
+    if is_encoder(config):
+        raise ValueError(f"--decode needs a causal language model, and {config.model_type} is a text encoder")
+    check_length(
+        config, prompt + steps + 1, f"--decode {steps} after a prompt of {prompt} and its next token"
+    )
+
+
+def choose_context(config: Any, asked: int | None, default: int = DEFAULT_CONTEXT) -> int:
+    """`asked`, if the model can take it; otherwise `default` or the model's longest, whichever is less."""
     if asked is None:
-        return min(default, longest or default)
-    if longest and asked > longest:
-        raise ValueError(f"--context {asked} is longer than the model's {longest} positions")
+        return min(default, positions(config) or default)
+    check_length(config, asked, f"--context {asked}")
     return asked
 
 

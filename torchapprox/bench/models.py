@@ -1,4 +1,4 @@
-"""Load, build and copy the causal language models that the benchmarks run."""
+"""Load, build and copy the language models and text encoders that the benchmarks run."""
 
 import copy
 import math
@@ -14,6 +14,7 @@ from torch import nn
 from torchapprox.bench.tables import one_line
 
 GPT2 = "openai-community/gpt2"
+DTYPES = ("auto", "float32", "bfloat16", "float16")
 
 _OPT = {"model_type": "opt", "vocab_size": 50272, "max_position_embeddings": 2048}
 _NEO = {"model_type": "gpt_neo", "vocab_size": 50257, "max_position_embeddings": 2048}
@@ -56,14 +57,18 @@ def load_config(name: str) -> Any:
         return transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
 
 
-def check_scorable(config: Any, name: str) -> None:
-    """Perplexity needs a causal model, and KL an exact one."""
-    kind = type(config)
-    reads_both_ways = kind in transformers.MODEL_FOR_MASKED_LM_MAPPING and not getattr(
-        config, "is_decoder", False
-    )
-    if kind not in transformers.MODEL_FOR_CAUSAL_LM_MAPPING or config.is_encoder_decoder or reads_both_ways:
-        raise ValueError(f"{name} is a {config.model_type} model, not a causal language model")
+def is_encoder(config: Any) -> bool:
+    """Whether the model reads text both ways, as BERT does."""
+    decodes = config.is_encoder_decoder or getattr(config, "is_decoder", False)
+    return type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING and not decodes
+
+
+def check_scorable(config: Any, name: str, *, encoders: bool = False) -> None:
+    """Perplexity needs a causal model, and any error an exact one."""
+    causal = type(config) in transformers.MODEL_FOR_CAUSAL_LM_MAPPING and not config.is_encoder_decoder
+    if not (encoders if is_encoder(config) else causal):
+        wanted = "a causal language model" + " or a text encoder" * encoders
+        raise ValueError(f"{name} is a {config.model_type} model, not {wanted}")
     if getattr(config, "quantization_config", None):
         raise ValueError(
             f"{name} is already approximated or quantized: give the exact model that it came from"
@@ -79,20 +84,29 @@ def load_tokenizer(name: str) -> Any:
     return tokenizer
 
 
-def load_model(name: str, *, allow_pickle: bool = False) -> Any:
-    """A causal language model in float32: 16-bit weights would make a slow baseline on most processors."""
+def load_model(name: str, *, allow_pickle: bool = False, dtype: str = "float32") -> Any:
+    """A causal language model, or an encoder without its task's head, in one of `DTYPES`.
+
+    The default is float32, because 16-bit weights make a slow baseline on most processors.
+    """
+    encoder = is_encoder(load_config(name))
     with _loading("model", name):
-        loader: Any = transformers.AutoModelForCausalLM
+        loader: Any = transformers.AutoModel if encoder else transformers.AutoModelForCausalLM
         model, loading = loader.from_pretrained(
             name,
-            dtype=torch.float32,
+            dtype=dtype,
             use_safetensors=None if allow_pickle else True,
             trust_remote_code=False,
             output_loading_info=True,
         )
-        if missing := sorted(loading["missing_keys"]):
+        # A masked language model is saved without the pooler, on which the hidden states do not depend.
+        if missing := sorted(key for key in loading["missing_keys"] if not key.startswith("pooler.")):
             raise ValueError(f"its checkpoint lacks {len(missing)} weights, such as {missing[0]}")
     return model.eval()
+
+
+def dtype_name(model: Any) -> str:
+    return str(model.dtype).removeprefix("torch.")
 
 
 def random_model(name: str, blocks: int | None = None) -> Any:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+
+from torchapprox.bench.encoders import Deviation
 
 # Takes token ids (windows, context) and gives the logits of all their positions in order, as consecutive
 # blocks of `block_rows(vocabulary)` rows.
@@ -104,9 +106,12 @@ def score_batch(predictors: Mapping[str, Predictor], ids: torch.Tensor) -> dict[
     return {name: Score(losses[i], divergences[i], count) for i, name in enumerate(predictors)}
 
 
-def total_scores(batches: Iterable[Mapping[str, Score]]) -> dict[str, Score]:
-    totals: dict[str, Score] = {}
+Sums = TypeVar("Sums", Score, Deviation)
+
+
+def total_scores(batches: Iterable[Mapping[str, Sums]]) -> dict[str, Sums]:
+    totals: dict[str, Sums] = {}
     for scores in batches:
         for name, score in scores.items():
-            totals[name] = totals.get(name, Score()) + score
+            totals[name] = totals[name] + score if name in totals else score
     return totals

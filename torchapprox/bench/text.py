@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -117,6 +118,21 @@ def read_windows(
             f"{text.name} is too short: it has {len(tokens):,} token{'s' * (len(tokens) != 1)}, {need}"
         )
     return [window for window in tokens.split(context) if len(window) > 1]  # one token predicts nothing
+
+
+def read_passages(
+    text: Text, tokenizer: Any, context: int, count: int | None = None, *, shrink: bool = False
+) -> list[torch.Tensor]:
+    """`read_windows` for an encoder, which expects its special tokens around every window."""
+    sample = tokenizer("a", return_special_tokens_mask=True)
+    ids, special = torch.tensor(sample["input_ids"]), sample["special_tokens_mask"]
+    opening, closing = ids[: special.index(0)], ids[len(ids) - special[::-1].index(0) :]
+    added = len(opening) + len(closing)
+    if context < added + 2:
+        raise ValueError(f"a window of {context} is too short: it needs {added} special tokens and 2 of text")
+    bare = partial(tokenizer, add_special_tokens=False)
+    windows = read_windows(text, bare, context - added, count, shrink=shrink)
+    return [torch.cat([opening, window, closing]) for window in windows]
 
 
 def stack_windows(windows: list[torch.Tensor], batch: int) -> list[torch.Tensor]:

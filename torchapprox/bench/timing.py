@@ -1,12 +1,15 @@
 """Wall-clock timing that stays fair on a machine whose speed drifts."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import torch
+from tqdm import tqdm
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,41 @@ class Timing:
         return f"{median} ({low}-{high})"
 
 
+def seconds_of(call: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def take_turns(
+    contenders: Mapping[str, Callable[[], float]],
+    rounds: int,
+    *,
+    warmup: int = 1,
+    after_call: Callable[[], object] = lambda: None,
+    budget: float = math.inf,
+) -> dict[str, Timing]:
+    """Call each contender once a round, after `warmup` rounds that do not count. Each gives its own seconds.
+
+    Taking turns spreads a change in the machine's speed over all of them, and each round starts one
+    contender later than the last. `after_call` runs outside the clock, for a progress bar. Once there are
+    two rounds to give a range, no round starts that would take the counted seconds past `budget`.
+    """
+    if rounds < 1:
+        raise ValueError(f"rounds must be at least 1, got {rounds}")
+    names = list(contenders)
+    samples: dict[str, list[float]] = {name: [] for name in names}
+    for turn in range(warmup + rounds):
+        done, spent = turn - warmup, sum(sum(seconds[warmup:]) for seconds in samples.values())
+        if done >= 2 and spent + spent / done > budget:
+            break
+        for place in range(len(names)):
+            name = names[(turn + place) % len(names)]
+            samples[name].append(contenders[name]())
+            after_call()
+    return {name: Timing(tuple(seconds[warmup:])) for name, seconds in samples.items()}
+
+
 def interleaved(
     contenders: Mapping[str, Callable[[], object]],
     rounds: int,
@@ -41,23 +79,26 @@ def interleaved(
     warmup: int = 1,
     after_call: Callable[[], object] = lambda: None,
 ) -> dict[str, Timing]:
-    """Time each contender once a round, after `warmup` rounds that do not count.
+    """`take_turns` for contenders whose whole call counts."""
+    clocked = {name: partial(seconds_of, call) for name, call in contenders.items()}
+    return take_turns(clocked, rounds, warmup=warmup, after_call=after_call)
 
-    Taking turns spreads a change in the machine's speed over all of them, and each round starts one
-    contender later than the last. `after_call` runs outside the clock, for a progress bar.
-    """
-    if rounds < 1:
-        raise ValueError(f"rounds must be at least 1, got {rounds}")
-    names = list(contenders)
-    samples: dict[str, list[float]] = {name: [] for name in names}
-    for turn in range(warmup + rounds):
-        for place in range(len(names)):
-            name = names[(turn + place) % len(names)]
-            start = time.perf_counter()
-            contenders[name]()
-            samples[name].append(time.perf_counter() - start)
-            after_call()
-    return {name: Timing(tuple(seconds[warmup:])) for name, seconds in samples.items()}
+
+def time_with_progress(
+    contenders: Mapping[str, Callable[[], object]],
+    threads: int,
+    rounds: int,
+    *,
+    warmup: int = 1,
+    progress: bool = True,
+) -> dict[str, Timing]:
+    with using_threads(threads), progress_bar(threads, (warmup + rounds) * len(contenders), progress) as bar:
+        return interleaved(contenders, rounds, warmup=warmup, after_call=bar.update)
+
+
+def progress_bar(threads: int, calls: int, shown: bool = True) -> tqdm:
+    label = f"timing on {threads} thread{'s' * (threads > 1)}"
+    return tqdm(desc=label, total=calls, disable=not shown, leave=False)
 
 
 @contextmanager

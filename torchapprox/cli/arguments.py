@@ -38,6 +38,13 @@ context_length = whole_number(2)
 thread_count = whole_number(1, MAX_THREADS)
 
 
+def shape(text: str) -> tuple[int, int]:
+    if text.count("x") != 1:
+        raise argparse.ArgumentTypeError(f"must be two whole numbers joined by x, such as 8x256, not {text}")
+    first, second = map(count, text.split("x"))
+    return first, second
+
+
 def positive_number(text: str) -> float:
     try:
         value = float(text)

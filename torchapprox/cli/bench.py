@@ -1,4 +1,4 @@
-"""Time and score a language model: exact, with the default patch, and with the published layer."""
+"""Time and score a language model or a text encoder: exact, patched, and with the published layer."""
 
 import argparse
 import json
@@ -9,8 +9,17 @@ from typing import Any
 import torch
 
 from torchapprox.bench import limits, machine, models, processes
-from torchapprox.bench.compare import compare, runs_table, standard_configs
-from torchapprox.bench.text import Text, builtin_text, dataset_text, file_text, read_windows, stack_windows
+from torchapprox.bench.compare import compare, decodings_table, runs_table, standard_configs
+from torchapprox.bench.decoding import PROMPT_TOKENS
+from torchapprox.bench.text import (
+    Text,
+    builtin_text,
+    dataset_text,
+    file_text,
+    read_passages,
+    read_windows,
+    stack_windows,
+)
 from torchapprox.bench.tradeoff import plot_runs
 from torchapprox.cli import arguments as types
 
@@ -24,7 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         default=models.GPT2,
         metavar="ID_OR_FOLDER",
-        help="a causal language model (default: GPT-2)",
+        help="a causal language model or a text encoder (default: GPT-2)",
+    )
+    add(
+        "--dtype",
+        choices=models.DTYPES,
+        default="float32",
+        help="auto is the checkpoint's (default: float32)",
     )
     add("--allow-pickle", action="store_true", help="load a .bin checkpoint where there are no safetensors")
     source = parser.add_mutually_exclusive_group()
@@ -41,12 +56,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "N"}
     add("--threads", type=types.thread_count, **several, help="time on each of these (default: torch's)")
     add("--rounds", type=types.count, default=5, metavar="N", help="timed rounds (default: 5)")
+    add("--decode", type=types.count, metavar="N", help="also time N steps of greedy generation")
     add(
         "--s", type=types.positive_number, **several, help="add the published layer with s*log2(n) components"
     )
     add("--method", choices=_METHODS, help="the decomposition for --s (default: svd)")
     add("--json", type=types.output_file, metavar="FILE", help="write the results")
-    add("--plot", type=types.plot_file, metavar="FILE", help="draw perplexity against latency")
+    add(
+        "--plot", type=types.plot_file, metavar="FILE", help="draw perplexity or output error against latency"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -55,24 +73,30 @@ def run(arguments: argparse.Namespace) -> None:
     types.refuse_overwriting(arguments.text or arguments.dataset, arguments.json, arguments.plot)
     configs = standard_configs(arguments.s or [], arguments.method or "svd")
     text = _text(arguments)
-    batches = _batches(arguments, text)
+    config = models.load_config(arguments.model)
+    batches = _batches(arguments, config, text)
 
     with processes.joined() as group:
         threads = sorted(set(arguments.threads or [torch.get_num_threads()]))
-        protocol = _protocol(arguments, text, batches, group.count)
+        exact = models.load_model(arguments.model, allow_pickle=arguments.allow_pickle, dtype=arguments.dtype)
+        protocol = _protocol(arguments, exact, text, batches, group.count)
         warnings = machine.thread_warnings(threads)
         if len(batches[0]) < arguments.batch:
             warnings.append(f"the windows fill a batch of only {len(batches[0])}, not {arguments.batch}")
         if arguments.windows and protocol["windows"] < arguments.windows:
             warnings.append(f"the text ends after {protocol['windows']} of the {arguments.windows} windows")
-        exact = models.load_model(arguments.model, allow_pickle=arguments.allow_pickle)
         if group.index == 0:
             print(_describe(protocol), flush=True)
-        runs = compare(exact, configs, {text.name: batches}, threads, arguments.rounds)[text.name]
+        workloads = {text.name: batches}
+        runs = compare(exact, configs, workloads, threads, arguments.rounds, decode=arguments.decode)[
+            text.name
+        ]
         if group.index > 0:
             return
 
     print(f"\n{runs_table(runs)}")
+    if arguments.decode:
+        print(f"\n{decodings_table(runs)}")
     warnings += [
         f"the patch replaced no layer for {name!r}: `print(ta.report(model))` gives the reasons"
         for name in dict.fromkeys(run.name for run in runs if run.layers_replaced == 0)
@@ -100,29 +124,31 @@ def _text(arguments: argparse.Namespace) -> Text:
     return builtin_text()
 
 
-def _batches(arguments: argparse.Namespace, text: Text) -> list[torch.Tensor]:
+def _batches(arguments: argparse.Namespace, config: Any, text: Text) -> list[torch.Tensor]:
     """Everything that can be refused without the weights is refused here."""
-    config = models.load_config(arguments.model)
-    models.check_scorable(config, arguments.model)
+    models.check_scorable(config, arguments.model, encoders=True)
     context = limits.choose_context(config, arguments.context)
     limits.check_batch(config, arguments.batch, context)
+    if arguments.decode:
+        limits.check_decoding(config, min(PROMPT_TOKENS, context), arguments.decode)
     count = arguments.windows
     if count is None and arguments.text is None and arguments.dataset is None:
         count = max(_BUILTIN_WINDOWS, arguments.batch)
     tokenizer = models.load_tokenizer(arguments.model)
-    windows = read_windows(text, tokenizer, context, count, shrink=arguments.context is None)
+    read = read_passages if models.is_encoder(config) else read_windows
+    windows = read(text, tokenizer, context, count, shrink=arguments.context is None)
     if max(int(window.max()) for window in windows) >= config.get_text_config().vocab_size:
         raise ValueError(f"the tokenizer of {arguments.model} gives tokens that the model does not have")
     return stack_windows(windows, arguments.batch)
 
 
 def _protocol(
-    arguments: argparse.Namespace, text: Text, batches: list[torch.Tensor], process_count: int
+    arguments: argparse.Namespace, exact: Any, text: Text, batches: list[torch.Tensor], process_count: int
 ) -> dict[str, Any]:
     windows, tokens = sum(map(len, batches)), sum(ids.numel() for ids in batches)
-    return {
+    protocol = {
         "model": arguments.model,
-        "dtype": "float32",
+        "dtype": models.dtype_name(exact),
         "text": text.name,
         "reading": text.reading,
         "context": batches[0].shape[1],
@@ -135,18 +161,36 @@ def _protocol(
         "method": (arguments.method or "svd") if arguments.s else None,
         "processes": process_count,
     }
+    if models.is_encoder(exact.config):
+        protocol |= {"predicted_tokens": 0, "encoder": True}
+    if arguments.decode:
+        protocol |= {"decode": arguments.decode, "prompt": min(PROMPT_TOKENS, batches[0].shape[1])}
+    return protocol
 
 
 def _describe(protocol: dict[str, Any]) -> str:
     method = "; s= runs use {method}" if protocol["method"] else ""
     last = "; the last has {last_window:,}" if protocol["last_window"] < protocol["context"] else ""
     shared = ", by {processes} processes" if protocol["processes"] > 1 else ""
+    scores, head = (
+        "perplexity and KL(exact || run) in nats, over {predicted_tokens:,} predictions",
+        "included",
+    )
+    if "encoder" in protocol:
+        scores = "relative error of the last hidden state and of each window's mean, over {tokens:,} tokens"
+        head = "left out"
     lines = [
         "Protocol",
         "  model    {model}, {dtype}" + method,
         "  text     {text}, {reading}",
         "  windows  {windows:,} disjoint, of {context:,} tokens" + last,
-        "  scores   perplexity and KL(exact || run) in nats, over {predicted_tokens:,} predictions" + shared,
-        "  latency  a forward pass of {batch} x {context:,} tokens, head included; {rounds} rounds in turns",
+        "  scores   " + scores + shared,
+        "  latency  a forward pass of {batch} x {context:,} tokens, head "
+        + head
+        + "; {rounds} rounds in turns",
     ]
+    if "decode" in protocol:
+        lines.append(
+            "  decoding {decode:,} greedy steps after a prompt of {prompt} tokens, whose pass is not timed"
+        )
     return "\n".join(lines).format(**protocol) + f"\n  machine  {machine.hardware_line()}"

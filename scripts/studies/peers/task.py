@@ -1,19 +1,16 @@
-"""What every contender is given, and what it gives back."""
+"""What every contender for a model's body is given, and what it gives back."""
 
 import contextlib
-import hashlib
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
 from torch import nn
 
+from studies.peers.conversions import Source
 from torchapprox import ops
 from torchapprox.bench.models import shallow_copy
 from torchapprox.bench.setups import with_torch_layers
@@ -51,11 +48,7 @@ def sums_saturate() -> bool:
 
 
 @dataclass(frozen=True)
-class Task:
-    model: Any
-    calibration: list[torch.Tensor]  # batches (1, context) of real text, for the peers that need some
-    cache: Path
-
+class Task(Source):
     @property
     def example(self) -> torch.Tensor:
         return self.calibration[0]
@@ -77,27 +70,3 @@ class Task:
             if torch.allclose(causal(self.example), self.plain_body(self.example), rtol=1e-3, atol=1e-3):
                 return causal
         return self.plain_body
-
-    def converted(self, file: str, packages: list[str], write: Callable[[Path], object]) -> Path:
-        """The path of a converted model, which `write` makes unless an earlier run has.
-
-        The cache is keyed by the weights, the calibration tokens and the converters' versions.
-        """
-        versions = [metadata.version(name) for name in ("torch", "transformers", *packages)]
-        key = hashlib.sha256(f"{self._fingerprint} {versions}".encode()).hexdigest()[:16]
-        folder = self.cache / f"{Path(file).stem}-{key}"
-        if not folder.exists():
-            self.cache.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=self.cache) as scratch:
-                unfinished = Path(scratch, "model")
-                unfinished.mkdir()
-                write(unfinished / file)
-                unfinished.rename(folder)
-        return folder / file
-
-    @cached_property
-    def _fingerprint(self) -> str:
-        digest = hashlib.sha256(self.model.config.to_json_string().encode())
-        for tensor in (*self.model.parameters(), *self.calibration):
-            digest.update(tensor.detach().contiguous().numpy().data)
-        return f"{digest.hexdigest()} {tuple(self.example.shape)}"

@@ -6,9 +6,9 @@ from functools import partial
 import torch
 from torch import nn
 
+from studies.peers.task import Body, BodyForThreads, StatesOnly, Task, sums_saturate
 from torchapprox import ApproxConfig, patch
 from torchapprox.bench.models import shallow_copy
-from torchapprox.bench.peers.task import Body, BodyForThreads, StatesOnly, Task, sums_saturate
 from torchapprox.bench.setups import on_onednn, with_exact_work
 from torchapprox.bench.timing import interleaved, using_threads
 

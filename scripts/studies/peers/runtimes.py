@@ -6,18 +6,32 @@ from typing import Any
 
 import torch
 
-from torchapprox.bench.peers.task import Body, BodyForThreads, Task, sums_saturate
+from studies.peers.task import Body, BodyForThreads, Task, sums_saturate
 
 # Each of these is read once, when its package is first imported.
 _NO_TELEMETRY = {"OPENVINO_TELEMETRY_OPTOUT": "1", "NNCF_CI": "1", "ORT_DISABLE_TELEMETRY": "1"}
 
 
-def onnxruntime_int8(task: Task) -> BodyForThreads:
+def import_onnxruntime() -> Any:
     os.environ.update(_NO_TELEMETRY)
     import onnxruntime
-    from onnxruntime import quantization
 
     onnxruntime.disable_telemetry_events()
+    return onnxruntime
+
+
+def onnxruntime_session(path: Path, threads: int) -> Any:
+    onnxruntime = import_onnxruntime()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
+    # Its workers spin during a run, as by default, but not into the next contender's turn.
+    options.add_session_config_entry("session.force_spinning_stop", "1")
+    return onnxruntime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
+
+
+def onnxruntime_int8(task: Task) -> BodyForThreads:
+    import_onnxruntime()
+    from onnxruntime import quantization
 
     def write(path: Path) -> None:
         with torch.no_grad():  # operator set 23 is the first with fused attention
@@ -34,11 +48,7 @@ def onnxruntime_int8(task: Task) -> BodyForThreads:
     path = task.converted(f"onnx-int{7 if sums_saturate() else 8}.onnx", ["onnxruntime"], write)
 
     def load(threads: int) -> Body:
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = threads
-        # Its workers spin during a run, as by default, but not into the next contender's turn.
-        options.add_session_config_entry("session.force_spinning_stop", "1")
-        session = onnxruntime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
+        session = onnxruntime_session(path, threads)
         return lambda ids: torch.from_numpy(session.run(None, {"ids": ids.numpy()})[0])
 
     return load

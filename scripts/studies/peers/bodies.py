@@ -1,32 +1,24 @@
-"""Build every contender, score them on the same tokens, and time them in turns."""
+"""The contest between bodies: a language model without its head, scored and timed on the same tokens."""
 
-import sys
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
+from studies.peers import in_torch, runtimes
+from studies.peers.roster import Contender, announce, build_all
+from studies.peers.task import Body, BodyForThreads, Task
+from studies.peers.turns import settle
 from torchapprox import ApproxLinear, ops
-from torchapprox.bench.compare import Run, time_with_progress
-from torchapprox.bench.peers import in_torch, runtimes
-from torchapprox.bench.peers.task import Body, BodyForThreads, Task
+from torchapprox.bench.compare import Run
 from torchapprox.bench.scoring import block_rows, score_batch, total_scores
-from torchapprox.bench.tables import markdown, one_line
-from torchapprox.bench.timing import using_threads
-
-
-@dataclass(frozen=True)
-class Contender:
-    label: str
-    build: Callable[[Task], BodyForThreads]
-
+from torchapprox.bench.tables import markdown
+from torchapprox.bench.timing import interleaved, using_threads
 
 # The first is the reference for both speed-up and KL.
-CONTENDERS = {
+CONTENDERS: dict[str, Contender[BodyForThreads]] = {
     "stock": Contender("stock float32", in_torch.stock),
     "onednn": Contender("float32 on oneDNN", in_torch.onednn),
     "bfloat16": Contender("bfloat16", in_torch.bfloat16),
@@ -43,23 +35,17 @@ CONTENDERS = {
 
 
 def build(
-    task: Task, contenders: Sequence[Contender], threads: Sequence[int]
+    task: Task, contenders: Sequence[Contender[BodyForThreads]], threads: Sequence[int]
 ) -> tuple[dict[str, dict[int, Body]], dict[str, str]]:
     """Each contender's body for each thread count, and the reason for every one that cannot run."""
-    bodies, failures = {}, {}
-    for contender in contenders:
-        print(f"{time.strftime('%X')} preparing {contender.label}", file=sys.stderr, flush=True)
-        try:
-            for_threads = contender.build(task)
-            built = {count: for_threads(count) for count in threads}
-            with using_threads(threads[-1]), torch.inference_mode():
-                built[threads[-1]](task.example)
-            bodies[contender.label] = built
-        except ImportError as error:
-            failures[contender.label] = f"not installed ({one_line(error)})"
-        except Exception as error:  # a peer's failure is a result, and the others still run
-            failures[contender.label] = f"not run: {one_line(error)[:300]}"
-    return bodies, failures
+
+    def try_out(for_threads: BodyForThreads) -> dict[int, Body]:
+        built = {count: for_threads(count) for count in threads}
+        with using_threads(threads[-1]), torch.inference_mode():
+            built[threads[-1]](task.example)
+        return built
+
+    return build_all(contenders, task, try_out)
 
 
 @torch.inference_mode()
@@ -80,7 +66,9 @@ def measure(
     runs = []
     for count in threads:
         passes = {label: partial(built[count], batches[0]) for label, built in bodies.items()}
-        timings = time_with_progress(passes, count, rounds)
+        announce(f"timing, threads = {count}")
+        with using_threads(count):
+            timings = interleaved(passes, rounds, after_call=settle)
         for label, timing in timings.items():
             runs.append(Run(label, count, timing, timings[reference].median / timing.median, scores[label]))
     return runs
@@ -95,6 +83,18 @@ def peers_table(runs: Sequence[Run]) -> str:
         cells = [cell for run in runs if run.name == label for cell in (run.timing, f"{run.speedup:.2f}x")]
         rows.append([label, *cells, f"{score.kl:.5f}", f"{score.perplexity:.2f}"])
     return markdown([*header, "KL", "Perplexity"], rows)
+
+
+def standing(bodies: Mapping[str, Mapping[int, Body]], context: int, runs: Sequence[Run]) -> Iterator[str]:
+    """Lines on how the default patch stands against the machine's limit and against its rivals."""
+    ours, rival = (CONTENDERS[key].label for key in ("default", "openvino-int8"))
+    for run in (run for run in runs if run.name == ours):
+        yield f"- Default, threads = {run.threads}: {share_of_peak(bodies[ours][run.threads], context, run)}."
+        peers = [peer for peer in runs if peer.threads == run.threads and "torchapprox" not in peer.name]
+        quickest = min(peers, key=lambda peer: peer.timing.median)
+        for peer in (peer for peer in peers if peer is quickest or peer.name == rival):
+            note = ", the quickest peer" if peer is quickest else ""
+            yield f"  It is {peer.timing.median / run.timing.median:.2f}x {peer.name}{note}."
 
 
 def share_of_peak(body: Any, context: int, run: Run) -> str:

@@ -1,0 +1,230 @@
+"""torchapprox beside its peers: each one's latency, and its error against the float32 model.
+
+A language model runs as a body without its head, or whole with --prefill or --decode. An encoder runs whole.
+The peers are the optional extra `peers`. Converted models are cached, so a second run only measures.
+"""
+
+import argparse
+import contextlib
+import math
+import os
+import sys
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from studies.peers import bodies, whole_models
+from studies.peers.entrants import Checkpoint, Decoder, TorchDecoder, stock_encoder
+from studies.peers.plot import plot_peers
+from studies.peers.roster import build_all, choose
+from studies.peers.task import Task
+from torchapprox.bench import limits, machine, models
+from torchapprox.bench.decoding import PROMPT_TOKENS
+from torchapprox.bench.encoders import Encoder
+from torchapprox.bench.tables import one_line
+from torchapprox.bench.text import builtin_text, dataset_text, read_passages, read_windows
+from torchapprox.cli import arguments as types
+
+_QUERY_AND_PASSAGES = [(1, 11), (8, 256)]
+# By the name that each is imported under.
+_PACKAGES = {name: name for name in ("torchao", "onnxruntime", "openvino", "ctranslate2")} | {
+    "llama_cpp": "llama-cpp-python"
+}
+
+
+def main() -> None:
+    parser = _parser()
+    arguments = parser.parse_args()
+    arguments.threads = sorted(set(arguments.threads))
+    os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(arguments.cache.absolute() / "inductor"))
+    try:
+        config = models.load_config(arguments.model)
+        models.check_scorable(config, arguments.model, encoders=True)
+        if models.is_encoder(config):
+            _encoders(arguments, config)
+        elif arguments.prefill or arguments.decode:
+            _decoders(arguments, config)
+        else:
+            _bodies(arguments, config)
+    except ValueError as error:
+        parser.error(one_line(error))
+    for warning in machine.thread_warnings(arguments.threads):
+        print(f"- Warning: {warning}")
+    used = [f"{name} {metadata.version(name)}" for key, name in _PACKAGES.items() if sys.modules.get(key)]
+    print("\n" + ", ".join([machine.hardware_line(), *used]))
+
+
+def _parser() -> types.Parser:
+    rosters = {
+        "a body": bodies.CONTENDERS,
+        "a whole model": whole_models.DECODERS,
+        "an encoder": whole_models.ENCODERS,
+    }
+    choices = " ".join(f"For {kind}: {', '.join(roster)}." for kind, roster in rosters.items())
+    parser = types.Parser(description=__doc__, epilog=f"The contenders. {choices}")
+    add = parser.add_argument
+    add("--model", default=models.GPT2, help="a causal language model or a text encoder")
+    add("--dtype", choices=models.DTYPES, help="in which a whole model is patched (default: auto)")
+    add(
+        "--prefill", type=types.context_length, nargs="+", metavar="TOKENS", help="time these prompts' passes"
+    )
+    add("--decode", type=types.count, metavar="N", help="time N greedy steps after each of --prompts")
+    add("--prompts", type=types.context_length, nargs="+", metavar="TOKENS", help=f"default: {PROMPT_TOKENS}")
+    add("--encode", type=types.shape, nargs="+", metavar="PASSAGESxTOKENS", help="default: 1x11 8x256")
+    add("--dataset", help="text to score, read as rows (default: Python's documentation)")
+    add("--calibration", help="text for static int8 (default: the windows after those scored)")
+    add("--calibration-windows", type=types.count, default=8)
+    add("--context", type=types.context_length, help="tokens in a scored window (default: 1024)")
+    add("--windows", type=types.count, default=2)
+    add("--threads", type=types.thread_count, nargs="+", default=[1, 2])
+    add("--rounds", type=types.count, default=5)
+    add("--seconds", type=types.positive_number, help="for each case of a whole model; two rounds always run")
+    add("--only", nargs="+", metavar="NAME", help="a peer or one of its settings; a body's stock always runs")
+    add("--cache", type=Path, default=Path("build", "peers"))
+    add("--plot", type=types.plot_file)
+    return parser
+
+
+def _bodies(arguments: argparse.Namespace, config: Any) -> None:
+    _refuse(arguments, "dtype prompts encode seconds", "a body, which runs without --prefill and --decode")
+    chosen = choose(bodies.CONTENDERS, arguments.only and ["stock", *arguments.only])
+    context = limits.choose_context(config, arguments.context)
+    tokenizer = models.load_tokenizer(arguments.model)
+    scored = _windows(arguments.dataset, tokenizer, context, arguments.windows)
+    skipped = 0 if arguments.calibration else arguments.windows
+    source = arguments.calibration or arguments.dataset
+    calibration = _windows(source, tokenizer, context, skipped + arguments.calibration_windows)[skipped:]
+    task = Task(models.load_model(arguments.model), calibration, arguments.cache)
+    with contextlib.redirect_stdout(sys.stderr):  # the converters talk, and stdout is for the table
+        built, failures = bodies.build(task, chosen, arguments.threads)
+    runs = bodies.measure(task, built, scored, arguments.rounds)
+
+    timed = f"{arguments.model} without its head, {context:,} tokens"
+    print(f"{timed}: median (range) of {arguments.rounds} rounds.")
+    print(f"Scored through the exact head, on {len(scored)} windows of {arguments.dataset or 'pydoc_data'}.")
+    print(f"\n{bodies.peers_table(runs)}\n")
+    _print_failures(failures)
+    for line in bodies.standing(built, context, runs):
+        print(line)
+    if arguments.plot:
+        plot_peers(runs, arguments.plot)
+
+
+def _decoders(arguments: argparse.Namespace, config: Any) -> None:
+    _refuse(arguments, "encode calibration plot", "--prefill or --decode")
+    if not arguments.decode:
+        _refuse(arguments, "prompts", "a run without --decode")
+    chosen = choose(whole_models.DECODERS, arguments.only)
+    lengths, prompts = (
+        arguments.prefill or [],
+        (arguments.prompts or [PROMPT_TOKENS]) * bool(arguments.decode),
+    )
+    for length in lengths:
+        limits.check_length(config, length, f"--prefill {length}")
+    for length in prompts:
+        limits.check_decoding(config, length, arguments.decode)
+    context = limits.choose_context(config, arguments.context)
+    tokenizer = models.load_tokenizer(arguments.model)
+    scored = _windows(arguments.dataset, tokenizer, context, arguments.windows)
+    (ids,) = _windows(arguments.dataset, tokenizer, max(lengths + prompts), 1)
+    checkpoint, schedule = _checkpoint(arguments), _schedule(arguments)
+
+    @torch.inference_mode()
+    def try_out(decoder: Decoder) -> Decoder:
+        decoder.decode(ids[:, :2], 1)()
+        return decoder
+
+    with contextlib.redirect_stdout(sys.stderr):
+        decoders, failures = build_all(chosen, checkpoint, try_out)
+    scores = whole_models.score(TorchDecoder(checkpoint.model), decoders, scored)
+    for label, score in scores.items():
+        if not score.kl < whole_models.BROKEN_KL and not label.startswith(whole_models.OURS):
+            failures[label] = f"not timed: a KL of {score.kl:.2f} says that it runs some other model"
+            del decoders[label]
+    _introduce(checkpoint, config, decoders, failures)
+    text = f"{len(scored)} windows of {context:,} tokens of {arguments.dataset or 'pydoc_data'}"
+    perplexity = scores[whole_models.STOCK].perplexity
+    print(f"KL is from the float32 model, whose perplexity is {perplexity:.3f}, on {text}.\n")
+    if lengths:
+        results = (whole_models.prefill(decoders, scores, ids[:, :length], schedule) for length in lengths)
+        _print_table("Prefill: the cache and the last logits.", results, "ms")
+    if prompts:
+        steps = arguments.decode
+        results = (
+            whole_models.decode(decoders, scores, ids[:, :length], steps, schedule) for length in prompts
+        )
+        _print_table(
+            f"Decoding: {steps} greedy steps, without the prompt's pass.", results, "Tokens a second"
+        )
+
+
+def _encoders(arguments: argparse.Namespace, config: Any) -> None:
+    _refuse(arguments, "prefill decode prompts context calibration plot", "a text encoder")
+    chosen = choose(whole_models.ENCODERS, arguments.only)
+    tokenizer, batches = models.load_tokenizer(arguments.model), []
+    for count, length in arguments.encode or _QUERY_AND_PASSAGES:
+        limits.check_length(config, length, f"--encode {count}x{length}")
+        batches.append(torch.cat(_windows(arguments.dataset, tokenizer, length, count, read_passages)))
+    checkpoint, schedule = _checkpoint(arguments), _schedule(arguments)
+
+    def try_out(encoder: Encoder) -> Encoder:
+        encoder(batches[0][:1])
+        return encoder
+
+    with contextlib.redirect_stdout(sys.stderr):
+        encoders, failures = build_all(chosen, checkpoint, try_out)
+    _introduce(checkpoint, config, encoders, failures)
+    print(
+        f"Errors are against the float32 model, on the timed text of {arguments.dataset or 'pydoc_data'}.\n"
+    )
+    results = (whole_models.encode(stock_encoder(checkpoint), encoders, ids, schedule) for ids in batches)
+    _print_table("Encoding: token ids to the last hidden state.", results, "ms")
+
+
+def _refuse(arguments: argparse.Namespace, flags: str, contest: str) -> None:
+    for flag in flags.split():
+        if getattr(arguments, flag) is not None:
+            raise ValueError(f"--{flag} does not apply to {contest}")
+
+
+def _windows(
+    source: str | None, tokenizer: Any, context: int, count: int, read: Any = read_windows
+) -> list[torch.Tensor]:
+    text = dataset_text(source) if source else builtin_text()
+    windows = read(text, tokenizer, context, count)
+    if len(windows) < count or len(windows[-1]) < context:
+        raise ValueError(f"{text.name} is shorter than {count} windows")
+    return [window[None] for window in windows]
+
+
+def _checkpoint(arguments: argparse.Namespace) -> Checkpoint:
+    exact = models.load_model(arguments.model)
+    return Checkpoint(exact, [], arguments.cache, arguments.model, arguments.dtype or "auto")
+
+
+def _schedule(arguments: argparse.Namespace) -> whole_models.Schedule:
+    return whole_models.Schedule(arguments.threads, arguments.rounds, arguments.seconds or math.inf)
+
+
+def _introduce(
+    checkpoint: Checkpoint, config: Any, ready: Mapping[str, object], failures: Mapping[str, str]
+) -> None:
+    _print_failures(failures)
+    if not ready:
+        raise ValueError("none of the chosen contenders can run")
+    loaded = f"as it loads ({str(config.dtype).removeprefix('torch.')})" if config.dtype else "as it loads"
+    how = loaded if checkpoint.dtype == "auto" else f"in {checkpoint.dtype}"
+    print("\n" * bool(failures) + f"{checkpoint.name}. torchapprox patches it {how}, with no data.")
+
+
+def _print_failures(failures: Mapping[str, str]) -> None:
+    for label, reason in failures.items():
+        print(f"- {label}: {reason}")
+
+
+def _print_table(title: str, cases: Iterable[Iterable[whole_models.Result]], unit: str) -> None:
+    table = whole_models.results_table([result for case in cases for result in case], unit)
+    print(title, table, sep="\n\n", end="\n\n", flush=True)

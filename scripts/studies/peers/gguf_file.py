@@ -1,0 +1,93 @@
+"""Write a transformers model as llama.cpp's Q8_0 file. It has no tokenizer, so it takes token ids."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchapprox.bench.setups import with_torch_layers
+
+# By transformers' model type.
+_ARCHITECTURES = {"llama": "llama", "mistral": "llama", "qwen2": "qwen2", "qwen3": "qwen3", "gpt2": "gpt2"}
+_BLOCK = 32  # weights that share a scale
+
+
+def write_q8_0(model: Any, path: Path) -> None:
+    import gguf
+
+    config = model.config
+    if config.model_type not in _ARCHITECTURES:
+        raise ValueError(f"GGUF is written for {', '.join(_ARCHITECTURES)}, not for {config.model_type}")
+    architecture = _ARCHITECTURES[config.model_type]
+    writer = gguf.GGUFWriter(path, architecture)
+    writer.add_file_type(gguf.LlamaFileType.MOSTLY_Q8_0)
+    writer.add_quantization_version(gguf.GGML_QUANT_VERSION)
+    _describe(writer, config)
+
+    (known,) = (key for key, name in gguf.MODEL_ARCH_NAMES.items() if name == architecture)
+    names = gguf.get_tensor_name_map(known, config.num_hidden_layers)
+    quantized = gguf.GGMLQuantizationType.Q8_0
+    for name, weight in _weights(model, interleave=architecture == "llama"):
+        renamed = names.get_name(name, try_suffixes=(".weight", ".bias"))
+        if renamed is None:
+            raise ValueError(f"llama.cpp's {architecture} has no place for {name}")
+        values = weight.contiguous().numpy()
+        if weight.ndim == 2 and weight.shape[1] % _BLOCK == 0 and renamed != "position_embd.weight":
+            writer.add_tensor(renamed, gguf.quantize(values, quantized), raw_dtype=quantized)
+        else:
+            writer.add_tensor(renamed, values)
+    if (stretch := _rotary_stretch(model, architecture)) is not None:
+        writer.add_tensor("rope_freqs.weight", stretch.numpy())
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_tensors_to_file()
+    writer.close()
+
+
+def _describe(writer: Any, config: Any) -> None:
+    writer.add_tokenizer_model("none")
+    writer.add_vocab_size(config.vocab_size)
+    writer.add_context_length(config.max_position_embeddings)
+    writer.add_embedding_length(config.hidden_size)
+    writer.add_block_count(config.num_hidden_layers)
+    writer.add_head_count(config.num_attention_heads)
+    if config.model_type == "gpt2":
+        writer.add_feed_forward_length(config.n_inner or 4 * config.hidden_size)
+        writer.add_layer_norm_eps(config.layer_norm_epsilon)
+        return
+    if getattr(config, "sliding_window", None):
+        raise ValueError("llama.cpp would ignore this model's sliding window")
+    writer.add_feed_forward_length(config.intermediate_size)
+    writer.add_layer_norm_rms_eps(config.rms_norm_eps)
+    writer.add_head_count_kv(config.num_key_value_heads)
+    writer.add_rope_freq_base(config.rope_parameters["rope_theta"])
+    for add in (writer.add_key_length, writer.add_value_length, writer.add_rope_dimension_count):
+        add(_head_size(config))
+
+
+def _head_size(config: Any) -> int:
+    return getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
+
+
+def _weights(model: Any, interleave: bool) -> Iterator[tuple[str, torch.Tensor]]:
+    """Matrices as (outputs, inputs). A tied head is left out, and llama.cpp then reads the embeddings."""
+    tied = model.get_output_embeddings().weight is model.get_input_embeddings().weight
+    for name, parameter in with_torch_layers(model).named_parameters():
+        weight = parameter.detach()
+        if interleave and name.split(".")[-2] in ("q_proj", "k_proj"):
+            # transformers rotates channel i of a head with i + half, and llama.cpp's Llama 2i with 2i + 1.
+            weight = weight.unflatten(0, (-1, 2, _head_size(model.config) // 2)).transpose(1, 2).flatten(0, 2)
+        if not (tied and name == "lm_head.weight"):
+            yield name, weight
+
+
+def _rotary_stretch(model: Any, architecture: str) -> torch.Tensor | None:
+    """What a scaled rotary embedding divides each frequency by."""
+    rope = getattr(model.config, "rope_parameters", None)
+    if not rope or rope["rope_type"] == "default":
+        return None
+    if architecture != "llama" or rope["rope_type"] not in ("linear", "llama3"):
+        raise ValueError(f"GGUF is not written for {architecture} with {rope['rope_type']} rotary scaling")
+    frequencies = model.base_model.rotary_emb.inv_freq
+    return rope["rope_theta"] ** -(torch.arange(len(frequencies)) / len(frequencies)) / frequencies

@@ -1,0 +1,66 @@
+"""CTranslate2 in int8_float32. It reads its switches once in a process, so each setting has its own."""
+
+import copy
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from studies.peers.entrants import Checkpoint
+from torchapprox.bench.decoding import Continuation
+from torchapprox.bench.scoring import block_rows
+
+_SCRIPTS = Path(__file__).resolve().parents[2]
+
+
+class CTranslate2:
+    def __init__(self, checkpoint: Checkpoint, switches: Mapping[str, str]) -> None:
+        from ctranslate2.converters import TransformersConverter
+
+        def write(path: Path) -> None:
+            converter = TransformersConverter(checkpoint.name, trust_remote_code=False)
+            # Its own loading would accept a pickle. It takes apart the model that it is given.
+            converter.load_model = lambda *_, **__: copy.deepcopy(checkpoint.model)
+            converter.convert(str(path), quantization="int8_float32")
+
+        folder = checkpoint.converted("ctranslate2", ["ctranslate2"], write).absolute()
+        self.worker = subprocess.Popen(
+            [sys.executable, "-m", "studies.peers.ctranslate2_worker", str(folder)],
+            cwd=_SCRIPTS,
+            env={**os.environ, **switches},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        weakref.finalize(self, self.worker.communicate)  # the end of its input ends it
+
+    def logits(self, ids: torch.Tensor) -> Iterable[torch.Tensor]:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "logits.npy")
+            self._ask("logits", ids, str(path))
+            logits = torch.from_numpy(np.load(path))
+        return logits.split(block_rows(logits.shape[1]))
+
+    def prefill(self, ids: torch.Tensor) -> Callable[[], float]:
+        return partial(self._ask, "prefill", ids)
+
+    def decode(self, prompt: torch.Tensor, steps: int) -> Callable[[], Continuation]:
+        # The state after the prompt is kept for each thread count, so a count's first turn reads it, untimed.
+        return partial(self._ask, "decode", prompt, steps)
+
+    def _ask(self, job: str, ids: torch.Tensor, *more: object) -> Any:
+        assert self.worker.stdin and self.worker.stdout
+        request = [job, torch.get_num_threads(), ids[0].tolist(), *more]
+        print(json.dumps(request), file=self.worker.stdin, flush=True)
+        if not (answer := self.worker.stdout.readline()):
+            raise RuntimeError(f"CTranslate2's process ended with status {self.worker.wait()}")
+        return json.loads(answer)

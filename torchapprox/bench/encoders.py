@@ -1,0 +1,57 @@
+"""A text encoder's pass, and how far its output is from the exact one's."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import torch
+
+Encoder = Callable[[torch.Tensor], torch.Tensor]  # token ids (passages, context) to last hidden states
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """Sums of squares, so that the deviations of separate batches add."""
+
+    states_gap: float = 0.0
+    states: float = 0.0
+    means_gap: float = 0.0
+    means: float = 0.0
+
+    def __add__(self, other: "Deviation") -> "Deviation":
+        return Deviation(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+
+    @property
+    def error(self) -> float:
+        """The relative error of the last hidden state, in the Frobenius norm."""
+        return _relative(self.states_gap, self.states)
+
+    @property
+    def embedding_error(self) -> float:
+        """The same for each passage's mean over its tokens, which most sentence encoders give."""
+        return _relative(self.means_gap, self.means)
+
+
+def _relative(gap: float, size: float) -> float:
+    if size == 0:
+        return math.inf if gap else 0.0
+    return math.sqrt(gap / size)
+
+
+@torch.inference_mode()
+def encode(model: Any, ids: torch.Tensor) -> torch.Tensor:
+    """The pass that is timed. It has the mask that a tokenizer would give, since a model pays to read it."""
+    return model(input_ids=ids, attention_mask=torch.ones_like(ids))[0]
+
+
+def deviations(encoders: Mapping[str, Encoder], ids: torch.Tensor) -> dict[str, Deviation]:
+    """Each encoder's deviation on one batch. The first is the reference."""
+    found: dict[str, Deviation] = {}
+    for name, encoder in encoders.items():
+        states = encoder(ids).double()
+        if not found:
+            exact = states
+        parts = (states - exact, exact, (states - exact).mean(1), exact.mean(1))
+        found[name] = Deviation(*(part.square().sum().item() for part in parts))
+    return found
