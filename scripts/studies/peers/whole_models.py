@@ -46,7 +46,7 @@ def _onnxruntime(label: str, **settings: bool) -> Contender[Encoder]:
 DECODERS: dict[str, Contender[Decoder]] = {
     "stock": Contender(STOCK, entrants.stock_decoder),
     "llama.cpp:flash": _llama_cpp("flash attention", on_llama_cpp.Settings()),
-    "llama.cpp:flash-f32": _llama_cpp("flash attention, float32 cache", on_llama_cpp.Settings(cache="F32")),
+    "llama.cpp:flash-q8": _llama_cpp("flash attention, Q8_0 cache", on_llama_cpp.Settings(cache="Q8_0")),
     "llama.cpp:flash-128": _llama_cpp("flash attention, 128 at once", on_llama_cpp.Settings(micro_batch=128)),
     "llama.cpp:plain": _llama_cpp("plain attention", on_llama_cpp.Settings(flash_attention=False)),
     "llama.cpp:plain-128": _llama_cpp(
