@@ -3,8 +3,10 @@
 //   check LIBRARY      prints the processor's features, as the library finds them
 //   check LIBRARY SET  runs the kernels, and prints their names on a line that starts with "called:"
 #include "attention_checks.h"
+#include "block_checks.h"
 #include "layer_checks.h"
 #include "product_checks.h"
+#include "projection_checks.h"
 
 namespace {
 
@@ -39,7 +41,9 @@ int main(int count, char** arguments) {
   reinterpret_cast<UseThreads>(dlsym(library, "ta_use_threads"))(parallel_for, thread_count);
 
   check_layers();
+  check_projections();
   check_attentions();
+  check_blocks();
   check_products();
 
   printf("called:");

@@ -78,10 +78,10 @@ inline std::vector<double> sign_pattern(int64_t pattern, int64_t width, int64_t 
 
 // Up to a width of 1,024, float32 holds every sum exactly.
 inline void check_extreme_sums(int64_t count, int64_t width, bool bounded, int64_t loud) {
-  constexpr int64_t kOut = 16;
-  Weight weight(width, kOut, 0, bounded);
+  const int64_t out = width > 1024 ? 16 : 64;
+  Weight weight(width, out, 0, bounded);
   weight.layer.bias = nullptr;
-  for (int64_t n = 0; n < kOut; ++n) weight.set_channel(n, sign_pattern(n, width, loud)), weight.scales[n] = 1;
+  for (int64_t n = 0; n < out; ++n) weight.set_channel(n, sign_pattern(n, width, loud)), weight.scales[n] = 1;
   const Tiles tiles(weight, count);
   for (int64_t r = 0; r < count; ++r) {
     const std::vector<double> values = sign_pattern(r, width, loud);
@@ -90,11 +90,11 @@ inline void check_extreme_sums(int64_t count, int64_t width, bool bounded, int64
     for (int64_t k = 0; k < width; ++k) tiles.byte(r, k) = codes[k] + tiles.offset;
     tiles.scale(r) = 1;
   }
-  const Matrix found(count, kOut);
+  const Matrix found(count, out);
   call("multiply", &weight.layer, tiles, count, found, 0);
   for (int64_t r = 0; r < count; ++r) {
     const Codes codes = tiles.row(r);
-    for (int64_t n = 0; n < kOut; ++n)
+    for (int64_t n = 0; n < out; ++n)
       expect_near(found(r, n), static_cast<float>(weight.integer_sum(codes, n)), 0, "integer sum");
   }
 }
@@ -102,7 +102,7 @@ inline void check_extreme_sums(int64_t count, int64_t width, bool bounded, int64
 // A one-off product: the weight is rounded natively, and the caller gives the coefficients.
 inline void check_rounded_product(int64_t count, int64_t in, int64_t out, int64_t rank, bool transposed) {
   Weight weight(in, out, rank, true);
-  weight.layer.basis = weight.layer.bias = nullptr;
+  weight.layer.bias = weight.layer.basis = nullptr;
   const Matrix factor(in, out, 5, transposed), rows(count, in), coefficients(count, rank), found(count, out);
   call("round_weight", factor, in, out, transposed ? 1 : factor.stride, transposed ? factor.stride : 1,
        weight.input_scale, weight.codes, weight.scales);
@@ -129,28 +129,6 @@ inline void check_rounded_product(int64_t count, int64_t in, int64_t out, int64_
   });
 }
 
-inline void check_activation(int64_t kind, int64_t count) {
-  const Buffer<float> from(count), to(count);
-  for (int64_t i = 0; i < count; ++i) from[i] = uniform() * (i % 7 ? 8 : 200);
-  call("activation", kind, from, to, count);
-  for (int64_t i = 0; i < count; ++i)
-    expect_near(to[i], activated(kind, from[i]), 5e-7 * std::fabs(from[i]), "activation");
-}
-
-inline void check_fingerprint(int64_t count, int64_t width) {
-  const Matrix rows(count, width, 3), dense(count, width);
-  dense.each([&](int64_t r, int64_t k, float& value) { value = rows(r, k); });
-  const auto fingerprint = [&](const Matrix& matrix) {
-    uint64_t result = 0;
-    call("fingerprint", matrix, count, matrix.stride, width, &result);
-    return result;
-  };
-  const uint64_t original = fingerprint(rows);
-  expect(fingerprint(dense) == original, "the stride changes the fingerprint");
-  rows(count - 1, width - 1) *= -1;
-  expect(fingerprint(rows) != original, "a change leaves the fingerprint");
-}
-
 inline void check_peak(bool integer) {
   int64_t once = 0, thrice = 0;
   call("peak", integer, 1, &once);
@@ -170,8 +148,9 @@ inline void check_layers() {
         CASE(check_layer, count, 1 + below(330), 16 * panels - below(16), 4 + 4 * below(5), bounded, below(5));
       }
     }
+    for (int count = 1; count <= 4; ++count) CASE(check_layer, count, 70, 16 * (17 + count) - 3, 4, bounded, count - 1);
     for (const int loud : {32, 8, 4, 2, 1}) {
-      for (const int count : {1, 2, 16}) CASE(check_extreme_sums, count, 1024, bounded, loud);
+      for (const int count : {1, 2, 4, 16}) CASE(check_extreme_sums, count, 1024, bounded, loud);
     }
     CASE(check_extreme_sums, 16, 4096, bounded, 32);
   }
@@ -182,10 +161,5 @@ inline void check_layers() {
     CASE(check_rounded_product, 7, 130, 83, 4, transposed);
     CASE(check_rounded_product, 3, 1000, 16, 8, transposed);
   }
-  for (int kind = 1; kind <= 4; ++kind) {
-    for (const int count : {1, 67, 1000}) CASE(check_activation, kind, count);
-  }
-  CASE(check_activation, 1, 32768 + 5);
-  for (const int width : {1, 33, 130}) CASE(check_fingerprint, 5, width);
   for (const bool integer : {false, true}) CASE(check_peak, integer);
 }

@@ -60,7 +60,9 @@ struct Layer {
   int64_t in_features, out_features, rank, bounded;
   const float *input_scale, *basis, *projected;
   const int8_t* codes;
-  const float *scales, *bias;
+  const float* scales;
+  const void* bias;
+  int64_t bias_type;
 };
 
 struct Weight {

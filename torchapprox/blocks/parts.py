@@ -88,10 +88,13 @@ class Parts:
                         method = None
                 if not (is_stock(method) and is_stock(getattr(kind, name))):
                     raise Unsupported(f"{path or 'the block'} has a {name} of its own")
+            for name, function in vars(module).get("_kernel_funcs", {}).items():
+                if self.snapshot.get(vars(function), "forward") is not None:
+                    raise Unsupported(f"{path} has another kernel for {name}")
         code = vars(sys.modules[stock_class(block).__module__])
         for name in _FUNCTIONS:
             function = self.snapshot.get(code, name) if name in code else None
-            if inspect.isfunction(function) and not is_stock(function):
+            if function is not None and not is_stock(function):
                 raise Unsupported(f"transformers' {name} has been replaced")
 
     def hold(self, block: nn.Module) -> bool:

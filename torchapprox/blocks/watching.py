@@ -29,7 +29,15 @@ def is_idle(hook: Callable[..., Any]) -> bool:
     return all(key.endswith(("hidden_states", "hidden_states_layers")) for key in collector.get() or ())
 
 
-def is_stock(function: Any) -> bool:
+def _package_of(function: Any) -> str:
     """Goes by where the code was defined, which `functools.wraps` does not disguise."""
-    home = getattr(function, "__globals__", {}).get("__name__", "")
-    return home.partition(".")[0] in ("torch", "transformers", "torchapprox")
+    return getattr(function, "__globals__", {}).get("__name__", "").partition(".")[0]
+
+
+def is_stock(function: Any) -> bool:
+    # The `kernels` package wraps methods and functions, only to route calls to `_kernel_funcs`.
+    if isinstance(function, nn.Module):
+        return _package_of(type(function).forward) == "kernels" and not watched(function)
+    if _package_of(function) == "kernels":
+        return is_stock(getattr(function, "__wrapped__", None))
+    return _package_of(function) in ("torch", "transformers", "torchapprox")
