@@ -1,7 +1,7 @@
 // The int8 product of prepared rows and rounded weights, with scales, bias and the first-order terms in its epilogue.
 #pragma once
 #include "kernels/output.h"
-#include "kernels/tile_dot.h"
+#include "kernels/tile_stream.h"
 #ifdef TA_SHORT_SUMS
 #include "kernels/tile_short.h"
 #endif
@@ -12,8 +12,7 @@ namespace {
 // small, so that the next one is fetched from the start.
 constexpr int64_t kChunkBytes = kTilePanels > 1 ? 192 << 10 : 96 << 10;
 constexpr int64_t kSmallChunkBytes = 12 << 10, kFewRowsBytes = 160 << 10;
-constexpr int64_t kWidestChunk = 32;  // panels
-constexpr int kStreamRows = 4;        // up to here memory is the limit, and one pass is quickest
+constexpr int64_t kWidestChunk = 32, kStreamedChunk = 96;  // panels
 
 // Finishes one tile: `sums` and `bias` start at `panel`. It writes whole panels.
 template <int kRows, int kPanels>
@@ -42,9 +41,9 @@ struct Plan {
     short_sums = layer.bounded && !stream;
     if (short_sums) offset_vectors *= layer.blocks() * (kBlock / kRun);
 #endif
-    const bool few = !stream && rows * layer.blocks() * kBlock <= kFewRowsBytes;
+    const bool few = rows * layer.blocks() * kBlock <= kFewRowsBytes;
     const int64_t fitting = lesser((few ? kSmallChunkBytes : kChunkBytes) / layer.panel_bytes(), kWidestChunk);
-    chunk = greater<int64_t>(fitting / kTilePanels, 1) * kTilePanels;
+    chunk = stream ? kStreamedChunk : greater<int64_t>(fitting / kTilePanels, 1) * kTilePanels;
   }
 
   size_t scratch_bytes() const {
@@ -55,7 +54,7 @@ struct Plan {
 #ifdef TA_SHORT_SUMS
     if (short_sums) return short_offsets(layer, weights, offsets);
 #endif
-    if (!stream) dot_offsets(layer, weights, offsets);
+    dot_offsets(layer, weights, offsets);
   }
 
   template <int kRows, int kPanels>
@@ -64,12 +63,14 @@ struct Plan {
 #ifdef TA_SHORT_SUMS
     if (short_sums) return short_tile<kRows>(layer, codes, weights, offsets, ahead, sums);
 #endif
-    if constexpr (kRows <= kStreamRows) {
-      if (stream) return dot_tile<kRows, kPanels, true>(layer, codes, weights, offsets, ahead, sums);
-    }
-    dot_tile<kRows, kPanels, false>(layer, codes, weights, offsets, ahead, sums);
+    dot_tile<kRows, kPanels>(layer, codes, weights, offsets, ahead, sums);
   }
 };
+
+TA_INLINE void prefetch_epilogue(const Layer& layer, int64_t panel) {
+  __builtin_prefetch(layer.scales + panel * kPanel);
+  for (int64_t i = 0; i < layer.rank; ++i) __builtin_prefetch(layer.projected + (panel * layer.rank + i) * kPanel);
+}
 
 // The panels [begin, end), while tiles of rows pass them.
 struct Chunk {
@@ -95,9 +96,7 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
       Ints* offsets = chunk.offsets + (panel - chunk.begin) * plan.offset_vectors;
       for (int p = 0; p < panels.value; ++p) {
         if (is_first) {
-          __builtin_prefetch(layer.scales + (panel + p) * kPanel);
-          const float* projected = layer.projected + (panel + p) * layer.rank * kPanel;
-          for (int64_t i = 0; i < layer.rank; ++i) __builtin_prefetch(projected + i * kPanel);
+          prefetch_epilogue(layer, panel + p);
           plan.find_offsets(layer, weights + p * panel_bytes, offsets + p * plan.offset_vectors);
         }
         TA_UNROLL for (int r = 0; r < kRows; ++r) {
@@ -115,11 +114,32 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
   if (!direct) output.write(chunk.values, pitch, top, kRows, first, columns);
 }
 
+// The same for the only tile of a call. Each stream takes one run of the chunk's panels.
+template <int kRows>
+void stream_chunk(const Layer& layer, const PreparedTile& rows, const Chunk& chunk, const Output& output) {
+  const int64_t panels = chunk.end - chunk.begin, run = ceil_div(panels, kStreams<kRows>), pitch = panels * kPanel;
+  for (int64_t step = 0; step < run; ++step) {
+    with_count<kStreams<kRows>>(ceil_div(panels - step, run), [&](auto streams) {
+      const int64_t panel = chunk.begin + step;
+      for (int s = 0; s < streams.value; ++s) prefetch_epilogue(layer, panel + s * run);
+      Sums sums[streams.value];
+      stream_tile<kRows, streams.value>(layer, rows.codes, layer.codes + panel * layer.panel_bytes(),
+                                        run * layer.panel_bytes(), sums);
+      for (int s = 0; s < streams.value; ++s) {
+        const int64_t column = (step + s * run) * kPanel;
+        finish<kRows, 1>(layer, rows, sums[s], panel + s * run, chunk.bias + column, chunk.values + column, pitch);
+      }
+    });
+  }
+  const int64_t first = chunk.begin * kPanel;
+  output.write(chunk.values, pitch, 0, kRows, first, lesser(pitch, layer.out_features - first));
+}
+
 // `memory` has the plan's scratch_bytes.
 inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, const Piece& piece, const Output& output,
                            void* memory) {
   constexpr int64_t kRunLines = kTilePanels * kRun * kPanel / 64;
-  const int64_t lines = plan.stream ? 0 : ceil_div(kRunLines, ceil_div(piece.bottom - piece.top, kTileRows));
+  const int64_t lines = ceil_div(kRunLines, ceil_div(piece.bottom - piece.top, kTileRows));
   const int64_t step = round_up(ceil_div(piece.end - piece.begin, ceil_div(piece.end - piece.begin, plan.chunk)), kTilePanels);
   Chunk chunk;
   chunk.bias = static_cast<float*>(memory);
@@ -130,6 +150,11 @@ inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, co
     chunk.ahead = {layer.codes + chunk.end * layer.panel_bytes(), lines};
     chunk.ahead_end = layer.codes + lesser(chunk.end + step, piece.end) * layer.panel_bytes();
     widen_bias(layer, chunk.begin * kPanel, (chunk.end - chunk.begin) * kPanel, chunk.bias);
+    if (plan.stream) {
+      const PreparedTile rows(layer, tiles, 0);
+      with_count<kStreamRows>(piece.bottom, [&](auto height) { stream_chunk<height.value>(layer, rows, chunk, output); });
+      continue;
+    }
     for (int64_t top = piece.top; top < piece.bottom; top += kTileRows) {
       with_count<kTileRows>(piece.bottom - top, [&](auto height) {
         const PreparedTile rows(layer, tiles, top / kTileRows);

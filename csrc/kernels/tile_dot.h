@@ -23,24 +23,19 @@ struct Lookahead {
   }
 };
 
-// With kStream the weights are read once, from memory: the tile prefetches them and finds the share of
-// kDotOffset itself. Otherwise `offsets` holds that share, negated, from dot_offsets.
-template <int kRows, int kPanels, bool kStream>
+// `offsets` holds the share of kDotOffset, negated, from dot_offsets.
+template <int kRows, int kPanels>
 void dot_tile(const Layer& layer, const uint8_t* codes, const int8_t* weights, const Ints* offsets, Lookahead ahead,
               Sums& out) {
   constexpr int kVectors = kPanels * kPanelVectors;
-  constexpr bool kOwnOffsets = kStream && kDotOffset != 0;
   const int64_t blocks = layer.blocks(), panel_bytes = layer.panel_bytes();
-  Ints sums[kRows][kVectors] = {}, excess[kVectors] = {};
+  Ints sums[kRows][kVectors] = {};
   for (int64_t block = 0; block < blocks; ++block, codes += kBlockStride) {
-    if constexpr (!kStream) ahead.fetch(), ahead.fetch();
+    ahead.fetch(), ahead.fetch();
     _Pragma("GCC unroll 2") for (int at = 0; at < kBlock; at += 4, weights += kStepBytes) {
       Ints columns[kVectors];
       TA_UNROLL for (int v = 0; v < kVectors; ++v) {
-        const int8_t* from = weights + v / kPanelVectors * panel_bytes + v % kPanelVectors * sizeof(Ints);
-        if (kStream && v % kPanelVectors == 0) __builtin_prefetch(from + kPrefetchBytes);
-        columns[v] = load<Ints>(from);
-        if constexpr (kOwnOffsets) excess[v] = dot(excess[v], (Ints)(Bits{} + 0x80808080), columns[v]);
+        columns[v] = load<Ints>(weights + v / kPanelVectors * panel_bytes + v % kPanelVectors * sizeof(Ints));
       }
       TA_UNROLL for (int r = 0; r < kRows; ++r) {
         const Ints four = splat_word(codes + r * kBlock + at);
@@ -52,7 +47,7 @@ void dot_tile(const Layer& layer, const uint8_t* codes, const int8_t* weights, c
     TA_UNROLL for (int v = 0; v < kVectors; ++v) {
       // Unsigned, because sums with the offset in them may have wrapped.
       Bits sum = (Bits)sums[r][v];
-      if constexpr (kDotOffset != 0) sum += kStream ? -(Bits)excess[v] : (Bits)offsets[v];
+      if constexpr (kDotOffset != 0) sum += (Bits)offsets[v];
       out.values[r][v] = (Ints)sum;
     }
   }
