@@ -10,6 +10,7 @@ from transformers.pytorch_utils import Conv1D
 from torchapprox.ops import native
 from torchapprox.ops.projection import BoundProjection, dense_projection
 from torchapprox.ops.snapshot import Snapshot, Unsupported
+from torchapprox.ops.values import is_plain
 
 _NATIVE_WITH = {
     torch.bfloat16: ("avx512_bf16", "amx_bf16", "bf16"),
@@ -40,7 +41,7 @@ class InFloat32(nn.Module):
         if not native.unobserved() or torch.is_autocast_enabled("cpu"):
             return super().forward(input)
         weight, bias, transposed = self.weight, self.bias, isinstance(self, Conv1D)
-        if not (native.serves(weight) and input.dtype is weight.dtype and is_emulated(weight.dtype)):
+        if not (is_plain(weight) and input.dtype is weight.dtype and is_emulated(weight.dtype)):
             return super().forward(input)
         try:
             snapshot = Snapshot()

@@ -39,7 +39,7 @@ class Snapshot:
         self._aliases.append(tensor.detach())
         if tensor.is_floating_point():
             self._floats.append(tensor)
-            if tensor.dim() > 1:  # it could be transposed where it lies
+            if tensor.dim() == 2:  # it could be transposed where it lies
                 self._matrices.append((tensor, self._aliases[-1]))
         return self._addresses[-1]
 

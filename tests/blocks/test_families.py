@@ -1,0 +1,190 @@
+"""The contract of every family: its native block gives what its modules give."""
+
+import dataclasses
+
+import pytest
+import torch
+import transformers as tf
+from block_families import DECODERS, FAMILIES, assert_agree, blocks_of, inputs, on_modules, patched, stock
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torchapprox as ta
+from torchapprox.blocks import fusion
+from torchapprox.ops import native
+
+DTYPES = [torch.float32, torch.bfloat16, torch.float16]
+TEXT = [family for family in FAMILIES if family != "vit"]
+WITH_STATIC_CACHE = [family for family in DECODERS if family != "gpt_neo"]  # its windows ignore such a cache
+
+pytestmark = pytest.mark.usefixtures("native_runs")
+
+
+def test_every_family_is_under_contract():
+    assert {family.replace("-", "_") for family in FAMILIES} == set(fusion.FAMILIES)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_blocks_agree_with_their_modules(family, dtype, native_kernel, native_runs, kit):
+    model, given = patched(family, dtype), inputs(family, dtype)
+    assert "blocks: 2 of 2 run natively" in str(ta.report(model))
+    found, wanted = (each(**given, output_hidden_states=True) for each in (model, on_modules(model)))
+    assert len(native_runs) == 2
+    for ours, theirs in zip(
+        (found[0], *found.hidden_states), (wanted[0], *wanted.hidden_states), strict=True
+    ):
+        assert_agree(ours, theirs)
+    exact = stock(family).double()(**inputs(family, torch.float64))[0]
+    assert kit.error(found[0], exact) < 1.1 * kit.error(wanted[0], exact)
+
+
+@pytest.mark.parametrize(
+    ("family", "changes"),
+    [
+        *((family, {}) for family in FAMILIES),
+        (
+            "opt",
+            {"do_layer_norm_before": False, "enable_bias": False, "layer_norm_elementwise_affine": False},
+        ),
+        ("gpt2", {"scale_attn_weights": False, "activation_function": "relu"}),
+        ("llama", {"attention_bias": True, "mlp_bias": True, "hidden_act": "gelu_pytorch_tanh"}),
+        ("llama", {"rope_parameters": {"rope_type": "yarn", "factor": 4.0, "rope_theta": 1e4}}),
+    ],
+)
+def test_with_one_rounded_layer_the_rest_is_exact(family, changes, native_runs):
+    last = blocks_of(patched(family))[0].family.feed_forward_out
+    for index in (0, 1):
+        model = ta.patch(stock(family, **changes), ta.ApproxConfig(include=[f"*.{index}.{last}"]))
+        native_runs.clear()
+        found, wanted = (
+            each(**inputs(family), output_hidden_states=True).hidden_states[index + 1]
+            for each in (model, on_modules(model))
+        )
+        errors = (found - wanted).norm(dim=-1) / wanted.norm(dim=-1)
+        assert errors.quantile(0.8) < 1e-5 and errors.max() < 5e-3  # a few rows round a code the other way
+        assert len(native_runs) == 1
+
+
+@pytest.mark.parametrize("implementation", [None, "eager"])
+@pytest.mark.parametrize("hidden", [slice(0, 7), slice(15, None), slice(3, 20, 2)])
+@pytest.mark.parametrize("family", TEXT)
+def test_padding(family, hidden, implementation, native_runs, kit):
+    model, tokens = patched(family), kit.tokens()
+    if implementation:
+        model.set_attn_implementation(implementation)
+    mask = torch.ones_like(tokens)
+    mask[0, hidden] = 0
+    assert_agree(*(each(tokens, attention_mask=mask)[0][mask.bool()] for each in (model, on_modules(model))))
+    assert len(native_runs) == 2
+
+
+@pytest.mark.parametrize("family", DECODERS)
+def test_packed_sequences_and_masks_of_ones_own(family, native_runs, kit):
+    model, tokens = patched(family), kit.tokens(1)
+    positions = torch.cat([torch.arange(9), torch.arange(15)])[None]
+    bias = torch.randn(1, 1, 24, 24) + torch.full((24, 24), -torch.inf).triu(1)
+    for options in (
+        {"position_ids": positions, "use_cache": False},
+        {"attention_mask": bias, "position_ids": positions},
+    ):
+        assert_agree(*(each(tokens, **options).logits for each in (model, on_modules(model))))
+    assert len(native_runs) == 4
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("family", "static"),
+    [*((family, False) for family in DECODERS), *((family, True) for family in WITH_STATIC_CACHE)],
+)
+def test_caches(family, static, dtype, native_runs, kit):
+    model, tokens = patched(family, dtype), kit.tokens()
+    mask = torch.ones_like(tokens)
+    mask[0, :3] = 0
+    results = []
+    for each in (model, on_modules(model)):
+        cache = (
+            tf.StaticCache(each.config, max_cache_len=24) if static else tf.DynamicCache(config=each.config)
+        )
+        steps = [
+            each(tokens[:, start:end], attention_mask=mask[:, :end], past_key_values=cache).logits
+            for start, end in ((0, 5), (5, 6), (6, 21), (21, 22), (22, 24))
+        ]
+        layer = cache.layers[1]
+        assert layer.get_seq_length() == 24
+        results.append((torch.cat(steps, 1)[mask.bool()], layer.keys[1], layer.values[1]))
+    assert len(native_runs) == 10
+    for found, wanted in zip(*results, strict=True):
+        assert_agree(found, wanted)
+
+
+@pytest.mark.parametrize("family", TEXT)
+@settings(max_examples=6)
+@given(
+    dtype=st.sampled_from(DTYPES), rows=st.integers(1, 3), short=st.integers(1, 20), more=st.integers(1, 40)
+)
+def test_later_tokens_and_other_rows_change_no_bit(family, dtype, rows, short, more, kit):
+    model, tokens = patched(family, dtype).base_model, kit.tokens(rows, short + more)
+    mask = torch.ones_like(tokens)
+    if family not in DECODERS:
+        mask[0, short:] = 0
+    assert torch.equal(model(tokens, attention_mask=mask)[0][:1, :short], model(tokens[:1, :short])[0])
+
+
+@pytest.mark.parametrize("family", ["opt", "gpt_neo", "llama", "mistral"])
+def test_decoding_gives_the_bits_of_a_prefill_on_any_threads(family, kit):
+    model, tokens = patched(family, torch.bfloat16), kit.tokens(1, 90)
+    whole, cache = model(tokens).logits, tf.DynamicCache(config=model.config)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        steps = [model(token, past_key_values=cache).logits for token in tokens.split(1, dim=1)]
+    finally:
+        torch.set_num_threads(threads)
+    assert torch.equal(torch.cat(steps, 1), whole)
+
+
+def _swapped_norms(family):
+    return {"attention_norm": family.feed_forward_norm, "feed_forward_norm": family.attention_norm}
+
+
+@pytest.mark.parametrize(
+    ("family", "mistake"),
+    [
+        *((family, _swapped_norms) for family in FAMILIES),
+        ("llama", lambda family: {"feed_forward_in": family.feed_forward_in[::-1]}),
+        ("bert", lambda family: {"attention_in": family.attention_in[::-1]}),
+        ("vit", lambda family: {"norm_first": False}),
+        ("opt", lambda family: {"scale": 0.124}),
+        ("gpt_neo", lambda family: {"own_mask": None}),
+        ("qwen3", lambda family: {"head_norms": family.head_norms[::-1]}),
+    ],
+)
+def test_a_wrong_description_is_caught_when_patching(family, mistake, monkeypatch, native_runs):
+    kind = type(blocks_of(patched(family))[0])
+    monkeypatch.setattr(kind, "family", dataclasses.replace(kind.family, **mistake(kind.family)))
+    with pytest.warns(UserWarning, match="a trial of the native block against the modules failed"):
+        model = ta.patch(stock(family))
+    assert "blocks: 0 of 2 run natively" in str(ta.report(model))
+    assert_agree(model(**inputs(family))[0], on_modules(model)(**inputs(family))[0])
+    assert not native_runs
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_reloaded_checkpoint_runs_natively(family, tmp_path, native_runs):
+    model, given = patched(family), inputs(family)
+    model.save_pretrained(tmp_path)
+    assert torch.equal(type(model).from_pretrained(tmp_path)(**given)[0], model(**given)[0])
+    assert len(native_runs) == 4
+
+
+def test_the_report_says_why_blocks_stay_on_their_modules(native_runs, kit):
+    unfused = ta.patch(stock("llama"), ta.ApproxConfig(fuse=False))
+    unfused(kit.tokens())
+    assert not blocks_of(unfused) and "it was not fused" in str(ta.report(unfused))
+    assert "MixtralDecoderLayer has no native form" in str(ta.report(kit.patched("mixtral")))
+    model = patched("llama")
+    with native.using_kernel(native.REFERENCE):
+        model(kit.tokens())
+        assert "there is no native kernel" in str(ta.report(model))
+    assert not native_runs
