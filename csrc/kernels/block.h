@@ -1,4 +1,4 @@
-// A whole transformer block, described by data. torchapprox/ops/block.py is the Python side of this.
+// A whole transformer block, described by data. ops/block.py and ops/chain.py are the Python side of this.
 // Everything between its edges is float32, apart from the keys and values, which have the model's type.
 #pragma once
 #include "kernels/attention.h"
@@ -26,9 +26,10 @@ struct Block {
 enum Half : int64_t { kProject = 1, kAttendAndFeedForward = 2 };
 
 struct Pass {
+  const Block* block;
   int64_t halves, batch, tokens, type;
-  void *input, *output;  // [batch * tokens][width], of `type`
-  float* stream;         // the same in float32, or null. It is `output` for a float32 model
+  void *input, *output;  // [batch * tokens][width], of `type`. Either is null where `stream` joins two passes
+  float* stream;         // the same in float32. It is `output` for a float32 model
   int64_t carried;       // whether `stream` holds what the block before this one rounded to give `input`
   float* queries;        // [batch * tokens][query_width], or null
   void *cosines, *sines;  // [batch or 1][tokens][head_size], of `type`; or null
@@ -63,7 +64,7 @@ inline void refresh(Values input, float* stream, int64_t count) {
 
 class BlockRun {
  public:
-  BlockRun(const Block& block, const Pass& pass) : block_(block), pass_(pass), rows_(pass.batch * pass.tokens) {}
+  explicit BlockRun(const Pass& pass) : block_(*pass.block), pass_(pass), rows_(pass.batch * pass.tokens) {}
 
   Status run() {
     if (!allocate()) return ta::kOutOfMemory;
@@ -95,20 +96,19 @@ class BlockRun {
                         Siblings(block_.feed_forward_in, block_.feed_forward_count).input_bytes(step_)),
                 greater(block_.attention_out.input_bytes(step_), block_.feed_forward_out.input_bytes(step_)));
     const int64_t key_bytes = pass_.key.values.data ? 0 : rows_ * block_.key_width() * size_of(pass_.type);
-    const int64_t sizes[] = {input_bytes, step_ * pitch_ * 4, pass_.stream ? 0 : rows_ * block_.width * 4,
-                             pass_.queries ? 0 : rows_ * block_.query_width() * 4, key_bytes, key_bytes};
-    int64_t starts[7] = {};
-    for (int i = 0; i < 6; ++i) starts[i + 1] = starts[i] + round_up(sizes[i], 64);
-    char* memory = static_cast<char*>(ta::scratch(ta::Scratch::kCaller, starts[6]));
+    const int64_t sizes[] = {input_bytes, step_ * pitch_ * 4, pass_.queries ? 0 : rows_ * block_.query_width() * 4,
+                             key_bytes, key_bytes};
+    int64_t starts[6] = {};
+    for (int i = 0; i < 5; ++i) starts[i + 1] = starts[i] + round_up(sizes[i], 64);
+    char* memory = static_cast<char*>(ta::scratch(ta::Scratch::kCaller, starts[5]));
     if (!memory) return false;
     inputs_ = memory;
     slab_ = reinterpret_cast<float*>(memory + starts[1]);
-    if (!pass_.stream) pass_.stream = reinterpret_cast<float*>(memory + starts[2]);
-    if (!pass_.queries) pass_.queries = reinterpret_cast<float*>(memory + starts[3]);
+    if (!pass_.queries) pass_.queries = reinterpret_cast<float*>(memory + starts[2]);
     if (key_bytes) {
       const int64_t head = pass_.tokens * block_.head_size;
-      pass_.key = {{memory + starts[4], pass_.type}, block_.key_heads * head, head, block_.head_size};
-      pass_.value = pass_.key, pass_.value.values.data = memory + starts[5];
+      pass_.key = {{memory + starts[3], pass_.type}, block_.key_heads * head, head, block_.head_size};
+      pass_.value = pass_.key, pass_.value.values.data = memory + starts[4];
     }
     return true;
   }
@@ -136,7 +136,7 @@ class BlockRun {
     const Siblings siblings(block_.attention_in, block_.attention_count, inputs_, step_);
     const Status fed = feed(siblings, count, [&](int64_t r, float* spare) {
       float* row = stream(top + r);
-      (pass_.carried ? refresh : widen)(Values{pass_.input, pass_.type} + (top + r) * width, row, width);
+      if (pass_.input) (pass_.carried ? refresh : widen)(Values{pass_.input, pass_.type} + (top + r) * width, row, width);
       if (!block_.norm_first) return row;
       normalise(block_.attention_norm, row, spare, width);
       return spare;
@@ -184,11 +184,12 @@ class BlockRun {
     outputs[0].activation = block_.activation, outputs[1].combine = Combine::kMultiply;
     if (const Status status = multiply(siblings, count, outputs, siblings.count > 1)) return status;
     if (const Status status = add_to_stream(block_.feed_forward_out, slab_, pitch_, top, count)) return status;
-    if (block_.norm_first && pass_.stream == pass_.output) return ta::kOk;
+    const bool narrows = pass_.output && pass_.output != pass_.stream;
+    if (block_.norm_first && !narrows) return ta::kOk;
     return each_row(count, 0, [&](int64_t r, void*) {
       float* row = stream(top + r);
       if (!block_.norm_first) normalise(block_.feed_forward_norm, row, row, width);
-      if (pass_.stream != pass_.output) narrow(row, Values{pass_.output, pass_.type} + (top + r) * width, width);
+      if (narrows) narrow(row, Values{pass_.output, pass_.type} + (top + r) * width, width);
     });
   }
 
@@ -201,7 +202,11 @@ class BlockRun {
 
 }  // namespace
 
-TA_KERNEL(block)(const Block* block, const void* pass) {
-  BlockRun run(*block, load<Pass>(pass));
-  return as_team([&] { return run.run(); });
+// `passes` need not be aligned.
+TA_KERNEL(blocks)(const char* passes, int64_t count) {
+  return as_team([&] {
+    Status status = ta::kOk;
+    for (int64_t i = 0; i < count && !status; ++i) status = BlockRun(load<Pass>(passes + i * sizeof(Pass))).run();
+    return status;
+  });
 }

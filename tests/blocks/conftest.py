@@ -3,7 +3,7 @@ import torch
 
 from torchapprox.blocks import proof
 from torchapprox.ops import native
-from torchapprox.ops.block import BoundBlock
+from torchapprox.ops.chain import Chain
 
 
 @pytest.fixture
@@ -11,7 +11,7 @@ def native_runs(monkeypatch):
     """One entry for each call of a native block, apart from its trial."""
     if native.kernel_name() == native.REFERENCE:
         pytest.skip("there is no native kernel")
-    runs, run, trial = [], BoundBlock.run, proof._difference
+    runs, run, trial = [], Chain.add, proof._difference
 
     def uncounted(*arguments):
         before = len(runs)
@@ -20,7 +20,7 @@ def native_runs(monkeypatch):
         finally:
             del runs[before:]
 
-    monkeypatch.setattr(BoundBlock, "run", lambda *arguments: (runs.append(1), run(*arguments))[1])
+    monkeypatch.setattr(Chain, "add", lambda *arguments: (runs.append(1), run(*arguments))[1])
     monkeypatch.setattr(proof, "_difference", uncounted)
     with torch.no_grad():
         yield runs

@@ -10,6 +10,7 @@ from torchapprox.blocks import activations, attention, dense
 from torchapprox.blocks.native_block import STATE, NativeBlock
 from torchapprox.blocks.parts import stock_class
 from torchapprox.blocks.proof import FAILED
+from torchapprox.blocks.stack import NativeStack
 
 FAMILIES = (
     *("opt", "gpt_neo", "gpt2", "llama", "mistral", "qwen2", "qwen3"),
@@ -40,6 +41,9 @@ def fuse(model: nn.Module) -> list[str]:
             module.__class__ = subclass
         elif type(module) in dense.SUBCLASSES and dense.is_in_16_bits(module):
             module.__class__ = dense.SUBCLASSES[type(module)]
+    for module in model.modules():
+        if type(module) is nn.ModuleList and any(isinstance(each, NativeBlock) for each in module):
+            module.__class__ = NativeStack
     lines = []
     if attention.use_kernel(model) or any(
         hasattr(module, "uses_attention_kernel") for module in model.modules()

@@ -48,12 +48,19 @@ class NativeBlock(nn.Module):
             # accelerate and FSDP find blocks by this name. Pickle reads `__qualname__`.
             cls.__name__ = stock.__name__
         super().__init_subclass__(**kwargs)
+        if family is not None:
+            cls.native_forward = cls.forward  # type: ignore[attr-defined]  # as transformers has wrapped it
 
     def _reading(self) -> _Reading:
         reading = vars(self).get(STATE)
         if reading is None or reading.family is not self.family or not reading.parts.hold(self):
             reading = vars(self)[STATE] = _Reading(self)
         return reading
+
+    def current_plan(self) -> Plan | None:
+        """None if a part needs the modules."""
+        reading = self._reading()
+        return None if reading.parts.hooked() else reading.plan
 
     def reason_for_modules(self) -> str | None:
         """Why a plain call, with no gradient, would not run natively now."""
@@ -74,18 +81,18 @@ class NativeBlock(nn.Module):
         return super()._apply(fn, recurse)
 
 
+def may_run_natively() -> bool:
+    """False if something about the process, or this thread, needs the modules of every block."""
+    plain = native.unobserved() and not (hooks_everywhere() or torch.is_autocast_enabled("cpu"))
+    return plain and native.kernel_name() != native.REFERENCE
+
+
 def _forward_for(stock: Any) -> Callable[..., Any]:
     @functools.wraps(stock.forward)
     def forward(self: NativeBlock, *args: Any, **kwargs: Any) -> Any:
-        plain = native.unobserved() and not (hooks_everywhere() or torch.is_autocast_enabled("cpu"))
-        if plain and native.kernel_name() != native.REFERENCE:
-            reading = self._reading()
-            if (
-                reading.plan
-                and not reading.parts.hooked()
-                and (out := reading.plan.run(args, kwargs)) is not None
-            ):
-                return out
+        plan = self.current_plan() if may_run_natively() else None
+        if plan and (out := plan.run(args, kwargs)) is not None:
+            return out
         return stock.forward(self, *args, **kwargs)
 
     return forward

@@ -12,6 +12,7 @@ from torchapprox.blocks.describing import describe
 from torchapprox.blocks.family import Family
 from torchapprox.blocks.parts import Parts, stock_class
 from torchapprox.ops.block import BoundBlock, Context
+from torchapprox.ops.chain import Chain
 from torchapprox.ops.snapshot import Unsupported
 from torchapprox.ops.values import is_plain
 
@@ -32,7 +33,7 @@ class Plan:
     def __init__(self, block: nn.Module, family: Family, parts: Parts) -> None:
         """Raises `Unsupported`."""
         self.description = describe(block, family, parts)
-        self.bound, self._snapshot = BoundBlock(self.description), parts.snapshot
+        self.bound = BoundBlock(self.description, parts.snapshot)
         self._returns_weights = family.returns_weights
         self._names = _parameter_names(stock_class(block))
         self.cache_name = next((name for name in _CACHE_NAMES if name in self._names), None)
@@ -50,6 +51,16 @@ class Plan:
 
     def run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """What the block's `forward` returns. None, with nothing changed, if the modules must run."""
+        if (chain := self.join(args, kwargs, None)) is None:
+            return None
+        chain.finish()
+        return self.result(chain)
+
+    def result(self, chain: Chain) -> Any:
+        return (chain.output, None) if self._returns_weights else chain.output
+
+    def join(self, args: tuple[Any, ...], kwargs: dict[str, Any], chain: Chain | None) -> Chain | None:
+        """Adds the call to `chain`, or finishes that and starts another. None if the modules must run."""
         given = dict(zip(self._names, args, strict=False), **kwargs)
         if len(given) != len(args) + len(kwargs):
             return None
@@ -69,15 +80,23 @@ class Plan:
             inputs = hidden, mask, *(angles or ())
             if (
                 any(each is not None and each.requires_grad for each in inputs)
-                or self._snapshot.needs_gradient()
+                or self.bound.snapshot.needs_gradient()
             ):
                 return None
 
+        layer = None
+        cache = given.get(self.cache_name)  # type: ignore[arg-type]
+        if cache is not None and (layer := caches.layer_of(cache, self.cache_index)) is None:
+            return None
+        # A cache layer that comes again may be copied, so its rows must have been written.
+        again = chain is not None and layer is not None and self.cache_index <= chain.cache_index
+        if chain and (again or not chain.is_open or hidden is not chain.output):
+            chain.finish()
+            chain = None
+
         keys = tokens = hidden.shape[1]
         growth = update = None
-        if (cache := given.get(self.cache_name)) is not None:  # type: ignore[arg-type]
-            if (layer := caches.layer_of(cache, self.cache_index)) is None:
-                return None
+        if layer is not None:
             if caches.grows_in_place(layer):
                 growth = caches.Growth(layer, self.bound, hidden)
                 if growth.room is None:
@@ -95,7 +114,10 @@ class Plan:
         context = Context(angles, mask, diagonal, self.window, keys)
         if not self.bound.takes(hidden, context):
             return None
-        out = self.bound.run(hidden, context, growth and growth.room, update)  # type: ignore[arg-type]
+        chain = chain or Chain(hidden)
+        chain.add(self.bound, context, growth and growth.room, update)  # type: ignore[arg-type]
+        if layer is not None:
+            chain.cache_index = self.cache_index
         if growth:
             growth.commit()
-        return (out, None) if self._returns_weights else out
+        return chain

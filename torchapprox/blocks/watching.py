@@ -21,12 +21,27 @@ def watched(module: nn.Module) -> bool:
     )
 
 
+def call_is_plain(block: nn.Module) -> bool:
+    """Whether calling a block only runs the `forward` that this package gave its class."""
+    own, kind = vars(block), type(block)
+    if own["_forward_pre_hooks"] or "forward" in own or own.get("_compiled_call_impl"):
+        return False
+    if own["_forward_hooks"] and (_collected() or not all(map(is_idle, own["_forward_hooks"].values()))):
+        return False
+    return kind.__call__ is nn.Module.__call__ and kind.forward is vars(kind).get("native_forward")
+
+
+def _collected() -> Any:
+    """The outputs that transformers is collecting now."""
+    collector = getattr(output_capturing, "_active_collector", None)
+    return ("unknown",) if collector is None else collector.get() or ()
+
+
 def is_idle(hook: Callable[..., Any]) -> bool:
     """transformers hooks every attention module for good the first time that hidden states are asked for."""
-    collector = getattr(output_capturing, "_active_collector", None)
-    if collector is None or getattr(hook, "__module__", None) != output_capturing.__name__:
+    if getattr(hook, "__module__", None) != output_capturing.__name__:
         return False
-    return all(key.endswith(("hidden_states", "hidden_states_layers")) for key in collector.get() or ())
+    return all(key.endswith(("hidden_states", "hidden_states_layers")) for key in _collected())
 
 
 def _package_of(function: Any) -> str:
