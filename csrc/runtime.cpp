@@ -69,6 +69,9 @@ struct Team {
   const void* context = nullptr;
   std::atomic<bool> dismissed{false}, failed{false};
   alignas(64) std::atomic<int64_t> finished{0};
+  // Only ever prefetched, so a start that is read with another's length does no harm.
+  alignas(64) std::atomic<uintptr_t> upcoming{0};
+  std::atomic<int64_t> upcoming_bytes{0};
 
   void work() {
     for (int64_t left = unclaimed.load(); left > 0; left = unclaimed.load()) {
@@ -92,6 +95,27 @@ struct Team {
   }
 };
 
+// Fetches the upcoming memory a little at a time, evenly from the places where the threads will start to read.
+class Fetcher {
+ public:
+  bool step(const Team& team) {
+    constexpr int64_t kPlaces = 8, kStepBytes = 128, kMostBytes = 48 << 10;
+    if (const uintptr_t start = team.upcoming; start != start_) start_ = start, done_ = 0;
+    const int64_t part = team.upcoming_bytes / kPlaces;
+    if (done_ >= part || done_ >= kMostBytes) return false;
+    for (const int64_t end = done_ + kStepBytes; done_ < end; done_ += 64) {
+      for (int64_t place = 0; place < kPlaces; ++place) {
+        __builtin_prefetch(reinterpret_cast<const void*>(start_ + place * part + done_), 0, 2);
+      }
+    }
+    return true;
+  }
+
+ private:
+  uintptr_t start_ = 0;
+  int64_t done_ = 0;
+};
+
 thread_local Team* led_team = nullptr;
 
 void join(int64_t, int64_t, void* shared) {
@@ -102,8 +126,8 @@ void join(int64_t, int64_t, void* shared) {
     led_team = nullptr;
     team.dismissed = true;
   }
-  while (!team.dismissed) {
-    wait_until([&] { return team.unclaimed > 0 || team.dismissed; });
+  for (Fetcher fetcher; !team.dismissed;) {
+    wait_until([&] { return team.unclaimed > 0 || team.dismissed || fetcher.step(team); });
     team.work();
   }
 }
@@ -142,6 +166,12 @@ ta::Status ta::run_as_team(Status (*lead)(const void*), const void* context) {
   Team team{lead, context, thread_count()};
   if (team.size > 1) torch_parallel_for(0, team.size, 1, join, &team);
   return team.has_leader ? team.status : lead(context);
+}
+
+void ta::fetch_when_idle(const void* start, int64_t bytes) {
+  if (!led_team) return;
+  led_team->upcoming_bytes.store(bytes, std::memory_order_relaxed);
+  led_team->upcoming.store(reinterpret_cast<uintptr_t>(start), std::memory_order_relaxed);
 }
 
 TA_API void ta_use_threads(ParallelFor parallel_for, GetThreadCount thread_count) {

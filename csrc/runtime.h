@@ -32,4 +32,7 @@ Status run_tasks(int64_t count, size_t scratch_bytes, Task task, const void* con
 // short steps cost one parallel region.
 Status run_as_team(Status (*lead)(const void* context), const void* context);
 
+// Names memory that the team will soon read. A member with no task fetches it, which keeps memory busy in serial steps.
+void fetch_when_idle(const void* start, int64_t bytes);
+
 }  // namespace ta
