@@ -202,9 +202,9 @@ class BlockRun {
 
 }  // namespace
 
-// `passes` need not be aligned.
-TA_KERNEL(blocks)(const char* passes, int64_t count) {
-  return as_team([&] {
+// `passes` need not be aligned. The calling thread runs `aside`, if there is one, before it takes its part.
+TA_KERNEL(blocks)(const char* passes, int64_t count, void (*aside)()) {
+  return as_team(aside, [&] {
     Status status = ta::kOk;
     for (int64_t i = 0; i < count && !status; ++i) status = BlockRun(load<Pass>(passes + i * sizeof(Pass))).run();
     return status;

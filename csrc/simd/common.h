@@ -42,8 +42,8 @@ template <class Body> Status parallel(int64_t count, size_t scratch_bytes, const
 }
 
 // Runs body() with torch's threads standing by, so that its calls of `parallel` start at once.
-template <class Body> Status as_team(const Body& body) {
-  return ta::run_as_team([](const void* context) { return (*static_cast<const Body*>(context))(); }, &body);
+template <class Body> Status as_team(void (*aside)(), const Body& body) {
+  return ta::run_as_team([](const void* context) { return (*static_cast<const Body*>(context))(); }, &body, aside);
 }
 
 template <class Vector = Floats> TA_INLINE Vector load(const void* from) {

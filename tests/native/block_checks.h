@@ -184,7 +184,7 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
   if (style == kRotary) pass.cosines = cosines.data(), pass.sines = sines.data(), pass.angle_stride = tokens * size;
   pass.past = past, pass.keys = keys, pass.key = strided(key), pass.value = strided(value);
   pass.earliest = -tokens, pass.latest = past;
-  call("blocks", &pass, 1);
+  call("blocks", &pass, 1, nullptr);
 
   // Now and then a code, or a 16-bit key, rounds the other way.
   const double tolerance = kinds == kAllDense ? 1e-5 : 2e-3, stored = type == kFloat32 ? tolerance : 2e-3;
@@ -197,7 +197,7 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
 
   const auto expect_same = [&](Pass other, std::vector<int> halves, const char* what) {
     precise.spoil(0, precise.count);
-    for (const int half : halves) other.halves = half, call("blocks", &other, 1);
+    for (const int half : halves) other.halves = half, call("blocks", &other, 1, nullptr);
     expect(values_of(precise) == found, what);
   };
   const Buffer<float> kept(rows * model.heads * size);
@@ -213,18 +213,21 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
   other = pass, other.batch = other.tokens = 1, other.past = other.latest = keys - 1;
   other.input = input.data((tokens - 1) * width);
   if (style == kRotary) other.cosines = cosines.data((tokens - 1) * size), other.sines = sines.data((tokens - 1) * size);
-  call("blocks", &other, 1);
+  call("blocks", &other, 1, nullptr);
   for (int64_t k = 0; k < width; ++k) expect_near(precise[k], found[(tokens - 1) * width + k], 0, "a decoded token");
 
   // The block twice: in one call, joined by the stream, and in two, through the rounded output.
   Pass joined[] = {pass, pass};
   joined[0].output = joined[1].input = nullptr;
-  call("blocks", +joined, 2);
+  static int asides;
+  asides = 0;
+  call("blocks", +joined, 2, +[] { ++asides; });
+  expect(asides == 1, "calls of the aside", asides, 1);
   const Rows twice = values_of(output);
-  call("blocks", &pass, 1);
+  call("blocks", &pass, 1, nullptr);
   memcpy(input.data(), output.data(), input.count * input.size);
   pass.carried = type != kFloat32;
-  call("blocks", &pass, 1);
+  call("blocks", &pass, 1, nullptr);
   expect(values_of(output) == twice, "a chain differs from its blocks");
 }
 

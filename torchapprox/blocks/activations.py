@@ -55,4 +55,5 @@ def kind_of(module: nn.Module) -> str | None:
     subclass = SUBCLASSES.get(type(module), type(module))
     if subclass not in SUBCLASSES.values():
         return None
-    return subclass.kind.fget(module) if isinstance(subclass.kind, property) else subclass.kind
+    kind: Any = subclass.kind
+    return kind if isinstance(kind, str) else kind.fget(module)

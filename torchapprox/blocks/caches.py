@@ -55,7 +55,7 @@ class Growth:
         """`room` is None if the layer holds what the block cannot read."""
         self._layer, self._tokens = layer, hidden.shape[1]
         self.room: tuple[Tensor, Tensor] | None = None
-        old = layer.keys, layer.values
+        old: Any = layer.keys, layer.values
         past = old[0].shape[-2] if layer.is_initialized and old[0].numel() else 0
         self.keys = past + self._tokens
         shape = hidden.shape[0], block.key_heads, past, block.head_size

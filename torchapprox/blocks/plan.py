@@ -53,14 +53,10 @@ class Plan:
         """What the block's `forward` returns. None, with nothing changed, if the modules must run."""
         if (chain := self.join(args, kwargs, None)) is None:
             return None
-        chain.finish()
-        return self.result(chain)
-
-    def result(self, chain: Chain) -> Any:
-        return (chain.output, None) if self._returns_weights else chain.output
+        return (chain.finish(), None) if self._returns_weights else chain.finish()
 
     def join(self, args: tuple[Any, ...], kwargs: dict[str, Any], chain: Chain | None) -> Chain | None:
-        """Adds the call to `chain`, or finishes that and starts another. None if the modules must run."""
+        """Adds the call to `chain`, or starts one. None, with nothing changed, if that cannot be."""
         given = dict(zip(self._names, args, strict=False), **kwargs)
         if len(given) != len(args) + len(kwargs):
             return None
@@ -89,10 +85,8 @@ class Plan:
         if cache is not None and (layer := caches.layer_of(cache, self.cache_index)) is None:
             return None
         # A cache layer that comes again may be copied, so its rows must have been written.
-        again = chain is not None and layer is not None and self.cache_index <= chain.cache_index
-        if chain and (again or not chain.is_open or hidden is not chain.output):
-            chain.finish()
-            chain = None
+        if chain and layer is not None and self.cache_index <= chain.cache_index:
+            return None
 
         keys = tokens = hidden.shape[1]
         growth = update = None
@@ -102,6 +96,8 @@ class Plan:
                 if growth.room is None:
                     return None
                 keys = growth.keys
+            elif chain and chain.is_running:
+                return None
             else:
                 keys, update = int(layer.get_mask_sizes(tokens)[0]), layer.update
 

@@ -1,5 +1,6 @@
 """Runs native blocks, one after another, on one float32 residual stream."""
 
+import ctypes
 import struct
 import threading
 import weakref
@@ -19,6 +20,7 @@ Heads = tuple[Tensor, Tensor]
 _PROJECT, _ATTEND_AND_FEED_FORWARD, _BOTH_HALVES = 1, 2, 3
 # `Pass` of csrc/kernels/block.h, and the place of its `output`.
 _PASS, _OUTPUT = struct.Struct("=32q"), 6
+_Aside = ctypes.CFUNCTYPE(None)
 _MOST_SCRATCH_VALUES = 1 << 19  # a thread keeps its scratch, so more than this is torch's to hold
 _MOST_ROWS_OF_ONE_CALL = 16  # with more, Python gets control between blocks, and so does Ctrl-C
 
@@ -59,9 +61,9 @@ class Chain:
         hidden = hidden.contiguous()
         self._source = hidden.data_ptr(), carried is not None
         self._passes: list[list[int]] = []
-        self._held: list[object] = [hidden]  # whatever the waiting passes point at
+        self._held: list[object] = [hidden]  # whatever the passes point at
         self._spares: dict[tuple[str, tuple[int, ...]], Tensor] = {}
-        self.is_open = True
+        self.is_running = False  # no block that has an `update` may be added then
         self.cache_index = -1  # of the last cache layer that a block was given
 
     def add(
@@ -101,6 +103,7 @@ class Chain:
             fresh = block.new_heads(self.output, tokens), block.new_heads(self.output, tokens)
             queue(_PROJECT, 0, fresh)
             self._run()
+            self._held.clear()
             queue(_ATTEND_AND_FEED_FORWARD, 0, _checked(update(*fresh), block, batch, keys))
         else:
             if queries and not room:
@@ -108,14 +111,30 @@ class Chain:
                 room = self._spare("keys", shape, dtype), self._spare("values", shape, dtype)
             queue(_BOTH_HALVES, keys - tokens, room)
 
+    def run_beside(self, work: Callable[[], bool]) -> bool:
+        """Returns work(), which may add blocks. Meanwhile torch's other threads start on those that wait."""
+        if self._batch * self._tokens > _MOST_ROWS_OF_ONE_CALL or torch.get_num_threads() == 1:
+            return work()
+        outcome: list[Any] = []
+
+        def aside() -> None:
+            try:
+                outcome.append(work())
+            except BaseException as error:  # ctypes would swallow it
+                outcome.append(error)
+
+        self._run(kept_back=1, aside=_Aside(aside))  # the last pass may have to write the output
+        if not outcome:  # Ctrl-C came just outside the `try`
+            raise KeyboardInterrupt
+        if isinstance(outcome[0], BaseException):
+            raise outcome[0]
+        return outcome[0]
+
     def finish(self) -> Tensor:
-        """May be repeated."""
-        if self.is_open and self._passes:
-            self._passes[-1][_OUTPUT] = self.output.data_ptr()
-            self._run()
-            if self._stream is not self.output:
-                _carry.keep(self.output, self._stream)
-        self.is_open = False
+        self._passes[-1][_OUTPUT] = self.output.data_ptr()
+        self._run()
+        if self._stream is not self.output:
+            _carry.keep(self.output, self._stream)
         return self.output
 
     def _spare(self, use: str, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
@@ -124,13 +143,17 @@ class Chain:
             self._spares[use, shape] = memory.empty(shape, dtype)
         return self._spares[use, shape]
 
-    def _run(self) -> None:
-        kernel: Any = native.bound("blocks", 2)
-        passes, self._passes = [_PASS.pack(*fields) for fields in self._passes], []
+    def _run(self, kept_back: int = 0, aside: Any = None) -> None:
+        kernel: Any = native.bound("blocks", 3)
+        count = len(self._passes) - kept_back
+        passes = [_PASS.pack(*fields) for fields in self._passes[:count]]
+        del self._passes[:count]
         calls = [b"".join(passes)] if self._batch * self._tokens <= _MOST_ROWS_OF_ONE_CALL else passes
-        if any(kernel(call, len(call) // _PASS.size) for call in calls):
+        self.is_running = True
+        failed = any(kernel(call, len(call) // _PASS.size, aside) for call in calls)
+        self.is_running = False
+        if failed:
             raise native.out_of_memory("blocks")
-        self._held.clear()
 
 
 def _checked(heads: Heads, block: BoundBlock, batch: int, keys: int) -> Heads:

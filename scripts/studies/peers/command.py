@@ -58,7 +58,7 @@ def main() -> None:
 
 
 def _parser() -> types.Parser:
-    rosters = {
+    rosters: dict[str, Iterable[str]] = {
         "a body": bodies.CONTENDERS,
         "a whole model": whole_models.DECODERS,
         "an encoder": whole_models.ENCODERS,
