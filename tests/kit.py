@@ -51,6 +51,8 @@ SMALL_MODELS = {
     "qwen3": (_CAUSAL, {**_LLAMA, "head_dim": 64}),
     "mistral": (_CAUSAL, {**_LLAMA, "num_key_value_heads": 2, "sliding_window": 8}),
     "mixtral": (_CAUSAL, {**_LLAMA, "num_local_experts": 2, "num_experts_per_tok": 2}),
+    "falcon": (_CAUSAL, {**_BERT, "ffn_hidden_size": 320}),
+    "roberta": ("AutoModelForSequenceClassification", _BERT),
     "bert": ("AutoModelForMaskedLM", _BERT),
     "vit": ("AutoModel", {**_BERT, "image_size": 32, "patch_size": 8}),
     "t5": (

@@ -4,7 +4,7 @@ from torchapprox import checkpoints, released_paths  # noqa: F401  (both registe
 from torchapprox.decompositions import decompose
 from torchapprox.nn import ApproxLinear, ToleranceNotMet
 from torchapprox.ops import kernel_name
-from torchapprox.patching import ApproxConfig, patch
+from torchapprox.patching import ApproxConfig, patch, unpatch
 from torchapprox.products import matmul
 from torchapprox.reporting import report
 
@@ -17,5 +17,6 @@ __all__ = [
     "matmul",
     "patch",
     "report",
+    "unpatch",
 ]
 __version__ = "0.1.0"

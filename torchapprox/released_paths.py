@@ -15,6 +15,14 @@ MOVED = {
     "patching.quantizer": "checkpoints.quantizer",
     "patching.reporting": "reporting.layers",
 }
+# Names that have left a module that is still there.
+MOVED_NAMES = {
+    "patching.swap": ("patching.tripwire", ("_write_tripwire", "_drop_tripwire")),
+}
+
+
+def _module(path: str) -> ModuleType:
+    return importlib.import_module(f"{__package__}.{path}")
 
 
 class _Importer:
@@ -30,8 +38,10 @@ class _Importer:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        moved = importlib.import_module(f"{__package__}.{MOVED[module.__name__.partition('.')[2]]}")
+        moved = _module(MOVED[module.__name__.partition(".")[2]])
         vars(module).update({name: value for name, value in vars(moved).items() if not name.startswith("__")})
 
 
 sys.meta_path.append(_Importer())
+for _released, (_current, _names) in MOVED_NAMES.items():
+    vars(_module(_released)).update({name: getattr(_module(_current), name) for name in _names})

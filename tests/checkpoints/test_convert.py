@@ -19,7 +19,7 @@ def listing(folder):
 
 
 @pytest.mark.parametrize("resident_bytes", [1 << 30, 3_000_000, 1])
-@pytest.mark.parametrize("kind", ["gpt2", "t5"])
+@pytest.mark.parametrize("kind", ["gpt2", "t5", "mixtral"])
 def test_convert_gives_what_patch_gives_however_much_stays_on_disk(
     kit, kind, tmp_path, monkeypatch, resident_bytes
 ):

@@ -94,18 +94,21 @@ def test_a_model_whose_body_alone_was_patched_round_trips(kit, tmp_path):
     assert torch.equal(kit.output(AutoModelForCausalLM.from_pretrained(tmp_path)), kit.output(model))
 
 
-def test_a_model_patched_by_parts_never_reloads_as_random_weights(kit, tmp_path):
+def test_a_model_of_which_one_block_was_patched_round_trips(kit, tmp_path):
     model = kit.model()
-    ta.patch(model.transformer.h[0])
+    ta.patch(model.transformer.h[0], ta.ApproxConfig(fuse=False))
     model.save_pretrained(tmp_path)
-    with pytest.raises(RuntimeError, match="mismatched"):
-        AutoModelForCausalLM.from_pretrained(tmp_path)
+    loaded = AutoModelForCausalLM.from_pretrained(tmp_path)
+    assert len(kit.replaced(loaded)) == 4
+    assert torch.equal(kit.output(loaded), kit.output(model))
 
 
 def test_an_exact_model_that_shares_its_config_with_a_patched_one_still_loads(kit, tmp_path):
     exact = kit.model()
     ta.patch(type(exact)(exact.config))
     exact.save_pretrained(tmp_path)
+    assert "torchapprox" not in (tmp_path / "config.json").read_text()
+    exact.config.save_pretrained(tmp_path)
     with pytest.warns(UserWarning, match="weights are dense"):
         loaded = AutoModelForCausalLM.from_pretrained(tmp_path)
     assert kit.error(kit.output(loaded), kit.output(exact)) < 1e-5

@@ -269,3 +269,31 @@ def test_the_weight_is_lazy_and_read_only(dense, layer, monkeypatch):
             write()
     monkeypatch.setattr(ApproxLinear, "dense_weight", None)
     assert (layer.weight.shape, layer.weight.dtype) == ((90, 200), torch.float32)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize(
+    "view",
+    [
+        lambda weight: weight.data[3],
+        lambda weight: weight[:8],
+        lambda weight: weight.T[2:5, 1],
+        lambda weight: weight.view(-1),
+        lambda weight: weight.detach().reshape(45, 400).chunk(3)[1],
+        lambda weight: weight.float().diagonal(),
+    ],
+)
+def test_a_view_of_the_weight_reads_right_and_refuses_writes(layer, view, mode):
+    with mode():
+        expected = view(layer.dense_weight())
+        assert torch.equal(view(layer.weight), expected)
+        for write in (
+            torch.Tensor.zero_,
+            lambda part: part.copy_(expected),
+            lambda part: torch._foreach_zero_([part]),
+        ):
+            with pytest.raises(RuntimeError, match="read-only"):
+                write(view(layer.weight))
+        assert not view(layer.weight).clone().zero_().any()
+        assert not layer.weight.double().zero_().any()
+        assert not layer.weight.T.reshape(-1).clone().zero_().any()

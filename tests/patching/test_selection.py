@@ -109,10 +109,36 @@ def test_a_custom_tied_head_is_replaced_only_once_calibrated(kit, calibrated):
     assert kit.replaced(model) == (["1", "2"] if calibrated else ["1"])
 
 
-def test_fused_experts_are_reported_as_left(kit):
-    (experts,) = [layer for layer in ta.report(kit.patched("mixtral")).left if layer.name.endswith("experts")]
-    assert "its own weights" in experts.note
-    assert experts.bytes == 2 * 3 * 256 * 320 * 4
+def test_falcons_subclass_is_replaced_and_comes_back(kit):
+    model, exact = kit.patched("falcon"), kit.model("falcon")
+    assert not ta.report(model).left
+    assert 0 < kit.error(kit.output(model), kit.output(exact)) < 0.03
+    assert [*map(type, ta.unpatch(model).modules())] == [*map(type, exact.modules())]
+
+
+@pytest.mark.parametrize(
+    ("forward", "plain"),
+    [
+        (lambda self, rows: rows @ self.weight.T + self.bias, True),
+        (lambda self, rows: nn.Linear.forward(self, rows), True),
+        (lambda self, rows: rows @ self.weight + self.bias, False),
+        (lambda self, rows: rows @ self.weight.T, False),
+        (lambda self, rows: nn.Linear.forward(self, rows.clamp(-1e3, 1e3)), False),
+        (lambda self, rows: nn.Linear.forward(self, rows).float(), False),
+        (lambda self, rows: nn.functional.dropout(nn.Linear.forward(self, rows), 0.1, self.training), False),
+        (lambda self, rows, scale=None: nn.Linear.forward(self, rows), False),
+        (lambda self, rows: setattr(self, "seen", rows) or nn.Linear.forward(self, rows), False),
+    ],
+)
+def test_a_subclass_is_replaced_only_if_its_forward_is_always_the_product(kit, forward, plain):
+    model = nn.Sequential(type("Own", (nn.Linear,), {"forward": forward})(256, 256), wide()).eval()
+    assert kit.replaced(ta.patch(model)) == (["0", "1"] if plain else ["1"])
+
+
+def test_a_router_of_many_experts_stays_exact(kit):
+    mixture = nn.ModuleDict({"gate": wide(), "experts": nn.ModuleList([nn.ModuleDict({"gate": wide()})])})
+    assert kit.replaced(ta.patch(mixture)) == ["experts.0.gate"]
+    assert "router" in kit.notes(mixture)["gate"]
 
 
 @pytest.mark.parametrize("calibrated", [False, True])

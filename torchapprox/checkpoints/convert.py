@@ -2,19 +2,20 @@
 
 import logging
 import os
-import shutil
+import re
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 import transformers
-from huggingface_hub import snapshot_download
-from safetensors import SafetensorError
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
 
+from torchapprox.checkpoints.companions import copy_companions, find_companions, source_folder
+from torchapprox.checkpoints.names import loaded_keys
 from torchapprox.nn import LayerConfig
 from torchapprox.patching.apply import patch
 from torchapprox.patching.config import QUANT_METHOD, as_approx_config
@@ -22,20 +23,6 @@ from torchapprox.reporting import Report, report
 
 # Dense weights beyond this many bytes stay on disk, and are read when a layer runs or is fitted.
 RESIDENT_BYTES = 1 << 30
-
-_COMPANION_FILES = [
-    "tokenizer*",
-    "vocab*",
-    "merges.txt",
-    "*.model",
-    "*.spm",
-    "special_tokens_map.json",
-    "added_tokens.json",
-    "normalizer.json",
-    "chat_template*",
-    "*processor_config.json",
-    "LICENSE*",
-]
 
 
 def convert(
@@ -46,8 +33,9 @@ def convert(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Report:
-    """Patch the model `source`, a hub name or a folder, and save it with its tokenizer in the folder `out`.
+    """Patch the model `source`, a hub name or a folder, and save it in the folder `out`.
 
+    Its tokenizer, processor and pipeline stages come along.
     `out` appears whole or not at all. An existing one is replaced only with `overwrite`.
     """
     source, out, config = os.fspath(source), Path(out).resolve(), as_approx_config(config)
@@ -57,15 +45,17 @@ def convert(
         raise ValueError(
             f"{source} is already approximated or quantized: convert the model that it came from"
         )
+    folder = source_folder(source)
+    companions = find_companions(folder)
     out.parent.mkdir(parents=True, exist_ok=True)
     # Beside `out`, so that the last step is a rename.
     with tempfile.TemporaryDirectory(prefix=f".{out.name}-", dir=out.parent) as scratch:
         staged = Path(scratch, "model")
         staged.mkdir()
-        _copy_companions(source, staged)
         offload = {"max_memory": {"cpu": RESIDENT_BYTES}, "offload_folder": Path(scratch, "offload")}
         with _silenced("accelerate.big_modeling"):  # it warns of the offloading that is asked for here
-            model = _load(source, model_config, device_map="auto", **offload)
+            is_pipeline = Path("modules.json") in companions
+            model, unexpected = _load(source, model_config, is_pipeline, device_map="auto", **offload)
         with warnings.catch_warnings():
             warnings.filterwarnings(
                 "ignore", "patch replaced no layer|Attempting to save a model with offloaded"
@@ -76,7 +66,11 @@ def convert(
                 raise ValueError(
                     f"no layer of {source} can be replaced: {reasons or 'it has no linear layers'}"
                 )
-            model.save_pretrained(staged)
+            if Path("generation_config.json") in companions:  # transformers loads some that it would not save
+                model.generation_config = transformers.GenerationConfig()
+            spare = _spare_tensors(model, folder, unexpected)
+            model.save_pretrained(staged, state_dict=spare | model.state_dict())
+        copy_companions(folder, companions, staged)
         _check_destination(out, overwrite)  # it may have appeared meanwhile
         _move_into_place(staged, out, Path(scratch, "previous"))
     return result
@@ -90,7 +84,7 @@ def saved_report(folder: str | os.PathLike) -> Report:
     model_config = _read_config(folder)
     if (getattr(model_config, "quantization_config", None) or {}).get("quant_method") != QUANT_METHOD:
         raise ValueError(f"{folder} holds a model that was not patched")
-    return report(_load(folder, model_config))
+    return report(_load(folder, model_config)[0])
 
 
 @contextmanager
@@ -122,8 +116,10 @@ def _read_config(source: str) -> Any:
     return transformers.AutoConfig.from_pretrained(source, trust_remote_code=False)
 
 
-def _load(source: str, model_config: Any, **placement: Any) -> Any:
-    """The model in the class that it was saved from, so that it keeps its head."""
+def _load(
+    source: str, model_config: Any, may_lack_head: bool = False, **placement: Any
+) -> tuple[Any, set[str]]:
+    """The model in the class that it was saved from, so that it keeps its head, and the keys that it left."""
     name = (model_config.architectures or ["AutoModel"])[0]
     model_class = getattr(transformers, name, None)
     if not hasattr(model_class, "from_pretrained"):
@@ -137,15 +133,24 @@ def _load(source: str, model_config: Any, **placement: Any) -> Any:
     except SafetensorError as error:
         raise ValueError(f"the weights of {source} are truncated or damaged: {error}") from error
     if missing := sorted(loading["missing_keys"]):
+        if (
+            may_lack_head and model.base_model is not model
+        ):  # some embedding models name a head that they dropped
+            model_config.architectures = [type(model.base_model).__name__]
+            return _load(source, model_config, **placement)
         raise ValueError(f"the checkpoint {source} lacks {len(missing)} weights, such as {missing[0]}")
-    return model
+    return model, set(loading["unexpected_keys"])
 
 
-def _copy_companions(source: str, destination: Path) -> None:
-    folder = source if Path(source).is_dir() else snapshot_download(source, allow_patterns=_COMPANION_FILES)
-    for path in Path(folder).iterdir():
-        if path.is_file() and any(fnmatchcase(path.name, glob) for glob in _COMPANION_FILES):
-            shutil.copyfile(path, destination / path.name)
+def _spare_tensors(model: Any, folder: Path, unexpected: set[str]) -> dict[str, Tensor]:
+    """What the source holds for other classes than its own, such as BERT's pooler beside a masked-word head."""
+    spare = {}
+    for path in folder.glob("model*.safetensors") if unexpected else ():
+        if re.fullmatch(r"model(-\d+-of-\d+)?", path.stem):
+            with safe_open(path, framework="pt") as file:
+                names = loaded_keys(file.keys(), model._weight_conversions, model.base_model_prefix, ())
+                spare |= {name: file.get_tensor(key) for key, name in names.items() if name in unexpected}
+    return spare
 
 
 def _move_into_place(staged: Path, out: Path, previous: Path) -> None:

@@ -10,7 +10,9 @@ from accelerate.utils import align_module_device
 from torch import nn
 
 from torchapprox.nn import ApproxLinear
-from torchapprox.patching.modules import mark_of, notes_of
+from torchapprox.nn.marks import mark_of
+from torchapprox.nn.origin import has_origin, origin_of
+from torchapprox.patching.modules import notes_of
 
 
 @dataclass
@@ -18,6 +20,7 @@ class SavedLayer:
     description: dict[str, Any]
     note: str
     checksum: int | None
+    tied: bool | None  # to an embedding. None in a checkpoint that does not say
 
 
 @dataclass
@@ -25,6 +28,8 @@ class Manifest:
     layers: dict[str, SavedLayer]
     left: dict[str, str]
     notes: list[str]
+    # The name in the files of each layer that has another there. None in a checkpoint that does not say.
+    stored: dict[str, str] | None
 
 
 def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
@@ -37,6 +42,7 @@ def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
                 "layer": module.description(),
                 "note": mark or "",
                 "crc32": checksum(module) if checksums else None,
+                "tied": origin_of(module).embedding is not None if has_origin(module) else None,
             }
         elif mark:
             left[name] = mark
@@ -49,13 +55,15 @@ def read_manifest(values: Any) -> Manifest:
     for name, entry in _field(values, "layers", dict, "the manifest").items():
         where = f"the manifest's entry for {name}"
         note = _field(entry, "note", str, where)
+        tied = _field({"tied": None, **entry}, "tied", bool | None, where)
         layers[name] = SavedLayer(
-            _field(entry, "layer", dict, where), note, _field(entry, "crc32", int | None, where)
+            _field(entry, "layer", dict, where), note, _field(entry, "crc32", int | None, where), tied
         )
     left, notes = _field(values, "left", dict, "the manifest"), _field(values, "notes", list, "the manifest")
-    if not all(isinstance(text, str) for text in (*left.values(), *notes)):
-        raise ValueError("the config is damaged: the manifest's reasons and notes must be strings")
-    return Manifest(layers, left, notes)
+    stored = _field({"stored": None, **values}, "stored", dict | None, "the manifest")
+    if not all(isinstance(text, str) for text in (*left.values(), *notes, *(stored or {}).values())):
+        raise ValueError("the config is damaged: the manifest's reasons, names and notes must be strings")
+    return Manifest(layers, left, notes, stored)
 
 
 def _field(values: Any, name: str, kind: Any, where: str) -> Any:

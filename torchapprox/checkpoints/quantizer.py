@@ -1,13 +1,14 @@
-"""The link to transformers' `from_pretrained` and `save_pretrained`."""
+"""The link to transformers' `from_pretrained` and `dequantize`."""
 
+import contextvars
 import re
-import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from accelerate.utils import align_module_device
-from safetensors import SafetensorError, safe_open
 from torch import nn
 from transformers import PreTrainedModel
 from transformers.quantizers import HfQuantizer
@@ -15,11 +16,28 @@ from transformers.quantizers.auto import register_quantizer
 
 from torchapprox.blocks.fusion import fuse
 from torchapprox.checkpoints.manifest import Manifest, SavedLayer, checksum, read_manifest, write_manifest
+from torchapprox.checkpoints.names import converts_on_load, converts_on_save, loaded_keys
+from torchapprox.checkpoints.skeletons import Files, local_names, place_skeletons
 from torchapprox.nn import ApproxLinear
-from torchapprox.patching.apply import patch
-from torchapprox.patching.config import QUANT_METHOD
-from torchapprox.patching.modules import LINEAR_TYPES, set_mark, set_notes, widths
-from torchapprox.patching.swap import set_tripwire, swap
+from torchapprox.nn.marks import set_mark
+from torchapprox.nn.origin import origin_of, resembles
+from torchapprox.patching.apply import finish, patch
+from torchapprox.patching.config import QUANT_METHOD, configs_within, is_ours
+from torchapprox.patching.modules import LINEAR_TYPES, set_notes
+from torchapprox.patching.ties import update_ties
+from torchapprox.patching.tripwire import replaced_weights
+from torchapprox.patching.unpatching import unpatch
+
+
+@dataclass
+class _Loading:
+    """What one `from_pretrained` carries from step to step."""
+
+    manifest: Manifest
+    files: Files
+    ignored_before: Any  # the model's patterns of unexpected keys
+    layers: dict[str, SavedLayer] | None = None
+    converters: list[Any] = field(default_factory=list)  # those that the replaced layers went without
 
 
 @register_quantizer(QUANT_METHOD)
@@ -27,6 +45,7 @@ class ApproxQuantizer(HfQuantizer):
     """Loads a saved patch, or patches a dense model once it has loaded."""
 
     quantization_config: Any
+    _loading: _Loading | None = None
 
     @property
     def is_trainable(self) -> bool:
@@ -39,15 +58,13 @@ class ApproxQuantizer(HfQuantizer):
     def is_serializable(self) -> bool:
         return True
 
-    def record(self, model: PreTrainedModel, checksums: bool) -> None:
+    def record(self, model: PreTrainedModel) -> None:
         """Writes into the config what has been done to each layer of `model`."""
-        self.quantization_config._manifest = write_manifest(model, checksums)
+        self.quantization_config._manifest = write_manifest(model, checksums=False)
 
-    def get_state_dict_and_metadata(self, model: PreTrainedModel) -> tuple[None, dict[str, str]]:
-        """Runs before the config is written. Layers may have been wrapped or swapped since the patch."""
-        self.record(model, checksums=True)
-        model.config.quantization_config = self.quantization_config
-        return None, {}
+    def dequantize(self, model: PreTrainedModel, dtype: torch.dtype | None = None) -> PreTrainedModel:
+        unpatch(model)
+        return model if dtype is None else model.to(dtype)  # type: ignore[arg-type]
 
     def param_needs_quantization(self, model: PreTrainedModel, param_name: str, **kwargs: Any) -> bool:
         """True lets a tensor of the wrong shape through to `check_state`, whose error names it."""
@@ -59,115 +76,82 @@ class ApproxQuantizer(HfQuantizer):
         return super().get_new_dtype(converter, param, dtype) if dtype and dtype.is_floating_point else None
 
     def _process_model_before_weight_loading(self, model: PreTrainedModel, **kwargs: Any) -> None:
-        if not self.pre_quantized:
-            return
-        manifest = read_manifest(self.quantization_config._manifest)
-        paths = [str(path) for path in kwargs.get("checkpoint_files") or ()]
-        if not _holds_patched_layers(paths, manifest):
-            # Models built from one config object share it, so patching one marks the others too.
-            warnings.warn(
-                "the config is a patched model's but the weights are dense: loading them exact", stacklevel=2
-            )
-            return
-        skeletons = {name: _skeleton(model, name, saved) for name, saved in _present(model, manifest).items()}
-        if not skeletons:
-            raise ValueError(f"{type(model).__name__} has none of the checkpoint's layers")
-        with ExitStack() as undo:
-            swap(model, skeletons, undo)
-            undo.pop_all()
-        tripwires = {f"^{re.escape(name)}\\.weight$" for name in (*skeletons, *manifest.layers)}
-        model._keys_to_ignore_on_load_unexpected = {
-            *(model._keys_to_ignore_on_load_unexpected or ()),
-            *tripwires,
-        }
+        if self.pre_quantized:
+            manifest = read_manifest(self.quantization_config._manifest)
+            files = Files([str(path) for path in kwargs.get("checkpoint_files") or ()])
+            self._loading = _Loading(manifest, files, model._keys_to_ignore_on_load_unexpected)
+
+    def update_weight_conversions(self, weight_conversions: list[Any], model: PreTrainedModel) -> list[Any]:
+        """The first step that knows how keys will be renamed, and so where the saved layers belong."""
+        loading = self._loading
+        if loading is None or loading.layers is not None:
+            return weight_conversions
+        manifest, files = loading.manifest, loading.files
+        loading.layers = place_skeletons(model, manifest, files, weight_conversions)
+        modules = list(model.named_modules(remove_duplicate=False))
+        tripwires = [f"{name}.{own}" for name, module in modules for own in replaced_weights(module)]
+        _ignore_unexpected(model, [*tripwires, *(f"{name}.weight" for name in manifest.layers)])
+        ours = tripwires + [f"{name}.codes" for name in loading.layers]
+        loading.converters = [each for each in weight_conversions if converts_on_save(each, ours)]
+        if manifest.stored is None:  # such a checkpoint went through every converter
+            return weight_conversions
+        # Also for the layers that this class lacks: the converter was left out for the whole checkpoint.
+        saved = [
+            key for key in files.keys if key.rpartition(".")[0] in files.layers and not key.endswith(".bias")
+        ]
+        ours += loaded_keys(saved, weight_conversions, model.base_model_prefix, ()).values()
+        return [each for each in weight_conversions if not converts_on_load(each, ours)]
 
     def _process_model_after_weight_loading(self, model: PreTrainedModel, **kwargs: Any) -> PreTrainedModel:
+        loading, self._loading = self._loading, None
         vars(model)["is_quantized"] = False  # or transformers refuses .half() and .float()
-        if any(isinstance(module, ApproxLinear) for module in model.modules()):
-            _restore(model, read_manifest(self.quantization_config._manifest), self.quantization_config.fuse)
-            return model
-        del model.config.quantization_config, model.hf_quantizer  # patch sets them if it replaces a layer
-        return model if self.pre_quantized else patch(model, self.quantization_config)
+        for config in [each.config for each in model.modules() if isinstance(each, PreTrainedModel)]:
+            for each in configs_within(config):
+                vars(each).pop("_is_quantized", None)  # it changes the arithmetic of some models
+                if is_ours(vars(each).get("quantization_config")):
+                    del each.quantization_config
+        if loading is not None:
+            model._keys_to_ignore_on_load_unexpected = loading.ignored_before
+        if loading is None or not loading.layers:
+            del model.hf_quantizer, model.quantization_method  # patch sets a quantizer if it replaces a layer
+            return model if self.pre_quantized else patch(model, self.quantization_config)
+        model.config.quantization_config = self.quantization_config
+        # For a save after layers were made dense again.
+        used = getattr(model, "_weight_conversions", [])
+        model._weight_conversions = used + [each for each in loading.converters if each not in used]
+        # A thread that has run a parallel operator hangs in a forked child. This one ends before any fork.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(
+                contextvars.copy_context().run, _restore, model, loading, self.quantization_config
+            ).result()
+        return model
 
 
-def _layers_in(paths: list[str]) -> set[str]:
-    """The patched layers that safetensors files hold. A file that was cut short fails here."""
-    names = set()
-    for path in paths:
-        try:
-            with safe_open(path, framework="pt") as file:
-                headers = (key for key in file.keys() if key.endswith(".header"))  # noqa: SIM118  (no dict)
-                names |= {
-                    key.rpartition(".")[0] for key in headers if file.get_slice(key).get_dtype() == "U8"
-                }
-        except SafetensorError as error:
-            raise ValueError(f"{path} is truncated or damaged: {error}") from error
-    return names
+def _ignore_unexpected(model: PreTrainedModel, keys: list[str]) -> None:
+    """With any number in the place of each number: a mixture has thousands of layers."""
+    prefix = f"({re.escape(model.base_model_prefix)}\\.)?"
+    patterns = {"^" + prefix + re.sub(r"\d+", r"\\d+", re.escape(key)) + "$" for key in keys}
+    model._keys_to_ignore_on_load_unexpected = {*(model._keys_to_ignore_on_load_unexpected or ()), *patterns}
 
 
-def _holds_patched_layers(paths: list[str], manifest: Manifest) -> bool:
-    """Raises if the files hold some, but not as many as the manifest lists."""
-    if not paths or not all(path.endswith(".safetensors") for path in paths):
-        return True
-    held = _layers_in(paths)
-    if held and len(held) != len(manifest.layers):  # counted, since transformers renames some models' keys
-        raise ValueError(
-            f"the config lists {len(manifest.layers)} patched layers and the weights hold {len(held)}: "
-            f"only one of them has {min(held ^ manifest.layers.keys())}"
-        )
-    return bool(held)
-
-
-def _local_names(model: PreTrainedModel, saved_names: Any) -> dict[str, str]:
-    """Each saved name that `model` has, and its name there. It may have gained or lost a head since."""
-    modules, prefix = dict(model.named_modules()), f"{model.base_model_prefix}."
-    return {
-        saved: name
-        for saved in saved_names
-        for name in (prefix + saved, saved.removeprefix(prefix), saved)
-        if name in modules
-    }
-
-
-def _present(model: PreTrainedModel, manifest: Manifest) -> dict[str, SavedLayer]:
-    return {name: manifest.layers[saved] for saved, name in _local_names(model, manifest.layers).items()}
-
-
-def _skeleton(model: PreTrainedModel, name: str, saved: SavedLayer) -> ApproxLinear:
-    dense: Any = model.get_submodule(name)
-    if not isinstance(dense, LINEAR_TYPES):
-        raise ValueError(f"the config is damaged: {name!r} is a {type(dense).__name__}, not a linear layer")
-    layer = _empty_layer(name, saved, dense.weight.dtype)
-    shapes = [(*widths(each), each.bias is not None) for each in (layer, dense)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(
-            f"{name} was saved with (inputs, outputs, bias) {shapes[0]}; the model has {shapes[1]}"
-        )
-    layer._is_hf_initialized = True  # type: ignore[assignment]
-    return layer
-
-
-def _empty_layer(name: str, saved: SavedLayer, dtype: torch.dtype) -> ApproxLinear:
-    """The saved layer's shapes and settings, on the meta device."""
-    try:
-        return ApproxLinear.from_description(saved.description, device="meta", dtype=dtype)
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"the config's description of {name} is not valid: {error}") from error
-
-
-def _restore(model: PreTrainedModel, manifest: Manifest, fused: bool) -> None:
-    for name, saved in _present(model, manifest).items():
+def _restore(model: PreTrainedModel, loading: _Loading, config: Any) -> None:
+    manifest = loading.manifest
+    for name, saved in (loading.layers or {}).items():
         layer: Any = model.get_submodule(name)
         try:
             _check_loaded(layer, saved)
         except ValueError as error:
             raise ValueError(f"cannot load {name}: {error}") from error
         set_mark(layer, saved.note)
-        set_tripwire(layer)
-    for saved_name, name in _local_names(model, manifest.left).items():
+        origin = origin_of(layer)
+        if saved.tied is None and origin.embedding is not None and not resembles(layer, origin.embedding):
+            origin.embedding = None
+            update_ties(model, ExitStack())
+    for saved_name, name in local_names(model, manifest.left).items():
         if _has_matrix(module := model.get_submodule(name)):
             set_mark(module, manifest.left[saved_name])
-    set_notes(model, manifest.notes, fuse(model) if fused else [])
+    finish(model, config)
+    set_notes(model, manifest.notes, fuse(model) if config.fuse else [])
 
 
 def _has_matrix(module: nn.Module) -> bool:

@@ -20,9 +20,14 @@ from torchapprox.ops.precision import without_autocast
 _FEWEST_HELD_OUT = 4
 
 
+def stores_transposed(kind: type) -> bool:
+    """Whether the class is transformers' `Conv1D`, whose weight is (in, out)."""
+    return any(base.__name__ == "Conv1D" for base in kind.__mro__)
+
+
 def source_weight(source: nn.Module) -> Tensor:
     """The float32 (out, in) weight of an `nn.Linear`, or of a `Conv1D`, which stores it transposed."""
-    transposed = any(kind.__name__ == "Conv1D" for kind in type(source).__mro__)
+    transposed = stores_transposed(type(source))
     if not (transposed or isinstance(source, nn.Linear)):
         raise TypeError(f"expected an nn.Linear or a transformers Conv1D, not {type(source).__name__}")
     weight = source.weight

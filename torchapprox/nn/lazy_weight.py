@@ -1,37 +1,46 @@
 """A stand-in for `layer.weight`, for code that reads it without calling the layer."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torchapprox.nn.origin import TO_TRAIN, make_dense
 
 READ_ONLY = (
     "an ApproxLinear's weight is read-only, because the layer holds it in approximate form; "
-    "change or merge into the original weight, and then approximate it"
+    "change or merge into the original weight and then approximate it, or call torchapprox.unpatch first"
 )
 
 
 class LazyWeight(Tensor):
-    """Has the dense weight's shape, dtype and device, and builds its values only when they are used."""
+    """Has the dense weight's shape, dtype and device, and builds its values only when they are used.
+
+    Its views are lazy too, so a write through one raises instead of landing in a temporary.
+    """
 
     _is_hf_initialized = True  # transformers' initialisers leave flagged tensors alone
     _build: Callable[[], Tensor]
+    layer: Any  # whose whole weight this is, or None for a view
 
     @staticmethod
     def __new__(
         cls: Any,
         build: Callable[[], Tensor],
-        shape: tuple[int, int],
+        shape: tuple[int, ...],
         dtype: torch.dtype,
         device: torch.device,
+        layer: Any = None,
+        strides: tuple[int, ...] | None = None,
     ) -> "LazyWeight":
-        weight: LazyWeight = Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device=device)
-        weight._build = build
+        weight: LazyWeight = Tensor._make_wrapper_subclass(cls, shape, strides, dtype=dtype, device=device)
+        weight._build, weight.layer = build, layer
         return weight
 
-    def __init__(self, *_: Any) -> None:
+    def __init__(self, *_: Any, **__: Any) -> None:
         pass
 
     @property
@@ -42,11 +51,35 @@ class LazyWeight(Tensor):
     def data(self, value: Tensor) -> None:
         raise RuntimeError(READ_ONLY)
 
+    @property
+    def requires_grad(self) -> bool:
+        return super().requires_grad
+
+    @requires_grad.setter
+    def requires_grad(self, wanted: bool) -> None:
+        self.requires_grad_(wanted)
+
+    def requires_grad_(self, requires_grad: bool = True) -> Tensor:  # type: ignore[override]
+        """Asking for the layer's own weight to be trained makes the layer dense, and gives its parameter."""
+        if self.layer is None or not requires_grad:
+            return super().requires_grad_(requires_grad)
+        if isinstance(self.layer.weight, LazyWeight):
+            make_dense(self.layer, TO_TRAIN)
+        return self.layer.weight.requires_grad_()
+
     def numpy(self, *, force: bool = False) -> Any:
-        return self._build().numpy(force=force)
+        values = self._build().numpy(force=force)
+        values.flags.writeable = False
+        return values
 
     def tolist(self) -> Any:
         return self._build().tolist()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self._build().clone().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self._build().clone()
 
     def __setitem__(self, index: Any, value: Any) -> None:
         raise RuntimeError(READ_ONLY)
@@ -57,13 +90,36 @@ class LazyWeight(Tensor):
     @classmethod
     def __torch_dispatch__(cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         kwargs = kwargs or {}
-        if operator is torch.ops.aten.detach.default:
-            return cls(args[0]._build, args[0].shape, args[0].dtype, args[0].device)
-        for index, formal in enumerate(operator._schema.arguments):
-            actual = args[index] if index < len(args) else kwargs.get(formal.name)
-            if isinstance(actual, cls) and formal.alias_info is not None and formal.alias_info.is_write:
-                raise RuntimeError(READ_ONLY)
+        if any(isinstance(tensor, cls) for tensor in written_by(operator, args, kwargs)):
+            raise RuntimeError(READ_ONLY)
+        # In inference mode, operators that may copy, such as `to` and `reshape`, arrive whole.
+        if operator.is_view and (parts := operator.decompose(*args, **kwargs)) is not NotImplemented:
+            return parts
+        if operator.is_view and isinstance(args[0], cls):
+            return args[0]._viewed(lambda values: operator(values, *args[1:], **kwargs))
         args, kwargs = tree_map_only(cls, lambda weight: weight._build(), (args, kwargs))
         return operator(*args, **kwargs)
 
+    def _viewed(self, view: Callable[[Tensor], Any]) -> Any:
+        """The lazy result of `view`, which gives a tensor or, as `split` does, a list of them."""
+
+        def lazy(like: Tensor, build: Callable[[], Tensor]) -> LazyWeight:
+            return LazyWeight(build, like.shape, like.dtype, self.device, strides=like.stride())
+
+        shaped = view(torch.empty_strided(self.shape, self.stride(), dtype=self.dtype, device="meta"))
+        if isinstance(shaped, Tensor):
+            return lazy(shaped, lambda: view(self._build()))
+        whole = functools.cache(lambda: view(self._build()))  # or a loop over rows would rebuild for each
+        return [lazy(like, lambda index=index: whole()[index]) for index, like in enumerate(shaped)]  # type: ignore[misc]
+
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+
+def written_by(operator: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
+    """The arguments that an ATen operator changes in place."""
+    return [
+        leaf
+        for index, formal in enumerate(operator._schema.arguments)
+        if formal.alias_info is not None and formal.alias_info.is_write
+        for leaf in tree_leaves(args[index] if index < len(args) else kwargs.get(formal.name))
+    ]

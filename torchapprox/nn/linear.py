@@ -1,5 +1,7 @@
 """`ApproxLinear`, a drop-in for `nn.Linear`."""
 
+import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +12,7 @@ from torchapprox.nn.building import build
 from torchapprox.nn.config import LayerConfig, layer_settings
 from torchapprox.nn.header import Header
 from torchapprox.nn.lazy_weight import READ_ONLY, LazyWeight
+from torchapprox.nn.origin import origin_of, tie
 from torchapprox.nn.schemes import Scheme, State, scheme_for
 from torchapprox.nn.shortcut import Shortcut
 from torchapprox.nn.statistics import RowStatistics
@@ -30,10 +33,21 @@ def _zeros(header: Header, device: torch.device | str | None) -> State:
     return {name: torch.zeros(shape, dtype=dtype, device=device) for name, (shape, dtype) in spec.items()}
 
 
+def _dense(scheme: Scheme, state: State, dtype: torch.dtype) -> Tensor:
+    with without_autocast(next(iter(state.values()))):
+        return scheme.dense(state).to(dtype).contiguous()
+
+
+def _refuse_onnx() -> None:
+    if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():  # asking would import it
+        raise RuntimeError("ONNX has no operator for an ApproxLinear: call torchapprox.unpatch(model) first")
+
+
 class ApproxLinear(nn.Linear):
     """A linear layer that trades a small, measured error for speed. Build one with `from_linear`.
 
     The weight is frozen and held in integer buffers. Gradients reach the input and the bias.
+    `requires_grad_()`, on the layer or on its weight, turns it into a dense layer in place.
     The constructor takes `nn.Linear`'s arguments and approximates a freshly initialised weight, which
     serves as a place for `load_state_dict` to fill.
     """
@@ -179,6 +193,7 @@ class ApproxLinear(nn.Linear):
                 shortcut = vars(self)["_shortcut"] = Shortcut(self)
             if (out := shortcut.apply(input, activation)) is not None:
                 return out
+        _refuse_onnx()
         if input.is_nested:
             parts = [self.forward_activated(part, activation) for part in input.unbind()]
             return torch.nested.as_nested_tensor(parts, layout=input.layout)
@@ -199,17 +214,16 @@ class ApproxLinear(nn.Linear):
 
     def dense_weight(self) -> Tensor:
         """The (out_features, in_features) matrix that the layer stands for, rebuilt on each call."""
-        with without_autocast(self.header):
-            return self._scheme.dense(self._state()).to(self._dtype).contiguous()
+        return _dense(self._scheme, self._state(), self._dtype)
 
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
         """Read-only. Its shape, dtype and device are free; computing with it rebuilds the dense matrix."""
         if torch.compiler.is_compiling():
             return self.dense_weight()  # the compiler drops this when only the dtype is read
-        return LazyWeight(
-            self.dense_weight, (self.out_features, self.in_features), self._dtype, self.header.device
-        )
+        # Not a method of the layer, which may have been made dense by the time that the values are wanted.
+        build = functools.partial(_dense, self._scheme, self._state(), self._dtype)
+        return LazyWeight(build, (self.out_features, self.in_features), self._dtype, self.header.device, self)
 
     @property
     def weight_bytes(self) -> int:
@@ -227,9 +241,12 @@ class ApproxLinear(nn.Linear):
         return {name: value for name, value in super().__getstate__().items() if name != "_shortcut"}
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "weight":
+        if name != "weight":
+            super().__setattr__(name, value)
+        elif isinstance(value, nn.Parameter) and origin_of(self).embedding is not None:
+            tie(self, value)
+        else:
             raise RuntimeError(READ_ONLY)
-        super().__setattr__(name, value)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "ApproxLinear":
         def keeping_integers(tensor: Tensor) -> Tensor:

@@ -6,17 +6,29 @@ from typing import Any, TypeVar
 
 import torch
 from torch import nn
+from transformers import PreTrainedModel
 from transformers.quantizers.auto import AutoHfQuantizer
 
 from torchapprox.blocks.fusion import failed_trial, fuse
 from torchapprox.nn import ApproxLinear, LayerConfig
+from torchapprox.nn.marks import set_mark
 from torchapprox.patching.batches import as_batches
 from torchapprox.patching.calibration import calibrate
 from torchapprox.patching.config import QUANT_METHOD, ApproxConfig, as_approx_config
+from torchapprox.patching.experts import stacked_experts, unstacking
 from torchapprox.patching.fitting import fit
-from torchapprox.patching.modules import LINEAR_TYPES, notes_of, outermost_pretrained, set_mark, set_notes
+from torchapprox.patching.memory import mapped_bytes, release
+from torchapprox.patching.modules import (
+    LINEAR_TYPES,
+    holds_replacements,
+    notes_of,
+    outermost_pretrained,
+    set_notes,
+)
 from torchapprox.patching.selection import select
-from torchapprox.patching.swap import assign, set_tripwire, swap
+from torchapprox.patching.state_dicts import follow_loaded_states
+from torchapprox.patching.swap import swap
+from torchapprox.patching.tripwire import set_tripwires
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -38,23 +50,38 @@ def patch(
     config = as_approx_config(config)
     _check_model(model)
     batches = None if calibration is None else as_batches(calibration, "calibration")
+    mapped = mapped_bytes(model)
     # Tensors made in inference mode could never take part in a gradient.
-    with torch.inference_mode(False), torch.no_grad():
-        candidates, left = select(model, config)
-        fitted: dict[str, ApproxLinear] = {}
-        notes: list[str] = []
-        if candidates:
-            seen = calibrate(model, candidates, batches, config.seed, progress)
-            fitted, unfitted = fit(model, candidates, seen, progress)
-            left, notes = left | unfitted, seen.notes
-    if fitted:
-        _commit(model, config, fitted, left, notes)
-        if failure := failed_trial(model):
-            warnings.warn(f"some blocks stay on their modules, which is slower: {failure}", stacklevel=2)
-    else:
-        warnings.warn(_why_nothing(model, left), stacklevel=2)
-        _mark_left(model, left)
+    with torch.inference_mode(False), torch.no_grad(), unstacking(stacked_experts(model)):
+        complaint = _replace_layers(model, config, batches, progress)
+    if complaint:
+        warnings.warn(complaint, stacklevel=2)
+        return model
+    finish(model, config)
+    release(model, mapped)  # before the blocks take hold of their tensors
+    if failure := failed_trial(model):
+        warnings.warn(f"some blocks stay on their modules, which is slower: {failure}", stacklevel=2)
     return model
+
+
+def _replace_layers(model: nn.Module, config: ApproxConfig, batches: Any, progress: bool) -> str | None:
+    """Returns why not, if no layer was replaced. Nothing refers to the dense layers afterwards."""
+    candidates, left = select(model, config)
+    fitted: dict[str, ApproxLinear] = {}
+    if candidates:
+        seen = calibrate(model, candidates, batches, config.seed, progress)
+        fitted, unfitted = fit(model, candidates, seen, progress)
+        left |= unfitted
+    if fitted:
+        with ExitStack() as undo:
+            swap(model, fitted, undo)
+            exact_work = fuse(model) if config.fuse else []
+            undo.pop_all()
+        for part in _record_keepers(model):
+            set_notes(part, [*notes_of(part), *seen.notes], exact_work)
+    for name, reason in left.items():
+        set_mark(model.get_submodule(name), reason)
+    return None if fitted else _why_nothing(model, left)
 
 
 def _check_model(model: Any) -> None:
@@ -70,40 +97,25 @@ def _check_model(model: Any) -> None:
             raise ValueError(f"the model is already quantized with {method}: patch its float weights instead")
 
 
-def _commit(
-    model: nn.Module,
-    config: ApproxConfig,
-    fitted: dict[str, ApproxLinear],
-    left: dict[str, str],
-    notes: list[str],
-) -> None:
-    for layer in fitted.values():
-        set_tripwire(layer)
-    with ExitStack() as undo:
-        swap(model, fitted, undo)
-        saved = []
-        for part in outermost_pretrained(model):
-            if any(isinstance(module, ApproxLinear) for module in part.modules()):
-                saved.append(part)
-                part_config = as_approx_config(config)
-                assign(vars(part.config), "quantization_config", part_config, undo)
-                assign(vars(part), "hf_quantizer", AutoHfQuantizer.from_config(part_config), undo)
-        exact_work = fuse(model) if config.fuse else []
-        undo.pop_all()
-    _mark_left(model, left)
-    set_notes(model, [*notes_of(model), *notes], exact_work)
-    for part in saved:
-        set_notes(part, [*notes_of(part), *notes], exact_work)
-        part.hf_quantizer.record(part, checksums=False)  # type: ignore[union-attr, operator]
+def _record_keepers(model: nn.Module) -> list[Any]:
+    """`model`, and the patched transformers models that it wraps, which may be saved without it."""
+    return list(dict.fromkeys([model, *filter(holds_replacements, outermost_pretrained(model))]))
 
 
-def _mark_left(model: nn.Module, left: dict[str, str]) -> None:
-    for name, reason in left.items():
-        set_mark(model.get_submodule(name), reason)
+def finish(model: nn.Module, config: ApproxConfig) -> None:
+    """Makes a model whose layers have been replaced, by a patch or by a load, ready to be saved."""
+    set_tripwires(model)
+    for part in _record_keepers(model):
+        follow_loaded_states(part)
+        vars(part)["_torchapprox_config"] = settings = as_approx_config(config)
+        if isinstance(part, PreTrainedModel):
+            quantizer: Any = AutoHfQuantizer.from_config(settings)
+            vars(part.config)["quantization_config"], vars(part)["hf_quantizer"] = settings, quantizer
+            quantizer.record(part)
 
 
 def _why_nothing(model: nn.Module, left: dict[str, str]) -> str:
-    if any(isinstance(module, ApproxLinear) for module in model.modules()):
+    if holds_replacements(model):
         return "patch replaced no layer: the model is already patched, and its layers keep their settings"
     reasons = "; ".join(list(dict.fromkeys(left.values()))[:3]) or "the model has no linear layers"
     return f"patch replaced no layer: {reasons}"

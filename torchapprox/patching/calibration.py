@@ -19,6 +19,7 @@ from torchapprox.patching.batches import Padding, evaluating, language_models, r
 from torchapprox.patching.modules import running_device
 from torchapprox.patching.processes import Processes
 from torchapprox.patching.selection import Candidate
+from torchapprox.patching.self_changes import SelfChanges, weights_as_stored
 from torchapprox.patching.weight_readers import WeightWatcher
 
 RANDOM_TOKENS = 1024
@@ -34,6 +35,7 @@ class Observations:
     statistics: dict[str, RowStatistics] = field(default_factory=dict)
     called: set[str] = field(default_factory=set)
     weight_read: set[str] = field(default_factory=set)
+    weight_changed: set[str] = field(default_factory=set)
     batches: int = 0
     non_finite_rows: int = 0
     notes: list[str] = field(default_factory=list)
@@ -48,6 +50,7 @@ class Observations:
             self.statistics.setdefault(name, merged.get(id(theirs), theirs))
         self.called |= other.called
         self.weight_read |= other.weight_read
+        self.weight_changed |= other.weight_changed
         self.batches += other.batches
         self.non_finite_rows += other.non_finite_rows
 
@@ -101,7 +104,7 @@ def _observe_random_tokens(
         _Recorder(candidates, extra).observe(model, enumerate(tokens, seen.batches), progress)
     except (AttributeError, LookupError, TypeError, ValueError) as error:  # it needs more than tokens
         message = f"{type(model).__name__} could not calibrate itself on random tokens ({error})"
-        warnings.warn(f"{message}: pass calibration= for a lower error", stacklevel=5)
+        warnings.warn(f"{message}: pass calibration= for a lower error", stacklevel=6)
         seen.notes.append(f"{message}.")
         return
     if not needs_rows:
@@ -130,6 +133,9 @@ class _Recorder:
     def observe(self, model: nn.Module, batches: Iterable[tuple[int, Any]], progress: bool) -> None:
         padding = Padding(model)
         with ExitStack() as stack:
+            stack.enter_context(weights_as_stored(model))
+            changes = SelfChanges(model)
+            stack.callback(self._undo, changes)
             stack.enter_context(evaluating(model))
             stack.enter_context(padding.watching())
             for candidate in self._candidates:
@@ -138,11 +144,15 @@ class _Recorder:
                 stack.enter_context(candidate.linear.register_forward_hook(self._after, prepend=True))
             for index, batch in tqdm(batches, desc="Calibrating", unit=" batches", disable=not progress):
                 self._batch_index, padding.batch = index, batch
-                with _Float32Products(), self._watcher:
+                with _Float32Products(), self._watcher, changes:
                     run(model, batch)
                 self._inputs.clear()
                 self._seen.batches += 1
         self._seen.weight_read |= self._watcher.read
+
+    def _undo(self, changes: SelfChanges) -> None:
+        changed = changes.undo()
+        self._seen.weight_changed |= {each.name for each in self._candidates if each.linear in changed}
 
     def _before(
         self, candidate: Candidate, padding: Padding, layer: nn.Module, args: Any, kwargs: Any
@@ -160,7 +170,7 @@ class _Recorder:
         statistics = self._seen.statistics[candidate.name]
         if not any(statistics is holder for holder in holders):
             holders.append(statistics)
-            with torch._C.DisableTorchFunction(), without_autocast(values):
+            with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch(), without_autocast(values):
                 self._add(statistics, padding.real_rows(values, layer))
 
     def _add(self, statistics: RowStatistics, rows: Tensor) -> None:

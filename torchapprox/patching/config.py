@@ -1,10 +1,12 @@
 """The settings of a whole patch: a layer's own settings, and which layers get them."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from fnmatch import fnmatchcase
 from typing import Any
 
+from transformers import PreTrainedConfig
 from transformers.quantizers.auto import register_quantization_config
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
@@ -81,6 +83,14 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
             values["manifest"] = self._manifest
         return {"quant_method": QUANT_METHOD, "format_version": FORMAT_VERSION, **values}
 
+    def __deepcopy__(self, memo: Any) -> "ApproxConfig":
+        """Shares the manifest, which is never edited: transformers copies a config often, and it can be large."""
+        twin = copy.copy(self)
+        vars(twin).update(
+            {name: copy.deepcopy(value, memo) for name, value in vars(self).items() if name != "_manifest"}
+        )
+        return twin
+
     def __iter__(self) -> Iterator[tuple[str, Any]]:
         return iter(self.to_dict().items())
 
@@ -119,6 +129,21 @@ def as_approx_config(config: LayerConfig | None) -> ApproxConfig:
             f"config must be an ApproxConfig, not {type(config).__name__} (batches go in calibration=)"
         )
     return ApproxConfig(**{name: getattr(config, name) for name in _SETTINGS if hasattr(config, name)})
+
+
+def is_ours(quantization_config: Any) -> bool:
+    """Takes a model config's `quantization_config`, which is a dict until the model is loaded."""
+    if isinstance(quantization_config, Mapping):
+        return quantization_config.get("quant_method") == QUANT_METHOD
+    return isinstance(quantization_config, ApproxConfig)
+
+
+def configs_within(config: PreTrainedConfig) -> Iterator[PreTrainedConfig]:
+    """A model's config, and those of its parts, such as its text and vision towers."""
+    yield config
+    for value in list(vars(config).values()):
+        if isinstance(value, PreTrainedConfig):
+            yield from configs_within(value)
 
 
 def _as_globs(globs: Any, setting: str) -> tuple[str, ...]:

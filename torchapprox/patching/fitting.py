@@ -11,8 +11,9 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from torchapprox.nn import ApproxLinear, LayerConfig, RowStatistics, ToleranceNotMet
+from torchapprox.nn.marks import set_mark
 from torchapprox.patching.calibration import ENOUGH_ROWS, Observations
-from torchapprox.patching.modules import plain_name, set_mark
+from torchapprox.patching.modules import plain_name
 from torchapprox.patching.selection import TOO_SMALL, Candidate
 from torchapprox.patching.weight_readers import code_reads_weight
 
@@ -52,6 +53,8 @@ def fit(
 
 def _reason_to_leave(model: nn.Module, candidate: Candidate, seen: Observations) -> str | None:
     name = candidate.name
+    if name in seen.weight_changed:
+        return "the model changes its weight when it runs"
     if name in seen.weight_read or (name not in seen.called and code_reads_weight(model, name)):
         return "another module computes with its weight"
     if candidate.is_head:

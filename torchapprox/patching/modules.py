@@ -8,17 +8,19 @@ from torch import nn
 from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
+from torchapprox.nn import ApproxLinear
+
 LINEAR_TYPES = (nn.Linear, Conv1D)
 
 
-def mark_of(module: nn.Module) -> str | None:
-    """Why a patch left `module` exact, or what to know about it as a replacement."""
-    return vars(module).get("_torchapprox_mark")
+def holds_replacements(model: nn.Module) -> bool:
+    return any(isinstance(module, ApproxLinear) for module in model.modules())
 
 
-def set_mark(module: nn.Module, note: str) -> None:
-    """The note lives on the module, so it outlasts wrapping and renaming."""
-    vars(module)["_torchapprox_mark"] = note
+def output_heads(model: nn.Module) -> set[nn.Module]:
+    """The modules that transformers takes for output embeddings, with all that is inside them."""
+    outputs = (part.get_output_embeddings() for part in model.modules() if isinstance(part, PreTrainedModel))
+    return {part for head in outputs if isinstance(head, nn.Module) for part in head.modules()}
 
 
 def notes_of(model: nn.Module) -> list[str]:

@@ -8,20 +8,22 @@ from fnmatch import fnmatchcase
 from accelerate.hooks import AlignDevicesHook
 from accelerate.utils import has_offloaded_params
 from torch import nn
-from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from torchapprox import ops
 from torchapprox.blocks.dense import InFloat32
 from torchapprox.nn import ApproxLinear, LayerConfig
 from torchapprox.patching.config import ApproxConfig
-from torchapprox.patching.modules import LINEAR_TYPES, plain_name, running_device, widths
+from torchapprox.patching.modules import LINEAR_TYPES, output_heads, plain_name, running_device, widths
+from torchapprox.patching.subclasses import is_plain_product
 
 # Below this width, preparing a row costs about what its int8 product saves.
 MIN_WIDTH = 256
 # A layer with fewer outputs still gains where a wide sibling has prepared its rows, down to one panel.
 _FEWEST_OUTPUTS = 16
 TOO_SMALL = f"too small to gain (under {MIN_WIDTH} wide)"
+_PLAIN_FORWARDS = (nn.Linear.forward, Conv1D.forward, InFloat32.forward)
+_ROUTER = "a router, whose error would change the choice of experts"
 
 
 @dataclass
@@ -49,7 +51,7 @@ def select(model: nn.Module, config: ApproxConfig) -> tuple[list[Candidate], dic
     for name, module in modules.items():
         for parameter in module.parameters(recurse=False):
             holders[id(parameter)].append(name)
-    heads, adapters = _heads(model), adapter_layers(model)
+    heads, adapters = output_heads(model), adapter_layers(model)
 
     candidates, left = [], {}
     for name, module in modules.items():
@@ -64,10 +66,12 @@ def select(model: nn.Module, config: ApproxConfig) -> tuple[list[Candidate], dic
         settings = config._for_layer(plain_name(name))
         sharers = [other for other in holders[id(module._parameters.get("weight"))] if other != name]
         is_head = module in heads or any(isinstance(modules[other], nn.Embedding) for other in sharers)
+        parent = modules[name.rpartition(".")[0]]
         reason = (
             _unwanted(plain_name(name), config)
-            or ("part of an adapter" if module in adapters else None)
-            or _unsafe(module, modules[name.rpartition(".")[0]])
+            or _saved_by_others(name, parent, is_head, module in adapters)
+            or (_ROUTER if _is_router(name, parent) else None)
+            or _unsafe(module, parent)
             or (f"shares its weight with {sharers[0]}" if sharers and not is_head else None)
             or _no_faster(module, settings, _may_share_input(name, layers))
         )
@@ -107,9 +111,25 @@ def _check_loaded(layers: Mapping[str, nn.Module]) -> None:
             )
 
 
-def _heads(model: nn.Module) -> set[nn.Module]:
-    outputs = (part.get_output_embeddings() for part in model.modules() if isinstance(part, PreTrainedModel))
-    return {part for head in outputs if isinstance(head, nn.Module) for part in head.modules()}
+def _saved_by_others(name: str, parent: nn.Module, is_head: bool, in_adapter: bool) -> str | None:
+    """Libraries that save a layer on their own keep no record of a patch."""
+    if in_adapter or not {"original_module", "token_adapter"}.isdisjoint(name.split(".")):
+        return "part of an adapter"
+    if is_head and plain_name(name) != name:
+        return "an adapter's file holds the whole of a head that it targets"
+    if any(kind.__module__.startswith("sentence_transformers.") for kind in type(parent).__mro__):
+        return "sentence-transformers reloads it as a dense layer"
+    return None
+
+
+def _is_router(name: str, parent: nn.Module) -> bool:
+    own_name = plain_name(name).rpartition(".")[2]
+    beside_experts = any("expert" in sibling for sibling in parent._modules if sibling != own_name)
+    return (
+        "router" in own_name
+        or (own_name == "gate" and beside_experts)
+        or type(parent).__name__.endswith(("Router", "Gating"))
+    )
 
 
 def _holds_bare_matrix(module: nn.Module) -> bool:
@@ -138,8 +158,6 @@ def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
     """Why a replacement might not compute what `layer` does."""
     if isinstance(parent, nn.MultiheadAttention):
         return "MultiheadAttention reads its weight and never calls it"
-    if type(layer).forward not in (nn.Linear.forward, Conv1D.forward, InFloat32.forward):
-        return f"{type(layer).__name__} has a forward of its own"
     placed_by_accelerate = isinstance(getattr(layer, "_hf_hook", None), AlignDevicesHook)
     if "forward" in vars(layer) and not placed_by_accelerate and not _is_own_method(layer):
         return "its forward has been replaced"
@@ -153,6 +171,8 @@ def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
         "bias",
     }:
         return f"it holds more than a weight and a bias ({', '.join(sorted(extra))})"
+    if type(layer).forward not in _PLAIN_FORWARDS and not is_plain_product(layer):
+        return f"{type(layer).__name__} has a forward of its own"
     return None
 
 
@@ -162,9 +182,9 @@ def _is_own_method(layer: nn.Module) -> bool:
 
 
 def _may_share_input(name: str, layers: Mapping[str, nn.Module]) -> bool:
-    """Whether the layer has a wide sibling of its input width. A router's error would change the experts."""
+    """Whether the layer has a wide sibling of its input width. A narrow `gate` may be a router."""
     (parent, _, own_name), (inputs, outputs) = plain_name(name).rpartition("."), widths(layers[name])
-    if not MIN_WIDTH > outputs >= _FEWEST_OUTPUTS or own_name == "gate" or "router" in own_name:
+    if not MIN_WIDTH > outputs >= _FEWEST_OUTPUTS or own_name == "gate":
         return False
     siblings = (
         widths(layer) for other, layer in layers.items() if plain_name(other).rpartition(".")[0] == parent

@@ -7,8 +7,10 @@ from torch import nn
 
 from torchapprox.blocks.fusion import block_lines
 from torchapprox.nn import ApproxLinear
+from torchapprox.nn.marks import mark_of
+from torchapprox.nn.origin import tied_weight
 from torchapprox.patching.batches import as_batches
-from torchapprox.patching.modules import LINEAR_TYPES, exact_work_of, mark_of, notes_of, widths
+from torchapprox.patching.modules import LINEAR_TYPES, exact_work_of, notes_of, widths
 from torchapprox.patching.selection import adapter_layers
 from torchapprox.reporting.measuring import Measurements, measure
 
@@ -43,6 +45,7 @@ class Report:
     exact_seconds: float | None = None
     output_error: float | None = None
     kl: float | None = None  # mean, in nats, from the exact model's distributions
+    parameters: int | None = None  # as the dense model counts them
 
     @property
     def replaced(self) -> list[LayerReport]:
@@ -58,6 +61,7 @@ class Report:
         return {
             "replaced": len(self.replaced),
             "left": len(self.left),
+            "parameters": self.parameters,
             "bytes": sum(layer.bytes for layer in self.layers),
             "dense_bytes": sum(layer.dense_bytes for layer in self.layers),
             "mean_error": sum(errors) / len(errors) if errors else None,
@@ -93,9 +97,19 @@ def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None)
         if module not in adapters and (isinstance(module, LINEAR_TYPES) or mark_of(module))
     ]
     result = Report(layers, notes_of(model) + block_lines(model) + exact_work_of(model))
+    result.parameters = _count_parameters(model)
     if inputs is not None:
         _add_measurements(result, measure(model, as_batches(inputs, "inputs"), exact))
     return result
+
+
+def _count_parameters(model: nn.Module) -> int:
+    """A replaced weight is in no `parameters()`, unless an embedding holds it too."""
+    held = sum(each.numel() for each in model.parameters() if not nn.parameter.is_lazy(each))
+    layers = (
+        each for each in model.modules() if isinstance(each, ApproxLinear) and tied_weight(each) is None
+    )
+    return held + sum(layer.in_features * layer.out_features for layer in layers)
 
 
 def describe(name: str, module: nn.Module) -> LayerReport:
@@ -180,6 +194,8 @@ def _summary(result: Report) -> list[str]:
         f"Their weights take {totals['bytes'] / 1e6:,.1f} MB, "
         f"against {totals['dense_bytes'] / 1e6:,.1f} MB dense."
     ]
+    if result.parameters:
+        lines.append(f"The model stands for {result.parameters:,} parameters.")
     if totals["max_error"] is not None:
         lines.append(f"Error of a layer: mean {totals['mean_error']:.2%}, largest {totals['max_error']:.2%}.")
     if result.seconds is not None:

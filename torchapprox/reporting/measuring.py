@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,9 +13,12 @@ from torch import Tensor, nn
 
 from torchapprox.nn import ApproxLinear
 from torchapprox.patching.batches import Padding, evaluating, run
+from torchapprox.patching.experts import stacked_experts, unstacking
 from torchapprox.patching.modules import LINEAR_TYPES, widths
 
 _VALUES_AT_ONCE = 1 << 18  # keeps the float64 temporaries in cache
+
+_Pairs = dict[str, tuple[ApproxLinear, nn.Module]]
 
 
 def _in_pieces(first: Tensor, second: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -63,14 +66,14 @@ def measure(model: nn.Module, batches: Iterable[Any], exact: nn.Module | None) -
     with ExitStack() as stack:
         stack.enter_context(evaluating(model))
         if exact is not None:
-            pairs = _pair_layers(model, exact)
             stack.enter_context(evaluating(exact))
         for index, batch in enumerate(batches):
             if index == 0:
                 run(model, batch)  # a first call pays for page faults and packing
             output = _timed_run(model, batch, found.seconds)
             if exact is not None:
-                _compare(output, exact, pairs, batch, found)  # warms the exact model up, too
+                with _paired_layers(model, exact) as pairs:
+                    _compare(output, exact, pairs, batch, found)  # warms the exact model up, too
                 _timed_run(exact, batch, found.exact_seconds)
     if not found.seconds:
         raise ValueError("inputs holds no batches (a generator can be used only once)")
@@ -81,16 +84,27 @@ def compare(
     model: nn.Module, batches: Iterable[Any], exact: nn.Module, *, layers: bool = False
 ) -> Measurements:
     """The errors alone, for one run of each model: of the output, and with `layers` of each layer too."""
-    found, pairs = Measurements(), _pair_layers(model, exact) if layers else {}
-    with evaluating(model), evaluating(exact):
+    found = Measurements()
+    with (
+        evaluating(model),
+        evaluating(exact),
+        _paired_layers(model, exact) if layers else nullcontext({}) as pairs,
+    ):
         for batch in batches:
             _compare(run(model, batch), exact, pairs, batch, found)
     return found
 
 
-def _pair_layers(model: nn.Module, exact: nn.Module) -> dict[str, tuple[ApproxLinear, nn.Module]]:
+@contextmanager
+def _paired_layers(model: nn.Module, exact: nn.Module) -> Iterator[_Pairs]:
+    """Inside, the exact model's stacked experts are layers too."""
+    with unstacking(stacked_experts(exact)):
+        yield _pair_layers(model, exact)
+
+
+def _pair_layers(model: nn.Module, exact: nn.Module) -> _Pairs:
     originals = dict(exact.named_modules())
-    pairs: dict[str, tuple[ApproxLinear, nn.Module]] = {}
+    pairs: _Pairs = {}
     for name, layer in model.named_modules():
         if isinstance(layer, ApproxLinear):
             original = originals.get(name)
@@ -128,7 +142,7 @@ def _timed_run(model: nn.Module, batch: Any, seconds: dict[str, float]) -> Any:
 def _compare(
     output: Any,
     exact: nn.Module,
-    pairs: dict[str, tuple[ApproxLinear, nn.Module]],
+    pairs: _Pairs,
     batch: Any,
     found: Measurements,
 ) -> None:

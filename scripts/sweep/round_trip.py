@@ -1,0 +1,131 @@
+"""Patch, run, save, reload and compare one architecture."""
+
+import math
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+import torchapprox as ta
+from sweep.small_models import possible_inputs, small_model
+
+ROUND_TRIP, NOTHING, REFUSED, NOT_BUILT, WRONG = VERDICTS = (
+    "round trip",
+    "nothing to replace",
+    "refused",
+    "not built",
+    "wrong",
+)
+_LARGEST_ERROR = 0.1
+
+
+class Outcome(NamedTuple):
+    verdict: str
+    detail: str
+
+
+def check(architecture: str, seconds: float = math.inf) -> Outcome:
+    """The outcome in float32, unless float16 has a worse one. It counts only where the dense model works.
+
+    A model whose pass takes more than `seconds` did not shrink, and counts as not built.
+    """
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(), torch.no_grad():
+        warnings.simplefilter("ignore")
+        try:
+            built = small_model(architecture)
+            started = time.process_time()
+            choice, expected = _first_inputs_that_run(built)
+            if time.process_time() - started > seconds:
+                raise ValueError(f"one pass still takes over {seconds:g} s")
+            built.save_pretrained(Path(folder, "dense"))
+        except Exception as error:
+            return Outcome(NOT_BUILT, _described(error))
+        single = _check_dtype(built, choice, expected, Path(folder), torch.float32)
+        if single.verdict != ROUND_TRIP:
+            return single
+        half = _check_dtype(built, choice, expected, Path(folder), torch.float16)
+    if half.verdict in (REFUSED, WRONG):
+        return Outcome(half.verdict, f"in float16: {half.detail}")
+    return Outcome(ROUND_TRIP, f"{single.detail}; float16: {half.detail}")
+
+
+def _check_dtype(
+    built: Any, choice: int, expected: torch.Tensor, folder: Path, dtype: torch.dtype
+) -> Outcome:
+    inputs, calibration = (_inputs(built, choice, rows, dtype) for rows in (1, 8))
+    try:
+        model = type(built).from_pretrained(folder / "dense", dtype=dtype)
+        # In 16 bits the float32 output stands in for the dense model's, which is slow to compute.
+        if dtype == torch.float32 and not _error(_output(model, inputs), expected) < 1e-4:
+            raise ValueError("the dense model does not round-trip")
+    except Exception as error:
+        return Outcome(NOT_BUILT, _described(error))
+    try:
+        try:
+            replaced = len(ta.report(ta.patch(model, calibration=[calibration])).replaced)
+            if not replaced:
+                return Outcome(NOTHING, "")
+            patched = _output(model, inputs)
+            model.save_pretrained(folder / str(dtype))
+        except ValueError as error:
+            if not str(error).startswith(("cannot replace", "cannot save")):
+                raise
+            return Outcome(REFUSED, _described(error))
+        reloaded = _output(type(built).from_pretrained(folder / str(dtype)), inputs)
+        if not torch.equal(reloaded, patched):
+            raise ValueError(f"the reloaded model is {_error(reloaded, patched):.2g} from the patched one")
+        if not (distance := _error(patched, expected)) < _LARGEST_ERROR:
+            raise ValueError(f"the patched model is {distance:.2g} from the dense one")
+    except Exception as error:
+        excused = dtype != torch.float32 and not _dense_works(built, folder, inputs, expected, dtype)
+        return Outcome(NOT_BUILT, "the dense model fails") if excused else Outcome(WRONG, _described(error))
+    return Outcome(ROUND_TRIP, f"{replaced} layers, error {distance:.1%}")
+
+
+def _dense_works(built: Any, folder: Path, inputs: Any, expected: torch.Tensor, dtype: torch.dtype) -> bool:
+    try:
+        model = type(built).from_pretrained(folder / "dense", dtype=dtype)
+        return _error(_output(model, inputs), expected) < _LARGEST_ERROR
+    except Exception:
+        return False
+
+
+def _first_inputs_that_run(model: Any) -> tuple[int, torch.Tensor]:
+    failures: list[Exception] = []
+    for choice, inputs in enumerate(possible_inputs(model, 1)):
+        try:
+            return choice, _output(model, inputs)
+        except Exception as error:
+            failures.append(error)
+    raise failures[0] if failures else ValueError("it takes neither text, images nor sound")
+
+
+def _inputs(model: Any, choice: int, rows: int, dtype: torch.dtype) -> dict[str, Any]:
+    inputs = list(possible_inputs(model, rows))[choice]
+    if "pixel_values" in inputs:  # one image, and as many texts
+        inputs = list(possible_inputs(model, 1))[choice]
+    return tree_map_only(
+        torch.Tensor, lambda each: each.to(dtype) if each.is_floating_point() else each, inputs
+    )
+
+
+def _output(model: Any, inputs: dict[str, Any]) -> torch.Tensor:
+    """The model's largest real output. Some models draw random numbers even in evaluation."""
+    torch.manual_seed(0)
+    output = model(**inputs)
+    leaves = [output.logits] if getattr(output, "logits", None) is not None else tree_leaves(output)
+    values = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor) and leaf.is_floating_point()]
+    largest = max(values, key=torch.numel).double()
+    return largest.masked_fill(largest < -6e4, 0)  # logits that the model rules out
+
+
+def _error(ours: torch.Tensor, exact: torch.Tensor) -> float:
+    return float((ours - exact).norm() / exact.norm())
+
+
+def _described(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"

@@ -1,0 +1,124 @@
+"""Make `save_pretrained` record the patch, whichever part was patched and whichever part is saved.
+
+transformers consults only the saved model's own quantizer, and a part cannot reach the models that hold it.
+So the method is wrapped. It does nothing more for a model that has no replaced layer.
+"""
+
+import inspect
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+from transformers import PreTrainedModel
+from transformers.conversion_mapping import get_model_conversion_mapping
+from transformers.core_model_loading import PrefixChange
+
+from torchapprox.checkpoints.manifest import write_manifest
+from torchapprox.checkpoints.names import converts_on_load, converts_on_save, loaded_keys, stored_keys
+from torchapprox.nn import ApproxLinear
+from torchapprox.patching.config import ApproxConfig, as_approx_config, configs_within, is_ours
+from torchapprox.patching.edits import around, assign, withhold
+from torchapprox.patching.modules import holds_replacements, plain_name
+from torchapprox.patching.self_changes import weights_as_stored
+from torchapprox.patching.ties import update_ties
+from torchapprox.patching.tripwire import replaced_weights, set_tripwires
+
+
+@around(PreTrainedModel, "save_pretrained")
+def _save(stock: Callable, model: Any, *args: Any, **kwargs: Any) -> Any:
+    with ExitStack() as undo:
+        if getattr(model, "_hf_peft_config_loaded", False):
+            pass  # only the adapter is saved
+        elif holds_replacements(model):
+            _record(model, inspect.signature(stock).bind(model, *args, **kwargs).arguments, undo)
+        else:
+            _record_nothing(model, undo)
+        return stock(model, *args, **kwargs)
+
+
+def _record_nothing(model: Any, undo: ExitStack) -> None:
+    """Its layers may all have been made dense, or it shares its config with a patched model."""
+    if "_torchapprox_dense_ties" in vars(model):
+        update_ties(model, undo)
+    for config in configs_within(model.config):
+        if is_ours(vars(config).get("quantization_config")):
+            withhold(vars(config), "quantization_config", undo)
+
+
+def _record(model: Any, arguments: dict[str, Any], undo: ExitStack) -> None:
+    layers = [name for name, module in model.named_modules() if isinstance(module, ApproxLinear)]
+    _check_loadable(model, layers)
+    set_tripwires(model)
+    update_ties(model, undo)
+    undo.enter_context(weights_as_stored(model))
+    conversions, stored = _conversions(model, arguments.get("save_original_format", True))
+    assign(vars(model), "_weight_conversions", conversions, undo)
+    withhold(vars(model), "hf_quantizer", undo)  # with one, transformers ignores the `state_dict` argument
+
+    settings = _settings(model)
+    names = {name: stored[f"{name}.header"].removesuffix(".header") for name in layers}
+    settings._manifest = {
+        **write_manifest(model, checksums=_is_own_state(model, layers, arguments.get("state_dict"))),
+        "stored": {name: other for name, other in names.items() if other != name},
+    }
+    for config in configs_within(model.config):  # a tower's class reads only its own config
+        assign(vars(config), "quantization_config", settings, undo)
+
+
+def _is_own_state(model: Any, layers: list[str], state: dict[str, Any] | None) -> bool:
+    """Whether the layers' checksums hold for the state that the caller gave."""
+    if state is None:
+        return True
+    own = {
+        f"{name}.{key}": each for name in layers for key, each in model.get_submodule(name)._buffers.items()
+    }
+    if missing := own.keys() - state.keys():
+        raise ValueError(f"cannot save a state_dict that lacks {min(missing)}: it would not load")
+    return all(state[key].data_ptr() == tensor.data_ptr() for key, tensor in own.items())
+
+
+def _check_loadable(model: Any, layers: list[str]) -> None:
+    if wrapped := [name for name in layers if plain_name(name) != name]:
+        raise ValueError(
+            f"cannot save {wrapped[0]}, which is inside an adapter and would not load: "
+            "save the PEFT model, or unload() its adapters first"
+        )
+    other = getattr(model.config, "quantization_config", None)
+    if other is not None and not is_ours(other):
+        raise ValueError("cannot save a model that is both patched and quantized by another method")
+
+
+def _settings(model: Any) -> ApproxConfig:
+    for module in model.modules():
+        config = vars(module).get("config")
+        for settings in (
+            vars(module).get("_torchapprox_config"),
+            getattr(config, "quantization_config", None),
+        ):
+            if isinstance(settings, ApproxConfig):
+                return as_approx_config(settings)
+    return ApproxConfig()
+
+
+def _conversions(model: Any, original_format: bool) -> tuple[list[Any], dict[str, str]]:
+    """The conversions to revert, and each key's name in the files. Raises unless our tensors would come back."""
+    on_load = get_model_conversion_mapping(model)
+    usual = getattr(model, "_weight_conversions", None)
+    if usual is None:
+        usual = get_model_conversion_mapping(model, add_legacy=False)
+        usual = [each for each in usual if not isinstance(each, PrefixChange)]
+    keys, modules = list(model.state_dict()), dict(model.named_modules(remove_duplicate=False))
+    tensors = [
+        f"{name}.{own}"
+        for name, each in modules.items()
+        if isinstance(each, ApproxLinear)
+        for own in each._buffers
+    ]
+    ours = tensors + [f"{name}.{own}" for name, each in modules.items() for own in replaced_weights(each)]
+    kept = [each for each in usual if not (converts_on_save(each, ours) or converts_on_load(each, ours))]
+    for conversions in (kept if original_format else [], []):
+        stored = stored_keys(keys, conversions)
+        back = loaded_keys(stored.values(), on_load, model.base_model_prefix, keys)
+        if not (lost := [key for key in tensors if back[stored[key]] != key]):
+            return conversions, stored
+    raise ValueError(f"cannot save {lost[0]}: transformers would load it as {back[stored[lost[0]]]}")

@@ -1,0 +1,146 @@
+"""Put empty replacements into a model that is about to be loaded, where the checkpoint has them."""
+
+import re
+import warnings
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from transformers import PreTrainedModel
+
+from torchapprox.checkpoints.manifest import Manifest, SavedLayer
+from torchapprox.checkpoints.names import loaded_keys
+from torchapprox.nn import ApproxLinear
+from torchapprox.nn.header import Header
+from torchapprox.patching.experts import stacked_experts, unstacking
+from torchapprox.patching.modules import LINEAR_TYPES, widths
+from torchapprox.patching.swap import swap
+from torchapprox.patching.ties import declared_embeddings
+
+
+class Files:
+    """The keys of a checkpoint's safetensors files. A file that was cut short fails here."""
+
+    def __init__(self, paths: list[str]) -> None:
+        self.readable = bool(paths) and all(path.endswith(".safetensors") for path in paths)
+        self.keys: list[str] = []
+        self.layers: dict[str, str] = {}  # each replaced layer's file
+        for path in paths if self.readable else ():
+            try:
+                with safe_open(path, framework="pt") as file:
+                    keys = file.keys()
+                    self.keys += keys
+                    for key in keys:
+                        if key.endswith(".header") and file.get_slice(key).get_dtype() == "U8":
+                            self.layers[key.removesuffix(".header")] = path
+            except SafetensorError as error:
+                raise ValueError(f"{path} is truncated or damaged: {error}") from error
+
+    def describes(self, stored_name: str, saved: SavedLayer) -> bool:
+        """Whether the layer's own header agrees with the config's copy of it."""
+        if stored_name not in self.layers:
+            return False
+        with safe_open(self.layers[stored_name], framework="pt") as file:
+            return Header.from_tensor(file.get_tensor(f"{stored_name}.header")).to_dict() == saved.description
+
+
+def place_skeletons(
+    model: PreTrainedModel, manifest: Manifest, files: Files, conversions: list[Any]
+) -> dict[str, SavedLayer]:
+    """Returns the saved layers that `model` has, by their names there."""
+    if files.readable and not files.layers:
+        warnings.warn(
+            "the config is a patched model's but the weights are dense: loading them exact", stacklevel=2
+        )
+        return {}
+    stored = {name: (manifest.stored or {}).get(name, name) for name in manifest.layers}
+    _check_listed(set(stored.values()), files, by_name=manifest.stored is not None)
+    with unstacking(stacked_experts(model)), ExitStack() as undo:
+        placed, skeletons = {}, {}
+        for saved_name, name in _targets(model, manifest, stored, files, conversions).items():
+            saved, dense = manifest.layers[saved_name], model.get_submodule(name)
+            layer = _empty_layer(name, saved, _weight_dtype(model, name))
+            shapes = [(*widths(each), each.bias is not None) for each in (layer, dense)]
+            if shapes[0] == shapes[1]:
+                placed[name], skeletons[name] = saved, layer
+            # Otherwise the model is another size, and transformers obeys `ignore_mismatched_sizes`.
+            elif shapes[0][:2] == shapes[1][:2] or not files.describes(stored[saved_name], saved):
+                raise ValueError(
+                    f"{name} was saved with (inputs, outputs, bias) {shapes[0]}; the model has {shapes[1]}"
+                )
+        untied = {model.get_submodule(name) for name, saved in placed.items() if saved.tied is False}
+        embeddings = {
+            layer: each for layer, each in declared_embeddings(model).items() if layer not in untied
+        }
+        if skeletons:
+            swap(model, skeletons, undo, embeddings)
+        undo.pop_all()
+    return placed
+
+
+def _check_listed(listed: set[str], files: Files, by_name: bool) -> None:
+    """Without the stored names there is only a count, and joined layers count as one."""
+    if files.readable and (listed != files.layers.keys() if by_name else len(files.layers) > len(listed)):
+        raise ValueError(
+            f"the config lists {len(listed)} patched layers and the weights hold {len(files.layers)}: "
+            f"only one of them has {min(listed ^ files.layers.keys())}"
+        )
+
+
+def _targets(
+    model: PreTrainedModel, manifest: Manifest, stored: dict[str, str], files: Files, conversions: list[Any]
+) -> dict[str, str]:
+    """For each saved layer that `model` has, its name there."""
+    linear = [f"{name}.header" for name, module in model.named_modules() if isinstance(module, LINEAR_TYPES)]
+    headers = {name: f"{other}.header" for name, other in stored.items()}
+    found, known = (
+        loaded_keys({*files.keys, *headers.values()}, conversions, model.base_model_prefix, linear),
+        {*linear},
+    )
+    targets = {
+        name: found[key].removesuffix(".header") for name, key in headers.items() if found[key] in known
+    }
+    if manifest.stored is None:
+        targets |= {
+            saved: name for saved, name in local_names(model, stored).items() if f"{name}.header" in known
+        }
+    return targets
+
+
+def local_names(model: PreTrainedModel, saved_names: Any) -> dict[str, str]:
+    """Each name in a saved model that `model` has too. It may have gained or lost a head since."""
+    modules, prefix = dict(model.named_modules()), f"{model.base_model_prefix}."
+    # A manifest in the text config alone was written for the language model alone.
+    towers = [
+        f"{name}."
+        for name, part in modules.items()
+        if isinstance(part, PreTrainedModel) and part.config is not model.config
+        if hasattr(part.config, "quantization_config")
+        and all(f"{name}.{each}" in modules for each in saved_names)
+    ]
+    return {
+        saved: name
+        for saved in saved_names
+        for name in (*(tower + saved for tower in towers), prefix + saved, saved.removeprefix(prefix), saved)
+        if name in modules
+    }
+
+
+def _weight_dtype(model: PreTrainedModel, name: str) -> torch.dtype:
+    """The dtype that the dense weight would load in. T5, for one, casts its rows to that of `wo`."""
+    dense: Any = model.get_submodule(name)
+    for glob, dtype in model._get_dtype_plan(dense.weight.dtype).items():
+        if re.search(glob.replace("*", ".*"), f"{name}.weight"):
+            return dtype
+    return dense.weight.dtype
+
+
+def _empty_layer(name: str, saved: SavedLayer, dtype: torch.dtype) -> ApproxLinear:
+    """The saved layer's shapes and settings, on the meta device."""
+    try:
+        layer = ApproxLinear.from_description(saved.description, device="meta", dtype=dtype)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"the config's description of {name} is not valid: {error}") from error
+    layer._is_hf_initialized = True  # type: ignore[assignment]
+    return layer

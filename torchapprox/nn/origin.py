@@ -1,0 +1,115 @@
+"""What a replaced layer remembers of the dense one, and the way back to it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from accelerate.hooks import AlignDevicesHook, add_hook_to_module, remove_hook_from_module
+from accelerate.utils import align_module_device
+from torch import nn
+
+from torchapprox.nn.building import stores_transposed
+from torchapprox.nn.marks import set_mark
+
+TO_TRAIN = "made dense again, to be trained"
+
+_OF_ANY_MODULE = frozenset(vars(nn.Module()))
+_OF_ACCELERATE = frozenset({"forward", "_old_forward", "_hf_hook"})
+_PROBE_ROWS, _CHANNELS_AT_ONCE = 4, 4096
+_LARGEST_TIED_ERROR = 0.1
+
+
+@dataclass
+class Origin:
+    """Pickled with the layer: a new field needs a default."""
+
+    kind: type[nn.Module] = nn.Linear
+    attributes: dict[str, Any] = field(default_factory=dict)
+    requires_grad: bool = True
+    is_head: bool = False
+    embedding: Any = None  # the module whose weight the dense layer shared
+
+    @classmethod
+    def of(cls, dense: Any, is_head: bool = False, embedding: nn.Module | None = None) -> "Origin":
+        attributes = {
+            name: value
+            for name, value in vars(dense).items()
+            if name not in _OF_ANY_MODULE | _OF_ACCELERATE and not name.startswith("_torchapprox")
+        }
+        return cls(type(dense), attributes, dense.weight.requires_grad, is_head, embedding)
+
+
+def origin_of(layer: nn.Module) -> Origin:
+    """A layer that `patch` did not place stands for a plain `nn.Linear`."""
+    return vars(layer).get("_torchapprox_origin") or Origin()
+
+
+def has_origin(layer: nn.Module) -> bool:
+    return "_torchapprox_origin" in vars(layer)
+
+
+def set_origin(layer: nn.Module, origin: Origin) -> None:
+    vars(layer)["_torchapprox_origin"] = origin
+
+
+def tied_weight(layer: Any) -> nn.Parameter | None:
+    """The embedding's weight, if the layer stands for it and it could still take the layer's place."""
+    weight = getattr(origin_of(layer).embedding, "_parameters", {}).get("weight")
+    return weight if weight is not None and weight.shape == (layer.out_features, layer.in_features) else None
+
+
+def resembles(layer: Any, embedding: Any) -> bool:
+    """Whether `layer` was fitted to the embedding's weight. Some checkpoints untie what their config ties."""
+    weight = embedding.weight.detach()
+    if weight.is_meta or layer.header.is_meta:
+        return True
+    generator = torch.Generator().manual_seed(0)
+    rows = torch.randn(_PROBE_ROWS, layer.in_features, generator=generator, device="cpu").to(weight.device)
+    with torch.no_grad():
+        ours = layer.forward(rows)
+        ours = ours if layer.bias is None else ours - layer.forward(torch.zeros_like(rows))
+    exact = torch.cat([rows @ block.float().T for block in weight.split(_CHANNELS_AT_ONCE)], dim=1)
+    if layer.config.residue == "drop":  # a projection of the weight, whose error is orthogonal to it
+        return bool((ours * exact).sum() > 0.5 * ours.square().sum())
+    return bool((ours - exact).norm() < _LARGEST_TIED_ERROR * exact.norm())
+
+
+def tie(layer: Any, weight: nn.Parameter) -> None:
+    """What `tie_weights` means to a replaced head: nothing while it still stands for the embedding."""
+    embedding = origin_of(layer).embedding
+    if weight is not tied_weight(layer) or not resembles(layer, embedding):
+        make_dense(layer, "made dense again, to be tied to a new embedding", weight)
+
+
+@torch.inference_mode(False)
+def make_dense(layer: Any, note: str, weight: nn.Parameter | None = None) -> None:
+    """Turns an `ApproxLinear` into its dense class in place, so that its holders and hooks stay.
+
+    Unless given, the weight is the tied embedding's, or else is rebuilt from the codes and frozen.
+    """
+    origin = origin_of(layer)
+    with align_module_device(layer), torch.no_grad():
+        if weight is None:
+            weight = tied_weight(layer)
+            if weight is not None and weight.is_meta and not layer.header.is_meta:
+                weight = None  # offloaded
+        if weight is None:
+            values = layer.dense_weight()
+            values = values.T.contiguous() if stores_transposed(origin.kind) else values
+            weight = nn.Parameter(values, requires_grad=False)
+        bias = layer.bias
+    if hook := getattr(layer, "_hf_hook", None):  # it knows the codes and not the weight
+        remove_hook_from_module(layer)
+        del layer.forward
+
+    for name in vars(layer).keys() - _OF_ANY_MODULE:
+        if name.startswith("_"):
+            del vars(layer)[name]
+    layer._buffers.clear()
+    layer._parameters.clear()
+    layer._parameters.update(weight=weight, bias=bias)
+    layer.__class__ = origin.kind
+    vars(layer).update(origin.attributes)
+    set_mark(layer, note)
+    if hook and weight.device.type != "cpu":
+        add_hook_to_module(layer, AlignDevicesHook(execution_device=weight.device))

@@ -1,0 +1,97 @@
+"""Notice and undo what a model does to itself when it runs, as RWKV rescales its weights."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchapprox.nn.lazy_weight import written_by
+
+_TABLES = ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set", "_forward_hooks")
+
+
+def _storage_of(tensor: Any) -> int | None:
+    plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
+    return tensor.untyped_storage()._cdata if plain else None
+
+
+class SelfChanges(TorchDispatchMode):
+    """A model's state as it is now. While the mode is on, a tensor is copied before the first write to it."""
+
+    supports_higher_order_operators = True
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        # A lazy module is meant to change on its first call.
+        modules = [
+            module
+            for module in model.modules()
+            if not any(map(nn.parameter.is_lazy, (*module._parameters.values(), *module._buffers.values())))
+        ]
+        self._attributes = {module: dict(vars(module)) for module in modules}
+        self._tables = [(vars(each)[name], vars(each)[name].copy()) for each in modules for name in _TABLES]
+        self._tensors = [
+            (module, name, tensor, tensor.data)
+            for module in modules
+            for name, tensor in (*module._parameters.items(), *module._buffers.items())
+            if _storage_of(tensor) is not None
+        ]
+        self._unwritten = {_storage_of(data) for *_, data in self._tensors}
+        self._copies: dict[int | None, tuple[Any, Any]] = {}
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # True would import the compiler, which costs seconds and memory
+
+    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if hasattr(operator, "_schema") and operator._schema.is_mutable:
+            for tensor in written_by(operator, args, kwargs):
+                if (key := _storage_of(tensor)) in self._unwritten:
+                    self._unwritten.remove(key)
+                    storage = tensor.untyped_storage()
+                    self._copies[key] = storage, None if tensor.is_meta else storage.clone()
+        return operator(*args, **kwargs)
+
+    def undo(self) -> set[nn.Module]:
+        """Puts the state back. Returns the modules whose weight had changed."""
+        changed = set()
+        for module, name, tensor, data in self._tensors:
+            moved = _storage_of(tensor) != _storage_of(data)
+            replaced = module._parameters.get(name) is not tensor and not hasattr(module, "_hf_hook")
+            if name == "weight" and (moved or replaced or _storage_of(data) in self._copies):
+                changed.add(module)
+            if moved:
+                tensor.data = data
+        for storage, values in self._copies.values():
+            if values is not None:
+                storage.copy_(values)
+        for module, attributes in self._attributes.items():
+            vars(module).clear()
+            vars(module).update(attributes)
+        for table, entries in self._tables:
+            table.clear()
+            table.update(entries)
+        return changed
+
+
+@contextmanager
+def weights_as_stored(model: nn.Module) -> Iterator[None]:
+    """Inside, an RWKV that has run holds the weights of its checkpoint, and will rescale them again."""
+
+    def rescale(part: Any, training: bool) -> None:
+        mode, part.training = part.training, training
+        try:
+            part._rescale_layers()
+        finally:
+            part.training = mode
+
+    with ExitStack() as undo:
+        for part in model.modules():
+            if vars(part).get("layers_are_rescaled"):
+                rescale(part, training=True)
+                undo.callback(rescale, part, training=False)
+        yield

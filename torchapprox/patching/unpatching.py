@@ -1,0 +1,122 @@
+"""`unpatch`: an ordinary dense model again."""
+
+import copy
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+from transformers import PreTrainedModel
+
+from torchapprox.blocks.fusion import unfuse
+from torchapprox.nn import ApproxLinear
+from torchapprox.nn.building import stores_transposed
+from torchapprox.nn.origin import (
+    Origin,
+    has_origin,
+    make_dense,
+    origin_of,
+    resembles,
+    set_origin,
+    tied_weight,
+)
+from torchapprox.patching.config import configs_within, is_ours
+from torchapprox.patching.experts import Unstacked, can_restack, restack, stack_names
+from torchapprox.patching.modules import LINEAR_TYPES, outermost_pretrained, plain_name
+from torchapprox.patching.selection import adapter_layers
+from torchapprox.patching.swap import return_to_fused_path
+from torchapprox.patching.ties import adopt_ties, declared_embeddings, restore_ties, update_ties
+
+Model = TypeVar("Model", bound=nn.Module)
+
+
+def unpatch(model: Model) -> Model:
+    """Give `model` dense layers again, with its own classes and attention, in place, and return it.
+
+    The weights are rebuilt from the codes, so they keep the patch's rounding. A tied head is tied again.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"unpatch takes a torch.nn.Module, not a {type(model).__name__}")
+    wanted = {parameter.requires_grad for parameter in model.parameters()}
+    # The model may have been frozen or thawed since the patch. If it is neither, each layer is as it was.
+    trainable = False if adapter_layers(model) else wanted.pop() if len(wanted) == 1 else None
+    for part in outermost_pretrained(model):
+        recover_origins(part)
+    make_all_dense(model, "", trainable)
+    unfuse(model)
+    for module in model.modules():
+        _remove_traces(module)
+    return model
+
+
+def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -> None:
+    """Every replaced weight in `model`. A tied one keeps its embedding's `requires_grad`."""
+
+    def wanted(layer: nn.Module) -> bool:
+        return origin_of(layer).requires_grad if trainable is None else trainable
+
+    module: Any
+    for module in [each for each in model.modules() if can_restack(each)]:
+        first = module._modules[stack_names(module)[0]][0] if isinstance(module, Unstacked) else module
+        restack(module, note)
+        for name in stack_names(module):
+            module._parameters[name].requires_grad_(wanted(first))
+    for module in [each for each in model.modules() if isinstance(each, ApproxLinear)]:
+        tied, requires_grad = tied_weight(module), wanted(module)
+        make_dense(module, note)
+        if module.weight is not tied:
+            module.weight.requires_grad_(requires_grad)
+    for module in model.modules():  # PEFT merges by this flag
+        if "fan_in_fan_out" in vars(module) and isinstance(
+            base := getattr(module, "base_layer", None), LINEAR_TYPES
+        ):
+            module.fan_in_fan_out = stores_transposed(type(base))
+
+
+def recover_origins(model: PreTrainedModel) -> None:
+    """For layers that were placed by hand or pickled by release 0.1.0: read them off an empty model."""
+    unknown = {
+        plain_name(name): layer
+        for name, layer in model.named_modules()
+        if isinstance(layer, ApproxLinear) and not has_origin(layer)
+    }
+    if not unknown:
+        return
+    config = copy.deepcopy(model.config)
+    config._attn_implementation = "eager"
+    with torch.device("meta"):
+        empty = type(model)(config)
+    modules = {plain_name(name): module for name, module in reversed(list(model.named_modules()))}
+    dense = dict(empty.named_modules())
+    names = {module: name for name, module in dense.items()}
+    embeddings = declared_embeddings(empty)
+    for name, layer in unknown.items():
+        if isinstance(original := dense.get(name), LINEAR_TYPES):
+            embedding = modules.get(names[embeddings[original]]) if original in embeddings else None
+            tied = embedding if embedding is not None and resembles(layer, embedding) else None
+            set_origin(layer, Origin.of(original, original is empty.get_output_embeddings(), tied))
+    for name, part in dense.items():
+        if isinstance(part, PreTrainedModel) and isinstance(own := modules.get(name), PreTrainedModel):
+            adopt_ties(own, part)
+    with ExitStack() as undo:
+        update_ties(model, undo)
+        undo.pop_all()
+
+
+def _remove_traces(module: Any) -> None:
+    return_to_fused_path(module)
+    if isinstance(module, PreTrainedModel):
+        restore_ties(module)
+        if is_ours(getattr(getattr(module, "hf_quantizer", None), "quantization_config", None)):
+            for name in ("hf_quantizer", "quantization_method", "is_quantized"):
+                vars(module).pop(name, None)
+        for config in configs_within(module.config):
+            if is_ours(vars(config).get("quantization_config")):
+                del config.quantization_config
+                vars(config).pop("_is_quantized", None)
+    for name in [name for name in vars(module) if name.startswith("_torchapprox")]:
+        del vars(module)[name]
+    for table in (module._state_dict_hooks, module._load_state_dict_pre_hooks):
+        for key, hook in list(table.items()):
+            if getattr(getattr(hook, "hook", hook), "__module__", "").startswith("torchapprox."):
+                del table[key]
