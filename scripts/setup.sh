@@ -17,8 +17,8 @@ fail() {
 
 make_environment() {
   local python=${PYTHON:-python3}
-  "$python" -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
-    fail "$python is not Python 3.10 or newer. Set PYTHON to one that is."
+  "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+    fail "$python is not Python 3.11 or newer. Set PYTHON to one that is."
   echo "Making .venv"
   "$python" -m venv .venv || fail "$python cannot make a virtual environment. On Debian, install python3-venv."
 }

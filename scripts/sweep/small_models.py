@@ -29,7 +29,7 @@ _SIZES = {
     r"num_(kv_shared|nextn_predict|mtp)_layers|first_k_dense_replace|num_dense_layers": 0,
     _DEPTH: 1,
     r"\w*vocab_size\w*(?<!type_vocab_size)": VOCABULARY,
-    r"(\w+_)?(intermediate_size|intermediate_dim|ffn_dim|ffn_hidden_size)(_mlp)?|d_ff|d_inner|n_inner|dff": INNER,
+    r"(\w+_)?(intermediate_(size|dim)|ffn_(dim|hidden_size))(_mlp)?|d_ff|d_inner|n_inner|dff": INNER,
     r"(\w+_)?(hidden_size|hidden_dim|embed_dim|embedding_size|embedding_dim)|d_model|n_embd|dim": WIDTH,
     r"projection_dim|word_embed_proj_dim|emb_dim|d_embed|lru_width|[qo]_lora_rank|kv_lora_rank": WIDTH,
     r"(\w+_)?(attention_heads|key_value_heads|kv_heads)|n_heads?|num_heads": HEADS,

@@ -157,7 +157,10 @@ def test_an_offloaded_model_gives_the_in_memory_result(kit, way, tmp_path):
         model = on_disk(tmp_path, offload_buffers=way.endswith("buffers"), **more)
     assert model.model.decoder.layers[1].final_layer_norm.weight.is_meta
     assert kit.replaced(model) == kit.replaced(expected)
-    assert torch.equal(kit.output(model), kit.output(expected))
+    # An offloaded block runs on its modules, and so does every block under a global hook.
+    with torch.nn.modules.module.register_module_forward_hook(lambda *_: None):
+        assert torch.equal(kit.output(model), kit.output(expected))
+    assert kit.error(kit.output(model), kit.output(kit.model("opt"))) < 0.03
     assert ta.report(model).totals == ta.report(expected).totals
     if way != "cpu_offload":
         model.save_pretrained(tmp_path / "again")

@@ -143,7 +143,7 @@ def _load(
 
 
 def _spare_tensors(model: Any, folder: Path, unexpected: set[str]) -> dict[str, Tensor]:
-    """What the source holds for other classes than its own, such as BERT's pooler beside a masked-word head."""
+    """What the source holds for other classes, such as BERT's pooler beside a masked-word head."""
     spare = {}
     for path in folder.glob("model*.safetensors") if unexpected else ():
         if re.fullmatch(r"model(-\d+-of-\d+)?", path.stem):

@@ -1,8 +1,8 @@
 """The names of a replaced layer's tensors in a checkpoint.
 
-transformers renames keys on their way to a file and back, and it also converts: it joins, splits and permutes
-weights. Our tensors follow its renamings, so they load into whatever class the dense weight would. They cannot
-be converted, so a converter that would touch one is left out, for the whole checkpoint.
+transformers renames keys on their way to a file and back, and it also converts: it joins, splits and
+permutes weights. Our tensors follow its renamings, so they load into whatever class the dense weight would.
+They cannot be converted, so a converter that would touch one is left out, for the whole checkpoint.
 """
 
 import copy

@@ -101,7 +101,7 @@ def _settings(model: Any) -> ApproxConfig:
 
 
 def _conversions(model: Any, original_format: bool) -> tuple[list[Any], dict[str, str]]:
-    """The conversions to revert, and each key's name in the files. Raises unless our tensors would come back."""
+    """The conversions to revert, and each key's name in the files. Raises unless ours would come back."""
     on_load = get_model_conversion_mapping(model)
     usual = getattr(model, "_weight_conversions", None)
     if usual is None:

@@ -16,6 +16,7 @@ from torchapprox.nn.origin import origin_of, tie
 from torchapprox.nn.schemes import Scheme, State, scheme_for
 from torchapprox.nn.shortcut import Shortcut
 from torchapprox.nn.statistics import RowStatistics
+from torchapprox.nn.transforms import apply_scheme
 from torchapprox.ops.native import unobserved
 from torchapprox.ops.precision import autocast_dtype, without_autocast
 
@@ -209,7 +210,7 @@ class ApproxLinear(nn.Linear):
         dtype = input.dtype if input.dtype == torch.float64 else autocast_dtype(input) or input.dtype
         rows, bias = input.reshape(-1, self.in_features).float(), self.bias
         with without_autocast(input):
-            out = self._scheme.apply(rows, state, None if bias is None else bias.float(), activation)
+            out = apply_scheme(self._scheme, rows, state, None if bias is None else bias.float(), activation)
         return out.to(dtype).view(*input.shape[:-1], self.out_features)
 
     def dense_weight(self) -> Tensor:

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchapprox.ops import linear_cuda, linear_native, linear_reference, native
 from torchapprox.ops.activation import ACTIVATIONS, activate
@@ -100,43 +99,6 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
 _operator.register_autograd(_backward, setup_context=_remember)
 
 
-@_operator.register_vmap
-def _(info: Any, dimensions: tuple[int | None, ...], rows: Tensor, *rest: Any) -> tuple[Tensor, int]:
-    if all(dimension is None for dimension in dimensions[1:]):  # rows are independent of each other
-        rows = rows.movedim(dimensions[0], 0)  # type: ignore[arg-type]
-        return _operator(rows.flatten(0, 1), *rest).unflatten(0, rows.shape[:2]), 0
-    # An ensemble. What was promised of one layer's codes and basis need not hold for the others'.
-    operands = list(zip((rows, *rest[:-2]), dimensions, strict=False))
-    members = (
-        [each if dimension is None else each.select(dimension, index) for each, dimension in operands]
-        for index in range(info.batch_size)
-    )
-    return torch.stack([_operator(*member, False, "") for member in members]), 0
-
-
-class _Transformable(torch.autograd.Function):
-    """For forward mode and `torch.func`, to which a custom operator can give no derivative."""
-
-    generate_vmap_rule = True
-    backward = staticmethod(_backward)  # type: ignore[assignment]
-
-    @staticmethod
-    def forward(*operands: Any) -> Tensor:
-        return _operator(*operands)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _remember(ctx, inputs, output)
-        ctx.save_for_forward(*inputs[1:6])
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        """torch gives zeros for a real operand that has no tangent."""
-        weight = linear_reference.dense_weight(RoundedWeight(*ctx.saved_tensors), *ctx.features)
-        with without_autocast(weight):
-            return torch.nn.functional.linear(tangents[0], weight, tangents[6])
-
-
 def int8_linear(
     rows: Tensor,
     weight: RoundedWeight,
@@ -153,6 +115,4 @@ def int8_linear(
     """
     if native.unobserved(rows, bias) and type(rows) is Tensor and not rows.is_meta:
         return _run(rows, weight, bias, out_features, bounded, basis_id, activation)
-    transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-    operator = _Transformable.apply if transformed else _operator
-    return activate(operator(rows, *weight, bias, out_features, bounded, basis_id), activation)
+    return activate(_operator(rows, *weight, bias, out_features, bounded, basis_id), activation)

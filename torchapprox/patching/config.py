@@ -84,7 +84,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         return {"quant_method": QUANT_METHOD, "format_version": FORMAT_VERSION, **values}
 
     def __deepcopy__(self, memo: Any) -> "ApproxConfig":
-        """Shares the manifest, which is never edited: transformers copies a config often, and it can be large."""
+        """Shares the manifest, which is large and never edited: transformers copies a config often."""
         twin = copy.copy(self)
         vars(twin).update(
             {name: copy.deepcopy(value, memo) for name, value in vars(self).items() if name != "_manifest"}

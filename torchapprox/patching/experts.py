@@ -24,7 +24,7 @@ class ExpertStack(nn.ModuleList):
 
 
 class Unstacked(nn.Module):
-    """Mixed into a class of experts. It follows the contract of transformers' `use_experts_implementation`."""
+    """Mixed into a class of experts. It keeps the contract of transformers' `use_experts_implementation`."""
 
     stacked_class: type[nn.Module]
     _is_hf_initialized = True

@@ -1,4 +1,4 @@
-"""Make a replaced layer dense again when PEFT, `resize_token_embeddings` or `requires_grad_` needs its weight.
+"""Make a replaced layer dense when PEFT, `resize_token_embeddings` or `requires_grad_` needs its weight.
 
 None of them asks the layer: they copy it, or go through its parameters, and it has none for a weight.
 """
