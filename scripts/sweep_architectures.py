@@ -27,7 +27,7 @@ def work(names: list[str], results: Connection) -> None:
     transformers.logging.set_verbosity(transformers.logging.CRITICAL)
     transformers.logging.disable_progress_bar()
     for name in names:
-        results.send(check(name, _LONGEST_PASS))
+        results.send(check(name, _LONGEST_PASS, thorough=True))
         gc.collect()
         gc.freeze()  # or each collection walks all the code that has been imported
 

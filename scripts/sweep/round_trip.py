@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+import transformers
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchapprox as ta
@@ -28,10 +29,11 @@ class Outcome(NamedTuple):
     detail: str
 
 
-def check(architecture: str, seconds: float = math.inf) -> Outcome:
+def check(architecture: str, seconds: float = math.inf, thorough: bool = False) -> Outcome:
     """The outcome in float32, unless float16 has a worse one. It counts only where the dense model works.
 
     A model whose pass takes more than `seconds` did not shrink, and counts as not built.
+    `thorough` also loads the checkpoint without its head, and unpatches it.
     """
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore")
@@ -47,10 +49,33 @@ def check(architecture: str, seconds: float = math.inf) -> Outcome:
         single = _check_dtype(built, choice, expected, Path(folder), torch.float32)
         if single.verdict != ROUND_TRIP:
             return single
+        try:
+            if thorough:
+                _check_other_ways(Path(folder), type(built))
+        except Exception as error:
+            return Outcome(WRONG, _described(error))
         half = _check_dtype(built, choice, expected, Path(folder), torch.float16)
     if half.verdict in (REFUSED, WRONG):
         return Outcome(half.verdict, f"in float16: {half.detail}")
     return Outcome(ROUND_TRIP, f"{single.detail}; float16: {half.detail}")
+
+
+def _check_other_ways(folder: Path, model_class: Any) -> None:
+    """Raises unless the checkpoint, with and without its head, unpatches to the dense one's weights."""
+    for loader in (model_class, transformers.AutoModel):
+        try:
+            dense, loading = loader.from_pretrained(folder / "dense", output_loading_info=True)
+        except Exception:  # then there is nothing to match
+            continue
+        model = ta.unpatch(loader.from_pretrained(folder / str(torch.float32)))
+        if loader is model_class:
+            model.save_pretrained(folder / "unpatched")
+            model = loader.from_pretrained(folder / "unpatched")
+        ours = model.state_dict()
+        for key, exact in dense.state_dict().items():
+            same = key in loading["missing_keys"] or torch.equal(ours[key], exact)
+            if not (same or (exact.ndim > 1 and _error(ours[key], exact) < _LARGEST_ERROR)):
+                raise ValueError(f"unpatched, {type(model).__name__} has another {key}")
 
 
 def _check_dtype(

@@ -56,13 +56,23 @@ def test_clips_towers_load_on_their_own(kit, tmp_path):
     assert kit.error(nn.functional.normalize(vision.image_embeds), expected.image_embeds) < 1e-6
 
 
-def test_llama_loads_for_question_answering_and_its_body_saves_alone(kit, tmp_path):
-    model = kit.patched("llama")
-    model.save_pretrained(tmp_path / "whole")
-    answering = transformers.AutoModelForQuestionAnswering.from_pretrained(tmp_path / "whole")
-    assert torch.equal(kit.output(answering.base_model), kit.output(model.model))
-    model.model.save_pretrained(tmp_path / "body")
-    assert torch.equal(kit.output(AutoModel.from_pretrained(tmp_path / "body")), kit.output(model.model))
+def test_llama_loads_for_question_answering_as_its_dense_checkpoint_does(kit, tmp_path):
+    """That class has another name for its body, so transformers finds none in a causal model's file."""
+    missing = []
+    for model in (kit.model("llama"), kit.patched("llama")):
+        model.save_pretrained(tmp_path)
+        _, info = transformers.AutoModelForQuestionAnswering.from_pretrained(
+            tmp_path, output_loading_info=True
+        )
+        missing.append(info["missing_keys"])
+    assert missing[0] == missing[1]
+
+
+def test_a_body_saves_alone_and_loads_under_any_head(kit, tmp_path):
+    body = kit.patched("llama").model
+    body.save_pretrained(tmp_path)
+    for auto_class in (AutoModel, AutoModelForCausalLM, transformers.AutoModelForQuestionAnswering):
+        assert torch.equal(kit.output(auto_class.from_pretrained(tmp_path).base_model), kit.output(body))
 
 
 @pytest.mark.parametrize("part", ["language_model", "vision_tower"])

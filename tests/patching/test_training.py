@@ -14,7 +14,7 @@ ADAPTERS = {
     "classifier": ("roberta", {"task_type": "SEQ_CLS"}),
     "untied head": ("llama", {"modules_to_save": ["lm_head"]}),
     "tied head": ("gpt2", {"modules_to_save": ["lm_head"]}),
-    "both, kept tied": ("gpt2", {"modules_to_save": ["wte"], "ensure_weight_tying": True}),
+    "both, kept tied": ("opt", {"modules_to_save": ["embed_tokens"], "ensure_weight_tying": True}),
     "a block of Conv1D": ("gpt2", {"modules_to_save": ["mlp"]}),
     "tokens": ("gpt2", {"trainable_token_indices": [5, 6, 7]}),
     "targeted head": ("llama", {"target_modules": ["q_proj", "lm_head"]}),

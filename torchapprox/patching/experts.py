@@ -14,7 +14,7 @@ from transformers.integrations import moe
 
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import mark_of, set_mark
-from torchapprox.patching.modules import holds_replacements, running_device
+from torchapprox.patching.modules import holds_replacements, rebind_forward, running_device
 
 
 class ExpertStack(nn.ModuleList):
@@ -183,10 +183,7 @@ def _close(module: Any, parameters: dict[str, Any]) -> None:
 
 def _set_class(module: Any, kind: type[nn.Module]) -> None:
     module.__class__ = kind
-    for name in ("_old_forward", "forward"):  # accelerate keeps the bound method
-        if name in vars(module):
-            vars(module)[name] = kind.forward.__get__(module)
-            break
+    rebind_forward(module)
 
 
 def _close_on(module: Any, stacks: dict[str, nn.Parameter]) -> None:

@@ -56,6 +56,15 @@ def plain_name(name: str) -> str:
     return name.replace(".base_layer", "")
 
 
+def rebind_forward(module: nn.Module) -> None:
+    """After a change of class: accelerate keeps the old class's method, bound, on a module that it hooked."""
+    for name in ("_old_forward", "forward"):
+        kept = getattr(vars(module).get(name), "__func__", None)
+        home = getattr(kept, "__globals__", {}).get("__name__", "")
+        if home.startswith(("torchapprox.", "transformers.integrations.moe")):
+            vars(module)[name] = type(module).forward.__get__(module)
+
+
 def running_device(module: nn.Module) -> torch.device:
     """Where the first weights of `module` are when it runs, even if accelerate has offloaded them."""
     for part in module.modules():

@@ -4,13 +4,15 @@ import re
 from contextlib import ExitStack
 from typing import Any
 
+import torch
+from accelerate.utils import align_module_device, has_offloaded_params
 from torch import nn
 from transformers import PreTrainedModel
 
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.origin import origin_of
 from torchapprox.patching.edits import assign
-from torchapprox.patching.modules import plain_name
+from torchapprox.patching.modules import outermost_pretrained, plain_name
 
 _DECLARED, _IN_FORCE = _TABLES = "_tied_weights_keys", "all_tied_weights_keys"
 _DENSE_TABLES = "_torchapprox_dense_ties"
@@ -66,7 +68,7 @@ def declared_embeddings(model: PreTrainedModel) -> dict[nn.Module, nn.Module]:
     """For each layer that is to be tied once the weights have loaded, the embedding that it is tied to."""
     modules = {f"{name}.weight": module for name, module in model.named_modules(remove_duplicate=False)}
     pairs = [
-        (modules.get(target), modules.get(source)) for target, source in model.all_tied_weights_keys.items()
+        (modules.get(target), modules.get(source)) for target, source in getattr(model, _IN_FORCE, {}).items()
     ]
     return {
         layer: embedding
@@ -82,4 +84,17 @@ def shared_embeddings(model: nn.Module) -> dict[nn.Module, nn.Module]:
     owners = {
         id(each._parameters["weight"]): each for each in modules[::-1] if isinstance(each, nn.Embedding)
     }
-    return {each: owners[key] for each in modules if (key := id(each._parameters["weight"])) in owners}
+    shared = {each: owners[key] for each in modules if (key := id(each._parameters["weight"])) in owners}
+    for part in outermost_pretrained(model):
+        for layer, embedding in declared_embeddings(part).items():
+            if layer not in shared and _offloaded_alike(layer, embedding):
+                shared[layer] = embedding
+    return shared
+
+
+def _offloaded_alike(first: Any, second: Any) -> bool:
+    """Offloading parts tied weights, and leaves them declared as tied whether or not the files agree."""
+    if isinstance(first, ApproxLinear) or not (has_offloaded_params(first) or has_offloaded_params(second)):
+        return False
+    with align_module_device(first, "cpu"), align_module_device(second, "cpu"):
+        return torch.equal(first.weight, second.weight)

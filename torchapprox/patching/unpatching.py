@@ -22,7 +22,7 @@ from torchapprox.nn.origin import (
 )
 from torchapprox.patching.config import configs_within, is_ours
 from torchapprox.patching.experts import Unstacked, can_restack, restack, stack_names
-from torchapprox.patching.modules import LINEAR_TYPES, outermost_pretrained, plain_name
+from torchapprox.patching.modules import LINEAR_TYPES, outermost_pretrained, plain_name, rebind_forward
 from torchapprox.patching.selection import adapter_layers
 from torchapprox.patching.swap import return_to_fused_path
 from torchapprox.patching.ties import adopt_ties, declared_embeddings, restore_ties, update_ties
@@ -105,6 +105,7 @@ def recover_origins(model: PreTrainedModel) -> None:
 
 def _remove_traces(module: Any) -> None:
     return_to_fused_path(module)
+    rebind_forward(module)
     if isinstance(module, PreTrainedModel):
         restore_ties(module)
         if is_ours(getattr(getattr(module, "hf_quantizer", None), "quantization_config", None)):
