@@ -84,6 +84,8 @@ def _check_dtype(
     inputs, calibration = (_inputs(built, choice, rows, dtype) for rows in (1, 8))
     try:
         model = type(built).from_pretrained(folder / "dense", dtype=dtype)
+        # transformers saves the first parameter's dtype, and some models keep that one in float32.
+        asked = {} if model.dtype == dtype else {"dtype": dtype}
         # In 16 bits the float32 output stands in for the dense model's, which is slow to compute.
         if dtype == torch.float32 and not _error(_output(model, inputs), expected) < 1e-4:
             raise ValueError("the dense model does not round-trip")
@@ -100,7 +102,7 @@ def _check_dtype(
             if not str(error).startswith(("cannot replace", "cannot save")):
                 raise
             return Outcome(REFUSED, _described(error))
-        reloaded = _output(type(built).from_pretrained(folder / str(dtype)), inputs)
+        reloaded = _output(type(built).from_pretrained(folder / str(dtype), **asked), inputs)
         if not torch.equal(reloaded, patched):
             raise ValueError(f"the reloaded model is {_error(reloaded, patched):.2g} from the patched one")
         if not (distance := _error(patched, expected)) < _LARGEST_ERROR:

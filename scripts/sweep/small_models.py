@@ -23,7 +23,9 @@ _CLASS_NAMES = (
     modeling_auto.MODEL_MAPPING_NAMES,
 )
 _DEPTH = r"(n|num)_(\w+_)?layers?|(en|de)coder_layers|depth|num_blocks"
-_OF_THE_FULL_DEPTH = ("out_features", "out_indices", "stage_names", "_out_features", "_out_indices")
+_OF_THE_FULL_DEPTH = ("out_features", "out_indices", "stage_names", "_out_features", "_out_indices", "per_layer_config")
+# Some configs leave these to the checkpoint.
+_NEEDED = ("vocab_size", "num_experts_per_tok", "n_routed_experts", "n_shared_experts", "n_group", "topk_group")
 # The first pattern that matches a setting's whole name gives its value.
 _SIZES = {
     r"num_(kv_shared|nextn_predict|mtp)_layers|first_k_dense_replace|num_dense_layers": 0,
@@ -103,10 +105,16 @@ def _small_value(name: Any, value: Any, depth: int) -> Any:
         return [WIDTH // HEADS // 2 - 8 * (len(value) - 1), *[8] * (len(value) - 1)]
     if name == "attention_types":
         return [[["local"], depth]]
+    if name in ("num_feat_extract_layers", "num_conv_layers"):  # the length of other settings
+        return value
     if name == "depths" and isinstance(value, list | tuple):
         return [1] * len(value)
     if re.search(r"token_(id|index)$|_index$|pad_idx", name) and type(value) is int and value >= VOCABULARY:
         return VOCABULARY - 1 - value % 16
+    if name in ("init_std", "initializer_range") and isinstance(value, float):
+        return min(value, 0.02)  # larger random weights make a model chaotic
+    if name in _NEEDED and value is None:
+        value = 1
     if type(value) is not int or value <= 0:
         return value
     for pattern, size in _SIZES.items():

@@ -29,6 +29,7 @@ def mapped_bytes(model: nn.Module) -> int:
     return sum(tensor.nbytes for tensor in _mapped(model))
 
 
+@torch.inference_mode(False)
 def release(model: nn.Module, mapped_before: int) -> None:
     """One tensor in a mapped file keeps all of it resident, the replaced weights too. So they move out."""
     _trim_heap()
