@@ -23,9 +23,23 @@ _CLASS_NAMES = (
     modeling_auto.MODEL_MAPPING_NAMES,
 )
 _DEPTH = r"(n|num)_(\w+_)?layers?|(en|de)coder_layers|depth|num_blocks"
-_OF_THE_FULL_DEPTH = ("out_features", "out_indices", "stage_names", "_out_features", "_out_indices", "per_layer_config")
+_OF_THE_FULL_DEPTH = (
+    "out_features",
+    "out_indices",
+    "stage_names",
+    "_out_features",
+    "_out_indices",
+    "per_layer_config",
+)
 # Some configs leave these to the checkpoint.
-_NEEDED = ("vocab_size", "num_experts_per_tok", "n_routed_experts", "n_shared_experts", "n_group", "topk_group")
+_NEEDED = (
+    "vocab_size",
+    "num_experts_per_tok",
+    "n_routed_experts",
+    "n_shared_experts",
+    "n_group",
+    "topk_group",
+)
 # The first pattern that matches a setting's whole name gives its value.
 _SIZES = {
     r"num_(kv_shared|nextn_predict|mtp)_layers|first_k_dense_replace|num_dense_layers": 0,

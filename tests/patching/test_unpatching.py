@@ -83,9 +83,12 @@ def test_any_module_can_be_unpatched(kit):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_onnx_export_names_unpatch(kit, tmp_path):
-    with pytest.raises(RuntimeError, match="unpatch"):
-        torch.onnx.export(kit.patched("bert"), (kit.tokens(),), tmp_path / "model.onnx", dynamo=False)
+@pytest.mark.parametrize("dynamo", [False, True])
+def test_onnx_export_names_unpatch(kit, tmp_path, dynamo):
+    if dynamo:
+        pytest.importorskip("onnxscript")
+    with pytest.raises(RuntimeError, match=r"torchapprox\.unpatch"):
+        torch.onnx.export(kit.patched("bert"), (kit.tokens(),), tmp_path / "model.onnx", dynamo=dynamo)
 
 
 def test_a_state_dict_loads_whichever_layers_each_patch_replaced(kit):

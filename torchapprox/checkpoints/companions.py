@@ -35,7 +35,9 @@ def source_folder(source: str) -> Path:
     patterns = [*_WANTED, *(f"{folder}/*" for folder in _FOLDERS)]
     folder = Path(snapshot_download(source, allow_patterns=patterns, ignore_patterns=[*_CODE, *_PICKLES]))
     if stages := _pipeline_folders(folder):
-        snapshot_download(source, allow_patterns=[f"{stage}/*.safetensors" for stage in stages])
+        snapshot_download(
+            source, allow_patterns=["modules.json", *(f"{each}/*.safetensors" for each in stages)]
+        )
     return folder
 
 

@@ -39,9 +39,9 @@ def _dense(scheme: Scheme, state: State, dtype: torch.dtype) -> Tensor:
         return scheme.dense(state).to(dtype).contiguous()
 
 
-def _refuse_onnx() -> None:
-    if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():  # asking would import it
-        raise RuntimeError("ONNX has no operator for an ApproxLinear: call torchapprox.unpatch(model) first")
+@torch.compiler.assume_constant_result  # so that it runs: traced, torch's own test always says no
+def _exporting_to_onnx() -> bool:
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()  # asking would import it
 
 
 class ApproxLinear(nn.Linear):
@@ -194,7 +194,8 @@ class ApproxLinear(nn.Linear):
                 shortcut = vars(self)["_shortcut"] = Shortcut(self)
             if (out := shortcut.apply(input, activation)) is not None:
                 return out
-        _refuse_onnx()
+        if _exporting_to_onnx():
+            raise RuntimeError("ONNX has no operator for an ApproxLinear: call torchapprox.unpatch first")
         if input.is_nested:
             parts = [self.forward_activated(part, activation) for part in input.unbind()]
             return torch.nested.as_nested_tensor(parts, layout=input.layout)

@@ -17,7 +17,7 @@ from torchapprox.patching.calibration import calibrate
 from torchapprox.patching.config import QUANT_METHOD, ApproxConfig, as_approx_config
 from torchapprox.patching.experts import stacked_experts, unstacking
 from torchapprox.patching.fitting import fit
-from torchapprox.patching.memory import mapped_bytes, release
+from torchapprox.patching.memory import leave_files, mapped_bytes, trim_heap
 from torchapprox.patching.modules import (
     LINEAR_TYPES,
     holds_replacements,
@@ -58,9 +58,10 @@ def patch(
         warnings.warn(complaint, stacklevel=2)
         return model
     finish(model, config)
-    release(model, mapped)  # before the blocks take hold of their tensors
+    leave_files(model, mapped)  # before the blocks take hold of their tensors
     if failure := failed_trial(model):
         warnings.warn(f"some blocks stay on their modules, which is slower: {failure}", stacklevel=2)
+    trim_heap()
     return model
 
 
