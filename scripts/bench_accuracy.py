@@ -3,11 +3,14 @@
 import time
 from pathlib import Path
 
+from studies import accuracy, stand_ins
+from studies.paper import inputs
+
 import torchapprox as ta
-from torchapprox.bench import accuracy, inputs, limits, machine, models
+from torchapprox.bench import limits, machine, models
 from torchapprox.bench.compare import score_models
-from torchapprox.bench.text import builtin_text, dataset_text, file_text, read_windows
 from torchapprox.cli import arguments as types
+from torchapprox.text import builtin_text, dataset_text, file_text, read_windows
 
 PARTS = ["texts", "opt", "sentence"]
 
@@ -28,8 +31,9 @@ arguments = parser.parse_args()
 
 tokenizer = models.load_tokenizer(arguments.model)
 context = limits.choose_context(models.load_config(arguments.model), arguments.context)
-main = dataset_text(arguments.dataset) if arguments.dataset else builtin_text()
-others = [*map(file_text, arguments.texts), accuracy.code_text(), accuracy.numbers_text()]
+main = dataset_text(arguments.dataset, tokenizer=tokenizer) if arguments.dataset else builtin_text()
+others = [file_text(path, tokenizer=tokenizer) for path in arguments.texts]
+others += [accuracy.code_text(), accuracy.numbers_text()]
 batches = {
     Path(text.name).name: [window[None] for window in read_windows(text, tokenizer, context, count)]
     for text, count in [(main, arguments.windows), *((text, arguments.sample) for text in others)]
@@ -46,7 +50,7 @@ if "texts" in arguments.only:
             name, len(windows), score_models({"exact": exact, "default": patched}, windows)
         )
 if "opt" in arguments.only:
-    opt = models.gpt2_as_opt(exact)
+    opt = stand_ins.gpt2_as_opt(exact)
     name, windows = next(iter(batches.items()))
     contenders = {"exact": opt, "default, as `OPTForCausalLM`": ta.patch(models.shallow_copy(opt))}
     sample = windows[: arguments.sample]

@@ -3,8 +3,8 @@
 import torchapprox as ta
 from torchapprox.bench import machine, models
 from torchapprox.bench.decoding import decoding_table
-from torchapprox.bench.text import builtin_text, read_tokens
 from torchapprox.cli import arguments as types
+from torchapprox.text import builtin_text, read_tokens
 
 parser = types.Parser(description=__doc__)
 parser.add_argument("--model", default=models.GPT2)

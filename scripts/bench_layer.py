@@ -4,7 +4,9 @@ To hold everything to AVX2 on a newer processor, set
 TORCHAPPROX_KERNEL=avx2 ONEDNN_MAX_CPU_ISA=AVX2 MKL_ENABLE_INSTRUCTIONS=AVX2 ATEN_CPU_CAPABILITY=avx2.
 """
 
-from torchapprox.bench import layers, machine
+from studies import layers
+
+from torchapprox.bench import machine
 from torchapprox.cli import arguments as types
 
 PARTS = ["default", "published", "growth", "call"]

@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any
 
 import torch
+from studies import product_speed as speed
+from studies.paper.matrices import make_pair
 
-from torchapprox.bench import product_speed as speed
 from torchapprox.bench.machine import hardware_line
-from torchapprox.bench.matrices import make_pair
 from torchapprox.bench.tables import markdown
 from torchapprox.bench.timing import interleaved
 from torchapprox.products import matmul

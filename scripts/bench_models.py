@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
+from studies.trained_models import CASES, HEADER, Inputs, table_rows
 from tqdm import tqdm
 
 from torchapprox.bench.machine import hardware_line
 from torchapprox.bench.tables import markdown
-from torchapprox.bench.trained_models import CASES, HEADER, Inputs, table_rows
 
 
 def main() -> None:

@@ -7,12 +7,14 @@ import json
 from pathlib import Path
 
 import torch
+from studies import stand_ins
+from studies.paper import inputs
 
-from torchapprox.bench import inputs, limits, machine, models, processes
+from torchapprox.bench import limits, machine, models, processes
 from torchapprox.bench.compare import compare, runs_table, standard_configs
-from torchapprox.bench.text import builtin_text, dataset_text, read_windows, stack_windows
 from torchapprox.bench.tradeoff import plot_runs
 from torchapprox.cli import arguments as types
+from torchapprox.text import builtin_text, dataset_text, read_windows, stack_windows
 
 INPUTS = ["sentence", "passage", "text"]
 
@@ -55,14 +57,14 @@ def workloads(name: str, config: object) -> dict[str, list[torch.Tensor]]:
             inputs.shifted_passage(tokenizer, rows, context, arguments.passage)
         ]
     if "text" in arguments.inputs:
-        text = dataset_text(arguments.dataset) if arguments.dataset else builtin_text()
+        text = dataset_text(arguments.dataset, tokenizer=tokenizer) if arguments.dataset else builtin_text()
         found[Path(text.name).name] = stack_windows(read_windows(text, tokenizer, context, rows), rows)
     return found
 
 
 def measure(name: str) -> dict:
     if arguments.random_weights:
-        model = models.random_model(name, arguments.blocks)
+        model = stand_ins.random_model(name, arguments.blocks)
         batches = workloads(name, model.config)
     else:
         config = models.load_config(name)

@@ -1,7 +1,9 @@
 """The 1.3B models' shapes with random weights: the default patch beside stock and the exact set-ups."""
 
-from torchapprox.bench import machine, models
-from torchapprox.bench.shapes import SETUPS, shapes_report
+from studies import stand_ins
+from studies.shapes import SETUPS, shapes_report
+
+from torchapprox.bench import machine
 from torchapprox.cli import arguments as types
 
 parser = types.Parser(description=__doc__)
@@ -9,7 +11,7 @@ add = parser.add_argument
 add(
     "--models",
     nargs="+",
-    choices=list(models.SHAPES),
+    choices=list(stand_ins.SHAPES),
     default=["facebook/opt-1.3b", "EleutherAI/gpt-neo-1.3B"],
 )
 add("--blocks", type=types.whole_number(0), default=2, help="0 runs the whole model, with its head")

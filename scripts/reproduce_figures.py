@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 
 import torch
+from studies.paper import figures
+from studies.paper.reproduction import PAPER_SIZE
 
-from torchapprox.bench import product_figures as figures
 from torchapprox.bench.machine import hardware_line
-from torchapprox.bench.reproduction import PAPER_SIZE
 from torchapprox.bench.tables import markdown
 
 FIGURES = ["spectra", "errors", "times"]

@@ -4,11 +4,12 @@ import argparse
 import sys
 from pathlib import Path
 
+from studies.paper.published_tables import PUBLISHED
+from studies.paper.reproduction import Draws, table_header, table_row
 from tqdm import tqdm
 
-from torchapprox.bench.published_tables import PUBLISHED
-from torchapprox.bench.reproduction import Draws, table_header, table_row
-from torchapprox.bench.tables import markdown, one_line
+from torchapprox.bench.tables import markdown
+from torchapprox.text.errors import one_line
 
 
 def main() -> None:

@@ -1,12 +1,17 @@
-"""Imports point down the table in docs/architecture.md, never up."""
+"""Imports point down the table in docs/architecture.md, never up, and reach every module of the wheel."""
 
+import ast
+import importlib
 import re
 from pathlib import Path
 
 import pytest
+import transformers
+
+from torchapprox import released_paths
 
 PACKAGE = Path(__file__).resolve().parents[1] / "torchapprox"
-ROOMS = "cli bench checkpoints reporting patching blocks nn products decompositions ops".split()  # noqa: SIM905
+ROOMS = "cli bench text checkpoints reporting patching blocks nn products decompositions ops".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize("room", ROOMS[1:])
@@ -16,3 +21,61 @@ def test_a_package_imports_none_above_it(room):
     files = list((PACKAGE / room).rglob("*.py"))
     assert files
     assert not [file.name for file in files if upward.search(file.read_text(encoding="utf-8"))]
+
+
+def module_files(package):
+    files = {
+        ".".join(file.relative_to(package.parent).with_suffix("").parts): file
+        for file in package.rglob("*.py")
+    }
+    return {name.removesuffix(".__init__"): file for name, file in files.items()}
+
+
+def imported_names(file):
+    """What a file imports, inside its functions too."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def out_of_reach(package, roots):
+    files, reached, pending = module_files(package), set(), list(roots)
+    while pending:
+        name = pending.pop()
+        if name and name not in reached:
+            reached.add(name)
+            pending.append(name.rpartition(".")[0])
+            pending += imported_names(files[name]) if name in files else []
+    return sorted(set(files) - reached)
+
+
+def test_every_module_serves_a_public_name_or_the_command():
+    # A model's family is imported by the name of its module in transformers.
+    families = [
+        f"torchapprox.blocks.families.{folder.name}"
+        for folder in (Path(transformers.__file__).parent / "models").iterdir()
+    ]
+    assert out_of_reach(PACKAGE, ["torchapprox", "torchapprox.__main__", *families]) == []
+
+
+def test_a_stray_module_would_be_found(tmp_path):
+    (tmp_path / "top").mkdir()
+    for name, source in {
+        "__init__": "def f():\n from top.used import g",
+        "used": "",
+        "stray": "import top",
+    }.items():
+        (tmp_path / "top" / f"{name}.py").write_text(source)
+    assert out_of_reach(tmp_path / "top", ["top"]) == ["top.stray"]
+
+
+@pytest.mark.parametrize("released", released_paths.MOVED)
+def test_a_released_path_still_imports(released):
+    moved = importlib.import_module(f"torchapprox.{released_paths.MOVED[released]}")
+    names = {name for name in vars(moved) if not name.startswith("__")}
+    found = importlib.import_module(f"torchapprox.{released}")
+    assert all(
+        getattr(found, name) is getattr(moved, name) for name in names if callable(getattr(moved, name))
+    )

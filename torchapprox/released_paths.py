@@ -14,6 +14,7 @@ MOVED = {
     "patching.families.gpt_neo": "blocks.families.gpt_neo",
     "patching.quantizer": "checkpoints.quantizer",
     "patching.reporting": "reporting.layers",
+    "products.online": "nn.online",
 }
 
 

@@ -3,8 +3,9 @@ from functools import partial
 import pytest
 import torch
 import transformers
+from studies import setups, stand_ins
 
-from torchapprox.bench import models, scoring, setups
+from torchapprox.bench import models, scoring
 
 SMALL = {"vocab_size": 50, "hidden_size": 32, "num_attention_heads": 2, "num_hidden_layers": 2}
 FAMILIES = {
@@ -49,7 +50,12 @@ def test_tokens_that_both_models_rule_out_add_no_divergence():
 
 @pytest.mark.parametrize(
     "rebuild",
-    [models.gpt2_as_opt, setups.with_torch_layers, partial(setups.on_onednn, rows=9), setups.with_exact_work],
+    [
+        stand_ins.gpt2_as_opt,
+        setups.with_torch_layers,
+        partial(setups.on_onednn, rows=9),
+        setups.with_exact_work,
+    ],
 )
 @torch.no_grad()
 def test_exact_rebuilds_of_gpt2_keep_its_logits_and_leave_it_alone(rebuild):

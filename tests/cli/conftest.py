@@ -14,7 +14,6 @@ from torchapprox.bench import machine
 from torchapprox.cli import main
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
-sys.path.append(str(SCRIPTS))  # as running a script does, so that `studies` can be imported
 
 
 def save_byte_tokenizer(folder, wrapped=False):

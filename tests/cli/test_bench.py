@@ -246,3 +246,11 @@ def test_gpt2_is_the_default_and_survives_the_patch(command, tmp_path):
     assert 5 < exact["perplexity"] < 150
     assert default["layers_replaced"] == 49 and 0 < default["kl"] < 0.0015
     assert default["perplexity"] == pytest.approx(exact["perplexity"], rel=0.01)
+
+
+def test_chat_records_are_scored_and_the_protocol_names_their_column(bench, prose, tmp_path):
+    path = tmp_path / "chats.jsonl"
+    path.write_text(json.dumps({"id": "c-1", "messages": [{"role": "user", "content": prose}]}))
+    results = bench("--text", path)
+    assert (results["protocol"]["column"], results["protocol"]["tokens"]) == ("messages", len("user: ") + 300)
+    assert "column 'messages'" in results["printed"]

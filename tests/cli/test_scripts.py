@@ -4,16 +4,17 @@ import json
 
 import pytest
 import torch
+from studies import stand_ins
 
-from torchapprox.bench import machine, models
+from torchapprox.bench import machine
 
 
 @pytest.fixture
 def small_shapes(monkeypatch):
-    for name, shape in models.SHAPES.items():
+    for name, shape in stand_ins.SHAPES.items():
         narrow = {"hidden_size": 256, "vocab_size": 256, "ffn_dim": 512, "num_attention_heads": 4}
         monkeypatch.setitem(
-            models.SHAPES, name, {key: narrow.get(key, value) for key, value in shape.items()}
+            stand_ins.SHAPES, name, {key: narrow.get(key, value) for key, value in shape.items()}
         )
 
 

@@ -5,8 +5,8 @@ import math
 
 import pytest
 import torch
+from studies.paper.matrices import make_pair, relative_error
 
-from torchapprox.bench.matrices import make_pair, relative_error
 from torchapprox.decompositions import decompose
 from torchapprox.decompositions.registry import TRUNCATIONS
 

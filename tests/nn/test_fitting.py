@@ -5,9 +5,9 @@ import torch
 from torch import nn
 
 from torchapprox import ApproxConfig, ApproxLinear, ToleranceNotMet
+from torchapprox.decompositions.registry import METHODS
 from torchapprox.nn import RowStatistics
 from torchapprox.ops import native
-from torchapprox.products.online import METHODS
 
 
 def error(layer, dense, rows):

@@ -4,12 +4,13 @@ import json
 
 import pytest
 import torch
+from studies.stand_ins import gpt2_as_opt
 from transformers import pipeline
 
 import torchapprox as ta
-from torchapprox.bench.models import GPT2, gpt2_as_opt, load_model, load_tokenizer, shallow_copy
-from torchapprox.bench.text import file_text, read_tokens
+from torchapprox.bench.models import GPT2, load_model, load_tokenizer, shallow_copy
 from torchapprox.reporting.measuring import compare
+from torchapprox.text import file_text, read_tokens
 
 PROMPT = "The Eiffel Tower stands in the city of"
 

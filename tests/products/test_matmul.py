@@ -5,8 +5,8 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from studies.paper.matrices import make_pair, read_matrix_market, read_photograph, relative_error
 
-from torchapprox.bench.matrices import make_pair, read_matrix_market, read_photograph, relative_error
 from torchapprox.decompositions import decompose
 from torchapprox.decompositions.registry import TRUNCATIONS
 from torchapprox.ops import native

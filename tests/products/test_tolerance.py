@@ -5,9 +5,9 @@ import random
 import pytest
 import scipy.stats
 import torch
+from studies.paper.matrices import make_pair, read_matrix_market, read_photograph, relative_error
 
 from torchapprox import ops
-from torchapprox.bench.matrices import make_pair, read_matrix_market, read_photograph, relative_error
 from torchapprox.decompositions import decompose
 from torchapprox.decompositions.registry import TRUNCATIONS
 from torchapprox.products import costs, matmul, routes

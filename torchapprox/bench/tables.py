@@ -11,8 +11,3 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
-
-
-def one_line(error: BaseException) -> str:
-    """An error's message, fit for a table cell or a command's last line."""
-    return " ".join(str(error).split()) or type(error).__name__

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import transformers
 
 from torchapprox import __version__
-from torchapprox.bench.tables import one_line
 from torchapprox.cli import bench, convert, info, report
 from torchapprox.cli.arguments import Parser
+from torchapprox.text.errors import one_line
 
 __all__ = ["main"]
 

@@ -11,7 +11,10 @@ import torch
 from torchapprox.bench import limits, machine, models, processes
 from torchapprox.bench.compare import compare, decodings_table, runs_table, standard_configs
 from torchapprox.bench.decoding import PROMPT_TOKENS
-from torchapprox.bench.text import (
+from torchapprox.bench.tradeoff import plot_runs
+from torchapprox.cli import arguments as types
+from torchapprox.decompositions.registry import TRUNCATIONS
+from torchapprox.text import (
     Text,
     builtin_text,
     dataset_text,
@@ -20,11 +23,8 @@ from torchapprox.bench.text import (
     read_windows,
     stack_windows,
 )
-from torchapprox.bench.tradeoff import plot_runs
-from torchapprox.cli import arguments as types
 
 _BUILTIN_WINDOWS = 4
-_METHODS = ("svd", "circulant", "sfft", "cycle", "fourier")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--s", type=types.positive_number, **several, help="add the published layer with s*log2(n) components"
     )
-    add("--method", choices=_METHODS, help="the decomposition for --s (default: svd)")
+    add("--method", choices=list(TRUNCATIONS), help="the decomposition for --s (default: svd)")
     add("--json", type=types.output_file, metavar="FILE", help="write the results")
     add(
         "--plot", type=types.plot_file, metavar="FILE", help="draw perplexity or output error against latency"
@@ -72,9 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("--method needs --s, which sets the number of components")
     types.refuse_overwriting(arguments.text or arguments.dataset, arguments.json, arguments.plot)
     configs = standard_configs(arguments.s or [], arguments.method or "svd")
-    text = _text(arguments)
-    config = models.load_config(arguments.model)
-    batches = _batches(arguments, config, text)
+    text, batches = _batches(arguments, models.load_config(arguments.model))
 
     with processes.joined() as group:
         threads = sorted(set(arguments.threads or [torch.get_num_threads()]))
@@ -111,20 +109,20 @@ def run(arguments: argparse.Namespace) -> None:
         plot_runs({arguments.model: runs}, arguments.plot)
 
 
-def _text(arguments: argparse.Namespace) -> Text:
+def _text(arguments: argparse.Namespace, tokenizer: Any) -> Text:
     if arguments.dataset is not None:
         options = (arguments.subset, arguments.split, arguments.column, arguments.encoding)
-        return dataset_text(arguments.dataset, *options)
+        return dataset_text(arguments.dataset, *options, tokenizer)
     if arguments.subset or arguments.split:
         raise ValueError("--subset and --split need --dataset")
     if arguments.text is not None:
-        return file_text(arguments.text, arguments.column, arguments.encoding)
+        return file_text(arguments.text, arguments.column, arguments.encoding, tokenizer)
     if arguments.column or arguments.encoding:
         raise ValueError("--column and --encoding need --text or --dataset")
     return builtin_text()
 
 
-def _batches(arguments: argparse.Namespace, config: Any, text: Text) -> list[torch.Tensor]:
+def _batches(arguments: argparse.Namespace, config: Any) -> tuple[Text, list[torch.Tensor]]:
     """Everything that can be refused without the weights is refused here."""
     models.check_scorable(config, arguments.model, encoders=True)
     context = limits.choose_context(config, arguments.context)
@@ -135,11 +133,12 @@ def _batches(arguments: argparse.Namespace, config: Any, text: Text) -> list[tor
     if count is None and arguments.text is None and arguments.dataset is None:
         count = max(_BUILTIN_WINDOWS, arguments.batch)
     tokenizer = models.load_tokenizer(arguments.model)
+    text = _text(arguments, tokenizer)
     read = read_passages if models.is_encoder(config) else read_windows
     windows = read(text, tokenizer, context, count, shrink=arguments.context is None)
     if max(int(window.max()) for window in windows) >= config.get_text_config().vocab_size:
         raise ValueError(f"the tokenizer of {arguments.model} gives tokens that the model does not have")
-    return stack_windows(windows, arguments.batch)
+    return text, stack_windows(windows, arguments.batch)
 
 
 def _protocol(
@@ -151,6 +150,7 @@ def _protocol(
         "dtype": models.dtype_name(exact),
         "text": text.name,
         "reading": text.reading,
+        "column": text.column,
         "context": batches[0].shape[1],
         "windows": windows,
         "last_window": batches[-1].shape[1],

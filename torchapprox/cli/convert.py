@@ -1,14 +1,15 @@
 """Patch a model and save it."""
 
 import argparse
+import sys
 from pathlib import Path
 
 import torch
 
 from torchapprox import ApproxConfig
 from torchapprox.bench import limits, models
-from torchapprox.bench.text import file_text, read_windows
 from torchapprox.cli import arguments as types
+from torchapprox.text import file_text, read_windows
 
 _CALIBRATION_WINDOWS = 8
 _CALIBRATION_CONTEXT = 512
@@ -51,10 +52,13 @@ def _calibration(arguments: argparse.Namespace) -> list[torch.Tensor] | None:
             if getattr(arguments, flag) is not None:
                 raise ValueError(f"--{flag} needs --calibration")
         return None
-    text = file_text(arguments.calibration, arguments.column, arguments.encoding)
     config = models.load_config(arguments.model)
     context = limits.choose_context(config, arguments.context, _CALIBRATION_CONTEXT)
     limits.check_batch(config, 1, context)
     count = arguments.windows or _CALIBRATION_WINDOWS
-    windows = read_windows(text, models.load_tokenizer(arguments.model), context, count, shrink=True)
+    tokenizer = models.load_tokenizer(arguments.model)
+    text = file_text(arguments.calibration, arguments.column, arguments.encoding, tokenizer)
+    windows = read_windows(text, tokenizer, context, count, shrink=True)
+    if text.column is not None:
+        print(f"Calibrating on {text.name}: {text.reading}", file=sys.stderr)
     return [window[None] for window in windows]

@@ -17,6 +17,8 @@ TRUNCATIONS: dict[str, type[Truncation]] = {
     Circulants.method: Circulants,
     SparseFourier.method: SparseFourier,
 }
+SAMPLING = "sampling"  # the paper's baseline, which draws on both factors and decomposes neither
+METHODS = (*TRUNCATIONS, SAMPLING)
 
 
 def component_count(s: float, inner: int) -> int:

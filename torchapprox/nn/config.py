@@ -5,7 +5,7 @@ import math
 import numbers
 from typing import Any, TypeVar
 
-from torchapprox.products import online
+from torchapprox.decompositions.registry import METHODS, component_count
 
 DEFAULT_RANK = 16
 _DEFAULT_PUBLISHED_S = 10
@@ -56,7 +56,7 @@ class LayerConfig:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        _one_of("method", self.method, online.METHODS)
+        _one_of("method", self.method, METHODS)
         _one_of("order", self.order, (0, 1))
         _one_of("residue", self.residue, ("int8", "drop"))
         _one_of("basis", self.basis, ("calibrated", "online"))
@@ -88,7 +88,7 @@ class LayerConfig:
 
     def components(self, in_features: int) -> int:
         """`k` for a layer of this width."""
-        wanted = online.component_count(self.s, in_features) if self.s else self.k or DEFAULT_RANK
+        wanted = component_count(self.s, in_features) if self.s else self.k or DEFAULT_RANK
         return max(1, min(wanted, in_features))
 
 

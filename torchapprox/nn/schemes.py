@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchapprox.nn import fitting
+from torchapprox.nn import fitting, online
 from torchapprox.nn.header import Header
 from torchapprox.nn.statistics import RowStatistics
 from torchapprox.ops import layout, linear_reference
@@ -21,7 +21,6 @@ from torchapprox.ops.linear import int8_linear
 from torchapprox.ops.projection import Projection, rounded_projection
 from torchapprox.ops.rounding import keeps_bounds
 from torchapprox.ops.snapshot import Snapshot, Unsupported
-from torchapprox.products import online
 
 State = Mapping[str, Tensor]
 

@@ -7,11 +7,12 @@ from torch import Tensor
 from torchapprox.decompositions.base import Options, Truncation
 from torchapprox.decompositions.choice import choose_truncation
 from torchapprox.decompositions.randomness import derive_seed, gaussian
+from torchapprox.decompositions.registry import SAMPLING
 from torchapprox.decompositions.sfft import SparseFourier
 from torchapprox.ops.thin import thin_matmul
 from torchapprox.products.first_order import first_order, with_int8_residue, zeroth_order
 from torchapprox.products.operands import INT8, Pair, ProductInfo
-from torchapprox.products.sampling import SAMPLING, sampled_product
+from torchapprox.products.sampling import sampled_product
 from torchapprox.products.sketch import PROBES, residue_image, sketched_norm
 
 

@@ -9,10 +9,9 @@ from torch import Tensor
 from torchapprox.decompositions.arguments import check_choice, check_integer, check_positive
 from torchapprox.decompositions.choice import AUTO
 from torchapprox.decompositions.decomposition import Decomposition
-from torchapprox.decompositions.registry import TRUNCATIONS
+from torchapprox.decompositions.registry import METHODS, SAMPLING, TRUNCATIONS
 from torchapprox.products.fixed_size import Recipe, fixed_size_product
 from torchapprox.products.operands import EXACT, Pair, ProductInfo
-from torchapprox.products.sampling import SAMPLING
 from torchapprox.products.sketch import Sketch
 from torchapprox.products.tolerance import product_to_tolerance
 
@@ -42,7 +41,7 @@ def make_recipe(
         left, right = method
     else:
         if method is not None:
-            check_choice("method", method, [*TRUNCATIONS, SAMPLING, AUTO])
+            check_choice("method", method, [*METHODS, AUTO])
         other = method or next((given.method for given in parts if given), AUTO)
         left, right = (given.method if given else other for given in parts)
         if method == SAMPLING and any(parts):

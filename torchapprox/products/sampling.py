@@ -5,9 +5,8 @@ import torch
 from torch import Tensor
 
 from torchapprox.decompositions.randomness import derive_seed
+from torchapprox.decompositions.registry import SAMPLING
 from torchapprox.ops.thin import thin_matmul
-
-SAMPLING = "sampling"
 
 
 def sampled_product(a: Tensor, b: Tensor, k: int, seed: int, row_norms: Tensor | None = None) -> Tensor:

@@ -24,9 +24,9 @@ from studies.peers.task import Task
 from torchapprox.bench import limits, machine, models
 from torchapprox.bench.decoding import PROMPT_TOKENS
 from torchapprox.bench.encoders import Encoder
-from torchapprox.bench.tables import one_line
-from torchapprox.bench.text import builtin_text, dataset_text, read_passages, read_windows
 from torchapprox.cli import arguments as types
+from torchapprox.text import builtin_text, dataset_text, read_passages, read_windows
+from torchapprox.text.errors import one_line
 
 _QUERY_AND_PASSAGES = [(1, 11), (8, 256)]
 # By the name that each is imported under.
@@ -193,7 +193,7 @@ def _refuse(arguments: argparse.Namespace, flags: str, contest: str) -> None:
 def _windows(
     source: str | None, tokenizer: Any, context: int, count: int, read: Any = read_windows
 ) -> list[torch.Tensor]:
-    text = dataset_text(source) if source else builtin_text()
+    text = dataset_text(source, tokenizer=tokenizer) if source else builtin_text()
     windows = read(text, tokenizer, context, count)
     if len(windows) < count or len(windows[-1]) < context:
         raise ValueError(f"{text.name} is shorter than {count} windows")

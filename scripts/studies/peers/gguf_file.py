@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchapprox.bench.setups import with_torch_layers
+from studies.setups import with_torch_layers
 
 # By transformers' model type.
 _ARCHITECTURES = {"llama": "llama", "mistral": "llama", "qwen2": "qwen2", "qwen3": "qwen3", "gpt2": "gpt2"}

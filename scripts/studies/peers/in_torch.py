@@ -7,9 +7,9 @@ import torch
 from torch import nn
 
 from studies.peers.task import Body, BodyForThreads, StatesOnly, Task, sums_saturate
+from studies.setups import on_onednn, with_exact_work
 from torchapprox import ApproxConfig, patch
 from torchapprox.bench.models import shallow_copy
-from torchapprox.bench.setups import on_onednn, with_exact_work
 from torchapprox.bench.timing import interleaved, using_threads
 
 _HOPELESS = 4  # times float32's latency

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from torchapprox.bench.tables import one_line
+from torchapprox.text.errors import one_line
 
 Built = TypeVar("Built")
 Ready = TypeVar("Ready")

@@ -11,9 +11,9 @@ import transformers
 from torch import nn
 
 from studies.peers.conversions import Source
+from studies.setups import with_torch_layers
 from torchapprox import ops
 from torchapprox.bench.models import shallow_copy
-from torchapprox.bench.setups import with_torch_layers
 
 Body = Callable[[torch.Tensor], torch.Tensor]  # token ids (1, context) to last hidden states
 BodyForThreads = Callable[[int], Body]  # some runtimes fix their threads when they compile

@@ -11,25 +11,12 @@ from torch import Tensor
 
 from torchapprox.decompositions.base import Options, Stored, Truncation
 from torchapprox.decompositions.low_rank import LowRank
-from torchapprox.decompositions.registry import TRUNCATIONS, component_count
+from torchapprox.decompositions.registry import METHODS, SAMPLING, TRUNCATIONS
 from torchapprox.decompositions.scaling import scaled, times_power_of_two
 from torchapprox.ops.precision import without_autocast
 from torchapprox.ops.thin import thin_matmul
 from torchapprox.products.first_order import first_order, first_order_factors, with_int8_residue, zeroth_order
-from torchapprox.products.sampling import SAMPLING, sampled_product
-
-__all__ = [
-    "METHODS",
-    "apply_weight",
-    "arithmetic_share",
-    "check_state",
-    "component_count",
-    "dense_weight",
-    "fit_weight",
-    "state_spec",
-]
-
-METHODS = (*TRUNCATIONS, SAMPLING)
+from torchapprox.products.sampling import sampled_product
 
 State = dict[str, Tensor]
 

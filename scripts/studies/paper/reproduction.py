@@ -1,11 +1,11 @@
 """The paper's tables again: the least `s` whose mean error reaches each tolerance."""
 
-import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from torchapprox.bench.matrices import SYNTHETIC, make_pair, relative_error
-from torchapprox.bench.published_tables import COLUMNS, PUBLISHED, TOLERANCES
+from studies.paper.matrices import SYNTHETIC, make_pair, relative_error
+from studies.paper.published_tables import COLUMNS, PUBLISHED, TOLERANCES
+from torchapprox.decompositions.registry import component_count
 from torchapprox.products import matmul
 
 PAPER_SIZE = 700
@@ -20,7 +20,8 @@ class Draws:
         self.pairs = [make_pair(*names, size, seed, data) for seed in range(count if random else 1)]
         self.products = [a.double() @ b.double() for a, b in self.pairs]
         inner = self.pairs[0][0].shape[1]
-        self.largest_s = math.ceil(inner / math.log2(inner))
+        # The last s that leaves something out. A conjugate pair is never split, so k = n − 1 can keep all n.
+        self.largest_s = max(s for s in range(1, inner) if component_count(s, inner) < inner - 1)
         self._errors: dict[tuple[str, int, int], float] = {}
 
     def mean_error(self, method: str, order: int, s: int) -> float:
@@ -37,7 +38,7 @@ class Draws:
 
     def least_s(self, method: str, order: int, tolerance: float, guess: int | None) -> int | None:
         """None if it takes every component."""
-        last = self.largest_s - 1
+        last = self.largest_s
         return least_passing(
             lambda s: self.mean_error(method, order, s) <= tolerance, min(guess or last, last), last
         )

@@ -1,10 +1,10 @@
 import pytest
 import torch
+from studies.trained_models import CASES, HEADER, Case, measure_case
 from torch import nn
 from transformers import BertConfig, BertForSequenceClassification
 
 import torchapprox as ta
-from torchapprox.bench.trained_models import CASES, HEADER, Case, measure_case
 from torchapprox.reporting.measuring import compare
 
 

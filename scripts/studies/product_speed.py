@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from studies.paper.matrices import relative_error
+from studies.peak_memory import PeakMemory
 from torchapprox import ops
-from torchapprox.bench.machine import PeakMemory
-from torchapprox.bench.matrices import relative_error
 from torchapprox.bench.timing import Timing, interleaved
+from torchapprox.decompositions.registry import component_count
+from torchapprox.nn import online
 from torchapprox.ops.matmul import onednn_matmul
-from torchapprox.products import matmul, online
+from torchapprox.products import matmul
 
 Product = Callable[[], Tensor]
 
@@ -71,7 +73,7 @@ def memory_in_operands(a: Tensor, b: Tensor, settings: Mapping[str, Any]) -> flo
 
 def published_layer(rows: Tensor, weight: Tensor, s: float) -> Product:
     """The published layer's call, with the weight's side already fitted."""
-    settings = ("svd", online.component_count(s, len(weight)), 1, 0)
+    settings = ("svd", component_count(s, len(weight)), 1, 0)
     state = online.fit_weight(weight, *settings)
     return partial(online.apply_weight, rows, state, torch.zeros(weight.shape[1]), *settings)
 

@@ -12,9 +12,9 @@ from itertools import accumulate
 import torch
 from torch import nn
 
+from studies.peak_memory import PeakMemory
+from studies.setups import Product, onednn_product
 from torchapprox import ApproxConfig, ApproxLinear
-from torchapprox.bench.machine import PeakMemory
-from torchapprox.bench.setups import Product, onednn_product
 from torchapprox.bench.tables import markdown
 from torchapprox.bench.timing import Timing, interleaved, using_threads
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from torchapprox.bench import product_speed as speed
-from torchapprox.bench.matrices import SYNTHETIC, make_pair, relative_error
+from studies import product_speed as speed
+from studies.paper.matrices import SYNTHETIC, make_pair, relative_error
 from torchapprox.decompositions import decompose
 from torchapprox.decompositions.tiled import read_cycles
 from torchapprox.products import estimates, matmul

@@ -12,8 +12,7 @@ from torch import nn
 from torchapprox import ApproxLinear
 from torchapprox.bench.scoring import Score
 from torchapprox.bench.tables import markdown
-from torchapprox.bench.text import Text
-from torchapprox.bench.textfile import read_lines
+from torchapprox.text import Text, read_lines
 
 
 def code_text() -> Text:

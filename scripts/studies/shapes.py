@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 
+from studies.peak_memory import PeakMemory
+from studies.setups import on_onednn, with_exact_work
+from studies.stand_ins import random_model
 from torchapprox import ApproxConfig, patch
-from torchapprox.bench.machine import PeakMemory
-from torchapprox.bench.models import random_model, shallow_copy
-from torchapprox.bench.setups import on_onednn, with_exact_work
+from torchapprox.bench.models import shallow_copy
 from torchapprox.bench.tables import markdown
 from torchapprox.bench.timing import interleaved, using_threads
 

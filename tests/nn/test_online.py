@@ -5,11 +5,11 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from torchapprox.decompositions.base import Options
 from torchapprox.decompositions.randomness import gaussian
-from torchapprox.decompositions.registry import TRUNCATIONS
-from torchapprox.products import online
+from torchapprox.decompositions.registry import METHODS, TRUNCATIONS, component_count
+from torchapprox.nn import online
 from torchapprox.products.first_order import first_order
 
-every_method = pytest.mark.parametrize("method", online.METHODS)
+every_method = pytest.mark.parametrize("method", METHODS)
 every_decomposition = pytest.mark.parametrize("method", TRUNCATIONS)
 
 
@@ -135,4 +135,4 @@ def test_arithmetic_share_counts_the_products_that_run():
     ("s", "inner", "k"), [(1, 4096, 12), (10, 2048, 110), (1, 700, 10), (99, 64, 64), (1, 1, 1)]
 )
 def test_component_count(s, inner, k):
-    assert online.component_count(s, inner) == k
+    assert component_count(s, inner) == k

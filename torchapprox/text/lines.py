@@ -1,10 +1,18 @@
-"""Decode a text file as people save it: any byte-order mark, any line ending, a named code page."""
+"""Decode a text file as people save it: with any byte-order mark, line ending or compression."""
 
+import bz2
 import codecs
+import gzip
 import io
+import lzma
 import re
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+from torchapprox.text.errors import one_line
 
 _SAMPLE_BYTES = 1 << 13
 _LONGEST_PIECE = 1 << 16
@@ -21,10 +29,23 @@ _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _UNDECODED = re.compile("[\udc80-\udcff]")  # where "surrogateescape" puts a byte that it cannot decode
 
 
-def detect_encoding(path: Path, declared: str | None) -> str:
-    """The encoding of the file's byte-order mark, else `declared`, else UTF-16 or UTF-8 by its bytes."""
-    with _open(path) as file:
-        return _encoding_of(file, path, declared)
+def _open_zstandard(path: Path) -> Any:
+    import pyarrow
+
+    return pyarrow.input_stream(str(path), compression="zstd")
+
+
+_DECOMPRESSORS: dict[str, Callable[[Path], Any]] = {
+    ".gz": gzip.open,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+    ".zst": _open_zstandard,
+}
+
+
+def content_suffix(path: Path) -> str:
+    """The suffix in lower case, under that of any compression."""
+    return (path.with_suffix("") if path.suffix.lower() in _DECOMPRESSORS else path).suffix.lower()
 
 
 def read_lines(path: Path, declared: str | None = None) -> Iterator[str]:
@@ -43,6 +64,18 @@ def read_lines(path: Path, declared: str | None = None) -> Iterator[str]:
                 raise undecodable(path, encoding, str(error)) from error
 
 
+def whole_lines(path: Path, declared: str | None) -> Iterator[str]:
+    """`read_lines` with every line in one piece."""
+    pieces = []
+    for piece in read_lines(path, declared):
+        pieces.append(piece)
+        if piece.endswith("\n"):
+            yield "".join(pieces)
+            pieces.clear()
+    if pieces:
+        yield "".join(pieces)
+
+
 def undecodable(path: Path, encoding: str, detail: str) -> ValueError:
     return ValueError(
         f"{path} is not valid {encoding.removesuffix('-sig').upper()} ({detail}): name its encoding with "
@@ -50,15 +83,23 @@ def undecodable(path: Path, encoding: str, detail: str) -> ValueError:
     )
 
 
-def _open(path: Path) -> io.BufferedReader:
+@contextmanager
+def _open(path: Path) -> Iterator[io.BufferedReader]:
     if path.is_dir():
         raise ValueError(f"{path} is a folder, not a text file")
     if not path.exists():
         raise ValueError(f"there is no file {path}")
-    return io.BufferedReader(io.FileIO(path), _SAMPLE_BYTES)
+    try:
+        with io.BufferedReader(
+            _DECOMPRESSORS.get(path.suffix.lower(), io.FileIO)(path), _SAMPLE_BYTES
+        ) as file:
+            yield file
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        raise ValueError(f"cannot read {path}: {one_line(error)}") from error
 
 
 def _encoding_of(file: io.BufferedReader, path: Path, declared: str | None) -> str:
+    """The encoding of the file's byte-order mark, else `declared`, else UTF-16 or UTF-8 by its bytes."""
     sample = file.peek(_SAMPLE_BYTES)  # consumes nothing, so a pipe works too
     marked = next((name for mark, name in _MARKS if sample.startswith(mark)), None)
     encoding = marked or declared or _unmarked_encoding(sample)

@@ -5,8 +5,7 @@ from typing import Any
 
 import torch
 
-from torchapprox.bench.text import Text, builtin_text, read_tokens, read_windows
-from torchapprox.bench.textfile import read_lines
+from torchapprox.text import Text, builtin_text, read_lines, read_tokens, read_windows
 
 SENTENCE = "The quick brown fox jumps over the lazy dog. "
 

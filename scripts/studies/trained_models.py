@@ -14,12 +14,12 @@ import transformers
 from torch import nn
 
 from torchapprox.bench.models import GPT2, load_tokenizer, shallow_copy
-from torchapprox.bench.text import file_text, read_tokens
 from torchapprox.bench.timing import interleaved, using_threads
 from torchapprox.patching import patch
 from torchapprox.patching.batches import run
 from torchapprox.reporting import report
 from torchapprox.reporting.measuring import compare
+from torchapprox.text import file_text, read_tokens
 
 HEADER = ("Model", "Replaced", "Patching, s", "Error", "Timed input", "Stock, ms", "Patched, ms", "Speed-up")
 

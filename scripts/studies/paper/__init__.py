@@ -1,0 +1,1 @@
+"""The paper's matrices, inputs, tables and figures."""
