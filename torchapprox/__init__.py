@@ -1,7 +1,7 @@
 """Fast approximate matrix products and linear layers for PyTorch, with measured error."""
 
 from torchapprox import checkpoints, released_paths  # noqa: F401  (both register themselves on import)
-from torchapprox.decompositions import decompose
+from torchapprox.decompositions import Decomposition, decompose
 from torchapprox.nn import ApproxLinear, ToleranceNotMet
 from torchapprox.ops import kernel_name
 from torchapprox.patching import ApproxConfig, patch
@@ -11,6 +11,7 @@ from torchapprox.reporting import report
 __all__ = [
     "ApproxConfig",
     "ApproxLinear",
+    "Decomposition",
     "ToleranceNotMet",
     "decompose",
     "kernel_name",

@@ -86,7 +86,7 @@ def test_parquet_folders_and_compressed_files(tmp_path):
 
 def test_an_unquoted_delimiter_does_not_cut_text_off(tmp_path):
     (tmp_path / "rows.csv").write_text("text\nHello, world\n")
-    with pytest.raises(ValueError, match="line 2 of .* has 2 cells"):
+    with pytest.raises(ValueError, match=r"line 2 of .* has 2 cells"):
         content(text.file_text(tmp_path / "rows.csv"))
 
 

@@ -21,6 +21,26 @@ def check_tensor(name: str, value: object) -> None:
         raise TypeError(f"{name} must have a floating-point or complex dtype, not {value.dtype}")
 
 
+def check_factors(a: Tensor, b: Tensor) -> None:
+    """That torch could multiply them."""
+    for name, operand in (("a", a), ("b", b)):
+        check_tensor(name, operand)
+        if operand.dim() == 0:
+            raise ValueError(f"{name} must have at least one dimension")
+    if a.dtype != b.dtype:
+        raise TypeError(f"a and b must have one dtype, not {a.dtype} and {b.dtype}")
+    if a.device != b.device:
+        raise ValueError(f"a and b must be on one device, not {a.device} and {b.device}")
+    shapes = f"a of shape {tuple(a.shape)} and b of shape {tuple(b.shape)} cannot be multiplied"
+    if a.shape[-1] != b.shape[-min(2, b.dim())]:
+        raise ValueError(f"{shapes}: their inner dimensions differ")
+    if any(
+        1 not in sizes and sizes[0] != sizes[1]
+        for sizes in zip(a.shape[-3::-1], b.shape[-3::-1], strict=False)
+    ):
+        raise ValueError(f"{shapes}: their batch dimensions do not broadcast")
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in list(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

@@ -49,6 +49,7 @@ class Truncation(ABC):
 
     method: ClassVar[str]
     option_names: ClassVar[tuple[str, ...]] = ()
+    linear_names: ClassVar[tuple[str, ...]]
 
     matrix: Tensor
     shape: tuple[int, int]
@@ -110,6 +111,19 @@ class Truncation(ABC):
     def restore(cls, state: dict[str, Tensor], shape: tuple[int, int], k: int) -> Truncation:
         """The inverse of `state`."""
 
+    @abstractmethod
+    def components(self) -> dict[str, Tensor]:
+        """What is kept, as docs/products.md describes it. The entries in `linear_names` scale with Ã."""
+
+    @classmethod
+    @abstractmethod
+    def from_components(cls, matrix: Tensor, k: int, side: Side, components: dict[str, Tensor]) -> Truncation:
+        """The inverse of `components`. They may come from a file: raises ValueError unless they fit."""
+
+    @abstractmethod
+    def transposed(self) -> Truncation:
+        """The same split of the transposed matrix, as the other operand."""
+
     def left_product(self, other: Tensor) -> Tensor:
         """Ã·other"""
         out = new_matrix(self.shape[0], other.shape[1], other).zero_()
@@ -141,6 +155,22 @@ class Truncation(ABC):
     def residue_norm(self) -> float:
         # Summed from the residue itself: ‖A‖² − ‖Ã‖² loses half the digits.
         return sum(frobenius_norm(self.residue_rows(rows)) ** 2 for rows in row_blocks(self.matrix)) ** 0.5
+
+
+def component(
+    components: dict[str, Tensor], name: str, shape: tuple[int, ...], like: Tensor, limit: int | None = None
+) -> Tensor:
+    """That entry, on `like`'s device: in its dtype, or as indices below `limit`. A size of -1 is free."""
+    tensor = components.get(name)
+    if not isinstance(tensor, Tensor) or tensor.layout != torch.strided or tensor.dim() != len(shape):
+        raise ValueError(f"the component {name!r} must be a dense tensor of {len(shape)} dimensions")
+    if any(size not in (-1, found) for size, found in zip(shape, tensor.shape, strict=True)):
+        raise ValueError(f"the component {name!r} must have the shape {shape}, not {tuple(tensor.shape)}")
+    if limit is None:
+        return tensor.detach().to(like.device, like.dtype).resolve_conj().contiguous()
+    if tensor.dtype != torch.int64 or bool(((tensor < 0) | (tensor >= limit)).any()):
+        raise ValueError(f"the component {name!r} must hold int64 indices below {limit}")
+    return tensor.to(like.device).contiguous()
 
 
 def shares_left(energies: Tensor, limit: int) -> Tensor:

@@ -22,6 +22,8 @@ class Circulants(Tiled):
     """
 
     method = "circulant"
+    label_name = "frequencies"
+    complex_vectors = True
 
     @classmethod
     def _fit_square(cls, square: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -85,6 +87,10 @@ class Circulants(Tiled):
         return lambda rows: inverse(
             cycle_product(fq.transform(rows), shifts, weights, size), size, norm="forward"
         )
+
+    def _transposed_square(self, index: int) -> tuple[Tensor, Tensor]:
+        labels, vectors = self.labels[index], self.vectors[index]
+        return labels, fq.waves(labels, vectors.shape[1], vectors) * vectors.flip(1).roll(1, 1)
 
     @cached_property
     def _cycle_factors(self) -> list[tuple[Tensor, Tensor]]:

@@ -14,6 +14,7 @@ class Cycles(Tiled):
     """Ã[i, (i + label) mod n] = vector[i] for the `k` heaviest cycles, and zero elsewhere."""
 
     method = "cycle"
+    label_name = "shifts"
 
     @classmethod
     def _fit_square(cls, square: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -36,14 +37,20 @@ class Cycles(Tiled):
     def product_cost(cls, length: int, k: int) -> Cost:
         return Cost(k, 6 + k / 6)
 
-    def _row_map(self, index: int, transposed: bool) -> RowMap:
+    def _by_columns(self, index: int) -> Tensor:
+        """That square's cycles, each read from its first column on."""
         shifts, weights = self.labels[index], self.vectors[index]
         size = weights.shape[1]
-        if transposed:
-            shifts = -shifts % size
-        else:
-            weights = weights.gather(1, (torch.arange(size, device=shifts.device) - shifts[:, None]) % size)
+        return weights.gather(1, (torch.arange(size, device=shifts.device) - shifts[:, None]) % size)
+
+    def _row_map(self, index: int, transposed: bool) -> RowMap:
+        size = self.vectors[index].shape[1]
+        shifts = -self.labels[index] % size if transposed else self.labels[index]
+        weights = self.vectors[index] if transposed else self._by_columns(index)
         return lambda rows: cycle_product(rows, shifts, weights, size)
+
+    def _transposed_square(self, index: int) -> tuple[Tensor, Tensor]:
+        return -self.labels[index] % self.vectors[index].shape[1], self._by_columns(index)
 
     def _write_rows(self, out: Tensor, index: int, start: int) -> None:
         rows = torch.arange(start, start + len(out), device=out.device)

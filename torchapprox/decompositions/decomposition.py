@@ -4,28 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchapprox.decompositions.approximation import Approximation
 from torchapprox.decompositions.arguments import check_choice, check_integer, check_tensor, resolve_size
 from torchapprox.decompositions.base import Along, Options, Side, Truncation
 from torchapprox.decompositions.choice import AUTO, choose_truncation
-from torchapprox.decompositions.registry import TRUNCATIONS, component_count
+from torchapprox.decompositions.memo import Memo
+from torchapprox.decompositions.registry import SAMPLING, TRUNCATIONS, component_count
 from torchapprox.decompositions.scaling import Scaled, scaled, times_power_of_two
 from torchapprox.ops.precision import without_autocast
+
+_FORMAT = 1
 
 
 class Decomposition:
     """A matrix split into `k` cheap components and a residue. Made by `decompose`; an operand of `matmul`.
 
-    It holds its own copy of the matrix, outside autograd.
+    It holds its own copy of the matrix, outside autograd, and keeps what `matmul` prepares from it.
     """
 
     def __init__(self, source: Tensor, factor: Scaled, fit: Truncation | None, method: str, k: int) -> None:
         self._source = source
         self._factor = factor
         self._fit = fit  # of the scaled factor; None if that is empty or not finite
+        self._memo = Memo()
         self.method = method
         self.k = k
 
@@ -40,6 +46,45 @@ class Decomposition:
     @property
     def device(self) -> torch.device:
         return self._source.device
+
+    @property
+    def approximation(self) -> Approximation:
+        """The kept components alone, for `@` on either side."""
+        return Approximation(self)
+
+    @property
+    def components(self) -> dict[str, Tensor]:
+        """A copy of what is kept, in at least single precision. Empty if the matrix is, or is not finite."""
+        return self._components_times(self._factor.exponent)
+
+    @property
+    def mT(self) -> Decomposition:
+        """The same decomposition of the transposed matrix."""
+
+        def transposed() -> Decomposition:
+            factor = self._factor._replace(matrix=self._factor.matrix.T)
+            return Decomposition(
+                self._source.T, factor, self._fit and self._fit.transposed(), self.method, self.k
+            )
+
+        return self._memo.keep("transposed", None, transposed)
+
+    def to(self, *args: Any, **kwargs: Any) -> Decomposition:
+        """The same components in another dtype or on another device. The arguments are `Tensor.to`'s."""
+        target = self._source[:0].to(*args, **kwargs)
+        check_tensor("a decomposition", target)
+        if target.is_complex() != self.dtype.is_complex or target.is_meta:
+            raise TypeError(
+                f"a decomposition of {self.dtype} on {self.device} cannot become one of {target.dtype} on "
+                f"{target.device}: convert the matrix, and decompose that"
+            )
+        source = self._source.to(*args, **kwargs)
+        if source is self._source:
+            return self
+        factor = scaled(source)
+        components = self._components_times(self._factor.exponent - factor.exponent, factor.matrix.dtype)
+        fit = self._fit and _assembled(factor, self.method, self.k, self._side, components)
+        return Decomposition(source, factor, fit, self.method, self.k)
 
     def dense(self) -> Tensor:
         """The sum of the kept components."""
@@ -62,8 +107,65 @@ class Decomposition:
         with without_autocast(self._source):
             return times_power_of_two(form(self._fit), self._factor.exponent).to(self.dtype)
 
+    @property
+    def _side(self) -> Side:
+        return getattr(self._fit, "side", "right")  # only a transform of one dimension depends on it
+
+    def _components_times(self, exponent: int, least: torch.dtype = torch.float32) -> dict[str, Tensor]:
+        if self._fit is None:
+            return {}
+        copies = {name: tensor.resolve_conj().clone() for name, tensor in self._fit.components().items()}
+        for name in self._fit.linear_names:
+            wide = copies[name].to(torch.promote_types(copies[name].dtype, least))
+            copies[name] = times_power_of_two(wide, exponent)
+        return copies
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Tensors and plain values only, which `torch.load` accepts by default."""
+        settings = {"format": _FORMAT, "method": self.method, "k": self.k, "side": self._side}
+        return {**settings, "matrix": self._source, "components": self._components_times(0)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._memo = Memo()
+        if isinstance(state.get("_factor"), Scaled):  # pickled whole, by release 0.1
+            vars(self).update(state)
+            return
+        if state.get("format") != _FORMAT:
+            raise ValueError(
+                f"this version of torchapprox cannot read a decomposition of format {state.get('format')}"
+            )
+        source, self.method, self.k, side = (state[name] for name in ("matrix", "method", "k", "side"))
+        _check_matrix(source, self.method, side)
+        check_integer("k", self.k, least=1)
+        self._source = source.detach()
+        self._factor = scaled(self._source)
+        self._fit = _assembled(self._factor, self.method, self.k, side, state["components"])
+
     def __repr__(self) -> str:
         return f"Decomposition({self.method!r}, k={self.k}, shape={tuple(self.shape)}, dtype={self.dtype})"
+
+
+torch.serialization.add_safe_globals([Approximation, Decomposition])
+
+
+def _assembled(
+    factor: Scaled, method: str, k: int, side: Side, components: dict[str, Tensor]
+) -> Truncation | None:
+    if not factor.finite or not factor.matrix.numel():
+        return None
+    check_choice("method", method, TRUNCATIONS)
+    with without_autocast(factor.matrix):
+        return TRUNCATIONS[method].from_components(factor.matrix, k, side, components)
+
+
+def _check_matrix(matrix: Tensor, method: str, side: Side) -> None:
+    check_tensor("matrix", matrix)
+    if matrix.dim() != 2:
+        raise ValueError(f"matrix must have two dimensions, not the shape {tuple(matrix.shape)}")
+    if method == SAMPLING:
+        raise ValueError("method 'sampling' draws on both factors at once, so only matmul takes it")
+    check_choice("method", method, [*TRUNCATIONS, AUTO])
+    check_choice("side", side, ["left", "right"])
 
 
 @torch.compiler.disable
@@ -95,13 +197,7 @@ def decompose(
         power_iterations: For "svd", extra rounds that sharpen the basis, at two passes over the matrix each.
         seed: Seeds the sketches. torch's global generator is not used.
     """
-    check_tensor("matrix", matrix)
-    if matrix.dim() != 2:
-        raise ValueError(f"matrix must have two dimensions, not the shape {tuple(matrix.shape)}")
-    if method == "sampling":
-        raise ValueError("method 'sampling' draws on both factors at once, so only matmul takes it")
-    check_choice("method", method, [*TRUNCATIONS, AUTO])
-    check_choice("side", side, ["left", "right"])
+    _check_matrix(matrix, method, side)
     check_choice("along", along, ["rows", "columns", None])
     check_integer("oversampling", oversampling, least=0)
     check_integer("power_iterations", power_iterations, least=0)

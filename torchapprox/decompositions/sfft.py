@@ -8,7 +8,16 @@ import torch
 from torch import Tensor
 
 from torchapprox.decompositions import frequencies as fq
-from torchapprox.decompositions.base import Along, Cost, Options, Side, Stored, Truncation, shares_left
+from torchapprox.decompositions.base import (
+    Along,
+    Cost,
+    Options,
+    Side,
+    Stored,
+    Truncation,
+    component,
+    shares_left,
+)
 from torchapprox.decompositions.randomness import sample_rows
 from torchapprox.ops.blocks import copy_into, new_matrix, packed, row_blocks
 from torchapprox.ops.sparse import SparseMatrix
@@ -84,6 +93,7 @@ class SparseFourier(Truncation):
 
     method = "sfft"
     option_names = ("along",)
+    linear_names = ("values",)
 
     def __init__(self, coordinates: Tensor, length: int, k: int, side: Side, kept: SparseMatrix) -> None:
         self.coordinates = coordinates  # signal × Fourier coordinate
@@ -112,15 +122,23 @@ class SparseFourier(Truncation):
                 rows, columns = _top_of_each_signal(coordinates, k, length)
             else:
                 rows, columns = _top_of_each_frequency(coordinates, k)
-            if not matrix.is_complex():
-                rows, columns = (
-                    rows.repeat_interleave(2),
-                    torch.stack([2 * columns, 2 * columns + 1], 1).flatten(),
-                )
-            kept = SparseMatrix(rows, columns, coordinates[rows, columns], coordinates.shape)
-            fits.append(cls(coordinates, length, k, side, kept))
-            fits[-1].matrix = matrix
+            fits.append(cls._keeping(matrix, coordinates, k, side, rows, columns))
         return fits
+
+    @classmethod
+    def _keeping(
+        cls, matrix: Tensor, coordinates: Tensor, k: int, side: Side, signals: Tensor, places: Tensor
+    ) -> SparseFourier:
+        """The fit that keeps those entries of the signals' spectra."""
+        if not matrix.is_complex():
+            signals, places = (
+                signals.repeat_interleave(2),
+                torch.stack([2 * places, 2 * places + 1], 1).flatten(),
+            )
+        kept = SparseMatrix(signals, places, coordinates[signals, places], coordinates.shape)
+        fit = cls(coordinates, matrix.shape[1 if side == "left" else 0], k, side, kept)
+        fit.matrix = matrix
+        return fit
 
     @classmethod
     def fit(cls, matrix: Tensor, k: int, options: Options) -> SparseFourier:
@@ -183,6 +201,38 @@ class SparseFourier(Truncation):
         selector.diagonal(rows.start).fill_(1)
         return self.right_product(selector)
 
+    def components(self) -> dict[str, Tensor]:
+        signals, places, values = self.kept.rows, self.kept.columns, self.kept.values
+        if values.is_complex():
+            frequencies = _flipped(places, self.length, self.side)
+        else:
+            signals, frequencies = signals[::2], places[::2] // 2
+            counts = fq.multiplicity(frequencies, self.length, real=True).to(values.dtype)
+            values = torch.complex(values[::2], values[1::2]) / counts.sqrt()
+        return {"signals": signals, "frequencies": frequencies, "values": values}
+
+    @classmethod
+    def from_components(
+        cls, matrix: Tensor, k: int, side: Side, components: dict[str, Tensor]
+    ) -> SparseFourier:
+        """The values are the matrix's own, so they are read from its transform."""
+        rows = matrix if side == "left" else matrix.T
+        length, real = rows.shape[1], not matrix.is_complex()
+        signals = component(components, "signals", (-1,), matrix, limit=len(rows))
+        places = component(
+            components, "frequencies", (len(signals),), matrix, fq.spectrum_width(length, real)
+        )
+        places = places if real else _flipped(places, length, side)
+        return cls._keeping(matrix, analyse(rows, side), k, side, signals, places)
+
+    def transposed(self) -> SparseFourier:
+        side: Side = "right" if self.side == "left" else "left"
+        if self.matrix.is_complex():
+            return self.from_components(self.matrix.T, self.k, side, self.components())
+        fit = SparseFourier(self.coordinates, self.length, self.k, side, self.kept)
+        fit.matrix = self.matrix.T
+        return fit
+
     def state(self) -> dict[str, Tensor]:
         # The orientations keep different numbers of entries; zeros pad both to one length.
         padding = (0, self.layout(self.shape, self.k)["values"].shape[0] - len(self.kept.values))
@@ -209,6 +259,11 @@ class SparseFourier(Truncation):
             state["signals"][used], state["positions"][used], state["values"][used], coordinates.shape
         )
         return cls(coordinates, shape[0], k, "right", kept)
+
+
+def _flipped(places: Tensor, length: int, side: Side) -> Tensor:
+    """Between frequencies and a complex signal's coordinates, which on the left run the other way."""
+    return -places % length if side == "left" else places
 
 
 def _by_signal(along: Along, side: Side) -> bool:

@@ -7,20 +7,10 @@ from torch import Tensor
 
 from torchapprox.decompositions.base import Cost, Options, Stored, shares_left
 from torchapprox.decompositions.low_rank import LowRank
-from torchapprox.decompositions.randomness import gaussian
+from torchapprox.decompositions.range_finder import orthonormal, sample_range
 from torchapprox.ops.blocks import frobenius_norm
 from torchapprox.ops.strongest import power
 from torchapprox.ops.thin import thin_matmul
-
-
-def orthonormal(columns: Tensor) -> Tensor:
-    """An orthonormal basis whose first j vectors span the first j columns, whatever their rank."""
-    basis: Tensor = torch.linalg.qr(columns).Q
-    if basis.sum().isfinite():
-        return basis
-    # What is left of exactly dependent columns shrinks at every step, until the complex QR divides by zero.
-    noise = gaussian(len(columns), columns.shape[1], columns, 0, "rank")
-    return torch.linalg.qr(columns + noise * (torch.finfo(columns.dtype).eps * columns.abs().mean())).Q
 
 
 class RandomizedSVD(LowRank):
@@ -37,12 +27,8 @@ class RandomizedSVD(LowRank):
     def fit(cls, matrix: Tensor, k: int, options: Options) -> RandomizedSVD:
         k = min(k, *matrix.shape)
         width = min(k + options.oversampling, *matrix.shape)
-        directions = gaussian(matrix.shape[1], width, matrix, options.seed, f"{options.side} range")
-        basis = orthonormal(thin_matmul(matrix, directions))
+        basis = orthonormal(sample_range(matrix, width, options.seed, options.side, options.power_iterations))
         rows = thin_matmul(basis.mH, matrix)
-        for _ in range(options.power_iterations):
-            basis = orthonormal(thin_matmul(matrix, orthonormal(rows.mH)))
-            rows = thin_matmul(basis.mH, matrix)
         if width > k:
             leading = torch.linalg.svd(rows, full_matrices=False).U[:, :k]
             basis, rows = basis @ leading, leading.mH @ rows

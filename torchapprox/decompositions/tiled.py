@@ -5,12 +5,12 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchapprox.decompositions.base import Options, Stored, Truncation, shares_left
+from torchapprox.decompositions.base import Options, Side, Stored, Truncation, component, shares_left
 from torchapprox.decompositions.randomness import sample_indices
 from torchapprox.ops.blocks import copy_into, frobenius_norm, packed, row_blocks
 from torchapprox.ops.strongest import power
@@ -85,6 +85,10 @@ def cycle_energies(square: Tensor, sample: int | None = None, seed: int = 0) -> 
 class Tiled(Truncation):
     """Each square tile keeps its own `k` components: a label and a vector of the tile's size for each."""
 
+    label_name: ClassVar[str]
+    complex_vectors: ClassVar[bool] = False
+    linear_names = ("vectors", "strip")
+
     def __init__(self, matrix: Tensor, k: int, labels: list[Tensor], vectors: list[Tensor]) -> None:
         super().__init__(matrix, k)
         self.squares, self.strip = cover(self.shape, k)
@@ -109,6 +113,10 @@ class Tiled(Truncation):
     @abstractmethod
     def _row_map(self, index: int, transposed: bool) -> RowMap:
         """x ↦ x·T, or x·Tᵀ, where T is what that square keeps."""
+
+    @abstractmethod
+    def _transposed_square(self, index: int) -> tuple[Tensor, Tensor]:
+        """The labels and vectors of the transpose of what that square keeps."""
 
     @abstractmethod
     def _write_rows(self, out: Tensor, index: int, start: int) -> None:
@@ -165,6 +173,32 @@ class Tiled(Truncation):
             else:
                 self._write_rows(part, index, start - tile.rows.start)
         return out
+
+    def components(self) -> dict[str, Tensor]:
+        corners = [(tile.rows.start, tile.columns.start, tile.size) for tile in self.squares]
+        squares = torch.tensor(corners, dtype=torch.int64, device=self.matrix.device).reshape(-1, 3)
+        return {
+            "squares": squares,
+            self.label_name: torch.stack(self.labels) if corners else squares[:, :0],
+            "vectors": torch.cat(self.vectors, dim=1) if corners else self.matrix[:0, :0],
+            "strip": self.matrix[self.strip],
+        }
+
+    @classmethod
+    def from_components(cls, matrix: Tensor, k: int, side: Side, components: dict[str, Tensor]) -> Tiled:
+        sizes = [tile.size for tile in cover((len(matrix), matrix.shape[1]), k)[0]]
+        if not sizes:
+            return cls(matrix, k, [], [])
+        labels = component(components, cls.label_name, (len(sizes), -1), matrix, limit=max(sizes))
+        like = matrix.new_empty(0, dtype=matrix.dtype.to_complex() if cls.complex_vectors else matrix.dtype)
+        vectors = component(components, "vectors", (labels.shape[1], sum(sizes)), like).split(sizes, dim=1)
+        return cls(matrix, k, [row % size for row, size in zip(labels, sizes, strict=True)], list(vectors))
+
+    def transposed(self) -> Tiled:
+        # The cover of the transposed shape is the transposed cover, in the same order.
+        squares = [self._transposed_square(index) for index in range(len(self.squares))]
+        labels, vectors = [labels for labels, _ in squares], [vectors for _, vectors in squares]
+        return type(self)(self.matrix.T, self.k, labels, vectors)
 
     def state(self) -> dict[str, Tensor]:
         if not self.squares:

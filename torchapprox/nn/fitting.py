@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchapprox.decompositions.range_finder import iterate_range
 from torchapprox.nn.statistics import RowStatistics
 from torchapprox.ops import layout
 from torchapprox.ops.rounding import random_signs, rotate, round_channels
@@ -60,8 +61,7 @@ def _dominant(
     image = gram(
         torch.randn(len(scale), width, generator=generator, dtype=torch.float32, device="cpu").to(scale)
     )
-    for _ in range(_POWER_ITERATIONS):
-        image = gram(torch.linalg.qr(image).Q)
+    image = iterate_range(gram, None, image, _POWER_ITERATIONS)
     return torch.linalg.svd(image, full_matrices=False).U[:, :count]
 
 

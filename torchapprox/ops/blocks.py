@@ -8,6 +8,7 @@ from torchapprox.ops.memory import empty
 
 _CPU_BLOCK_ENTRIES = 1 << 18
 _DEVICE_BLOCK_ENTRIES = 1 << 25  # an accelerator needs few, large launches
+_QUICK_ROW_LENGTHS = range(256, 1 << 14)  # long enough to vectorise, short enough to sum accurately
 _ROW_MULTIPLE = 16  # a cache line of float32, for when the rows are another tensor's columns
 
 
@@ -62,9 +63,17 @@ def packed(matrix: Tensor) -> Tensor:
     return out
 
 
-def frobenius_norm(matrix: Tensor, dtype: torch.dtype | None = None) -> float:
-    """Summed in blocks, in `dtype` if given: one float32 sum of millions of squares loses digits."""
+def row_norms(matrix: Tensor) -> Tensor:
+    rows = torch.view_as_real(matrix.resolve_conj()).flatten(1) if matrix.is_complex() else matrix
+    norms: Tensor = torch.linalg.vector_norm(rows, dim=1)
+    return norms
+
+
+def frobenius_norm(matrix: Tensor) -> float:
+    """Summed in blocks: one float32 sum of millions of squares loses digits."""
     if matrix.stride(0) < matrix.stride(1):
         matrix = matrix.T
-    blocks = (matrix[rows].reshape(-1).to(dtype or matrix.dtype) for rows in row_blocks(matrix))
+    if matrix.shape[1] in _QUICK_ROW_LENGTHS:
+        return float(torch.linalg.vector_norm(row_norms(matrix).cpu().double()))
+    blocks = (matrix[rows].reshape(-1) for rows in row_blocks(matrix))
     return float(sum(float(torch.vdot(block, block).real) for block in blocks) ** 0.5)

@@ -26,6 +26,13 @@ class _LastPrepared(threading.local):
 _last = _LastPrepared()
 
 
+def prepared_bytes(layer: Layer, count: int) -> int:
+    tile_bytes = _TILE_ROWS * round_up(layer.in_features, 64) + round_up(
+        _TILE_ROWS * (layer.rank + 1) * 4, 64
+    )
+    return int(-(-count // _TILE_ROWS) * tile_bytes)
+
+
 def _prepare_once(layer: Layer, rows: Tensor, basis_id: str, size: int) -> Tensor:
     # The rows are compared with a copy, bit for bit: tensors made in inference mode count no changes.
     key, known, _last.key = (basis_id, layer.rank, native.kernel_name(), rows.shape), _last.key, None
@@ -57,8 +64,7 @@ def linear(
     rows = with_unit_stride(rows)
     layer = native_layer(weight, bias, in_features, out_features, bounded)
     if count >= FEWEST_SHARED_ROWS:
-        tile_bytes = _TILE_ROWS * len(weight.input_scale) + round_up(_TILE_ROWS * (layer.rank + 1) * 4, 64)
-        size = -(-count // _TILE_ROWS) * tile_bytes
+        size = prepared_bytes(layer, count)
         if basis_id and rows.nbytes <= _MOST_SHARED_BYTES:
             linear_amx.multiply(layer, _prepare_once(layer, rows, basis_id, size), out, activation)
             return out

@@ -3,6 +3,7 @@
 import functools
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from torchapprox.ops.layout import (
     round_up,
     weight_spec,
 )
+from torchapprox.ops.linear_native import prepared_bytes
 from torchapprox.ops.memory import empty, with_unit_stride
 from torchapprox.ops.precision import without_autocast
 from torchapprox.ops.rounding import random_signs, rotate, round_channels, round_rows
@@ -56,51 +58,105 @@ def exact_matmul(a: Tensor, b: Tensor) -> Tensor:
         return torch.mm(a, b, out=empty((len(a), b.shape[1])))
 
 
-def _check(a: Tensor, b: Tensor, addend: tuple[Tensor, Tensor] | None) -> None:
-    for left, right in [(a, b)] + ([addend] if addend else []):
-        if not (left.dim() == right.dim() == 2 and left.shape[1] == right.shape[0]):
-            raise ValueError(f"cannot multiply shapes {tuple(left.shape)} and {tuple(right.shape)}")
-        if not (left.dtype == right.dtype == torch.float32 and left.device == right.device == a.device):
-            raise ValueError("int8_matmul takes float32 matrices on one device")
-        if (len(left), right.shape[1]) != (len(a), b.shape[1]):
-            raise ValueError("the addend's product must have the shape of a @ b")
+class Rounded(NamedTuple):
+    """A factor as the native kernel reads it. It suits only the seed and the kernel that it was made with."""
+
+    shape: torch.Size
+    codes: Tensor  # of a left factor, its prepared tiles
+    scales: Tensor | None = None
 
 
-def _native_int8_matmul(a: Tensor, b: Tensor, signs: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    (count, inner), outer, rank = a.shape, b.shape[1], round_up(len(right), RANK_STEP)
-    spec = weight_spec(inner, outer, rank)
+def _check(a: Tensor | Rounded, b: Tensor | Rounded) -> None:
+    if not (len(a.shape) == len(b.shape) == 2 and a.shape[1] == b.shape[0]):
+        raise ValueError(f"cannot multiply shapes {tuple(a.shape)} and {tuple(b.shape)}")
+    kinds = {
+        (x.dtype, x.device) if isinstance(x, Tensor) else (torch.float32, x.codes.device) for x in (a, b)
+    }
+    if len(kinds) != 1 or kinds.pop()[0] != torch.float32:
+        raise ValueError("int8_matmul takes float32 matrices on one device")
+
+
+def _can_round(factor: Tensor, inner: int) -> bool:
+    fits = factor.dtype == torch.float32 and factor.numel() > 0 and inner <= WIDEST_INPUT
+    return fits and native.serves(factor)
+
+
+def _input_scale(inner: int, seed: int) -> Tensor:
+    return pad_to(random_signs(inner, seed, torch.device("cpu"))[None], 1, round_up(inner, BLOCK))
+
+
+def rounded_left(a: Tensor, seed: int) -> Tensor | Rounded:
+    """`int8_matmul`'s work on `a`, done beforehand. Where no native kernel serves, it is the matrix itself."""
+    count, inner = a.shape
+    if not _can_round(a, inner):
+        return a
+    input_scale, rows = _input_scale(inner, seed), with_unit_stride(a)
+    layer = Layer(inner, 0, 0, True, input_scale.data_ptr())
+    tiles = empty((prepared_bytes(layer, count),), torch.uint8)
+    native.call("prepare", layer, rows, count, rows.stride(0), tiles)
+    return Rounded(a.shape, tiles)
+
+
+def rounded_right(b: Tensor, seed: int) -> Tensor | Rounded:
+    """The same for `b`."""
+    inner, outer = b.shape
+    if not _can_round(b, inner):
+        return b
+    spec = weight_spec(inner, outer, 0)
     codes, scales = empty(*spec["codes"]), empty(*spec["scales"])
-    input_scale = pad_to(signs[None], 1, round_up(inner, BLOCK))
-    native.call("round_weight", b.resolve_neg(), inner, outer, *b.stride(), input_scale, codes, scales)
-    coefficients, projected = (
-        pad_to(left, count, rank).contiguous().resolve_neg(),
-        pack_projected(right.resolve_neg()),
-    )
-    pointers = input_scale.data_ptr(), None, projected.data_ptr(), codes.data_ptr(), scales.data_ptr(), None
-    a, out = with_unit_stride(a), empty((count, outer))
-    native.call(
-        "linear", Layer(inner, outer, rank, True, *pointers), a, count, a.stride(0), coefficients, out, 0
-    )
+    b = b.resolve_neg()
+    native.call("round_weight", b, inner, outer, *b.stride(), _input_scale(inner, seed), codes, scales)
+    return Rounded(b.shape, codes, scales)
+
+
+def _native_int8_matmul(a: Tensor | Rounded, b: Rounded, seed: int, left: Tensor, right: Tensor) -> Tensor:
+    assert b.scales is not None
+    (count, inner), outer, rank = a.shape, b.shape[1], round_up(len(right), RANK_STEP)
+    input_scale, projected = _input_scale(inner, seed), pack_projected(right.resolve_neg())
+    pointers = input_scale.data_ptr(), None, projected.data_ptr(), b.codes.data_ptr(), b.scales.data_ptr()
+    layer, out = Layer(inner, outer, rank, True, *pointers), empty((count, outer))
+    if isinstance(a, Rounded):
+        native.call("multiply", layer, a.codes, count, out, 0)
+    else:
+        rows, coefficients = with_unit_stride(a), pad_to(left, count, rank).contiguous().resolve_neg()
+        native.call("linear", layer, rows, count, rows.stride(0), coefficients, out, 0)
     return out
 
 
-def int8_matmul(a: Tensor, b: Tensor, seed: int = 0, addend: tuple[Tensor, Tensor] | None = None) -> Tensor:
+def int8_matmul(
+    a: Tensor | Rounded, b: Tensor | Rounded, seed: int = 0, addend: tuple[Tensor, Tensor] | None = None
+) -> Tensor:
     """`a @ b` with the inner dimension rotated and both factors rounded, by rows and by columns.
 
-    `addend=(left, right)` adds that thin product in float32. No gradient flows.
+    `addend=(left, right)` adds that thin product in float32, and needs `a` as a tensor. No gradient flows.
     """
-    _check(a, b, addend)
-    a, b = a.detach(), b.detach()
-    left, right = (part.detach() for part in addend or (a[:, :0], b[:0]))
-    with without_autocast(a):
-        if not a.numel() or not b.numel():
+    _check(a, b)
+    like = a if isinstance(a, Tensor) else a.codes
+    if addend is None:
+        left, right = (
+            like.new_empty(shape, dtype=torch.float32) for shape in ((a.shape[0], 0), (0, b.shape[1]))
+        )
+    else:
+        left, right = (part.detach() for part in addend)
+        _check(left, right)
+        if (len(left), right.shape[1]) != (a.shape[0], b.shape[1]) or isinstance(a, Rounded):
+            raise ValueError("the addend's product must have the shape of a @ b, with a not yet rounded")
+        if left.device != like.device:
+            raise ValueError("int8_matmul takes float32 matrices on one device")
+    with without_autocast(like):
+        if not (a.shape.numel() and b.shape.numel()):
             return left @ right
+        if all(map(native.serves, (like, left, right))):
+            b = rounded_right(b, seed) if isinstance(b, Tensor) else b
+            if isinstance(b, Rounded):
+                return _native_int8_matmul(a, b, seed, left, right)
+        if isinstance(a, Rounded) or isinstance(b, Rounded):
+            raise ValueError("a rounded factor needs a native kernel, and an ordinary tensor beside it")
+        a, b = a.detach(), b.detach()
         if a.shape[1] > WIDEST_INPUT:
             head = int8_matmul(a[:, :WIDEST_INPUT], b[:WIDEST_INPUT], seed, addend)
             return head.add_(int8_matmul(a[:, WIDEST_INPUT:], b[WIDEST_INPUT:], seed))
         signs = random_signs(a.shape[1], seed, a.device)
-        if all(map(native.serves, (a, b, left, right))):
-            return _native_int8_matmul(a, b, signs, left, right)
         rows, row_scales = round_rows(rotate(a * signs))
         channels, channel_scales = round_channels(rotate(b.T * signs))
         channels = pad_to(channels, round_up(len(channels), PANEL), channels.shape[1])

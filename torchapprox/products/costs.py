@@ -4,17 +4,26 @@ The costs are counted, not timed, so a seed gives the same route on a busy machi
 rest on ratios that differ little between processors, each taken on the side that favours the exact product.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 
 from torchapprox import ops
 from torchapprox.decompositions.base import Cost, Truncation
 from torchapprox.decompositions.low_rank import LowRank
+from torchapprox.products.operands import Attempt
 
 # The multiply-adds that fit in the time to read or write one entry, and to dispatch a route's operations.
 _CPU_SWEEP, _CPU_DISPATCH = 12.0, 2e7
 _DEVICE_SWEEP, _DEVICE_DISPATCH = 50.0, 1e10
 # A native kernel's int8 speed over float32's: a little under AVX2's, the narrowest multiplier.
 _INT8_SPEED = 2.5
+
+
+class Route(NamedTuple):
+    cost: float
+    run: Callable[[], Attempt | None]  # None if a closer look shows that it would miss
 
 
 class Costs:
@@ -48,6 +57,13 @@ class Costs:
         rounding = 4 * self.sweep * (self.left + self.right)
         residues = self.low_rank(k) + self._each(Cost(k, 4)) * (self.left + self.right) if k else 0.0
         return self.exact / _INT8_SPEED + rounding + residues
+
+    def given(self, left: Truncation | None, right: Truncation | None) -> float:
+        """The first-order product by fits that exist. A factor with none keeps no component."""
+        cost = self.dispatch
+        for fit, other in ((left, self.right), (right, self.left)):
+            cost += self._each(fit.product_cost(self.inner, fit.k)) * max(other, self.out) if fit else 0
+        return cost + (self._each(Cost(left.k, 3)) * self.left if left and right else 0)
 
     def first_order(self, left: type[Truncation], right: type[Truncation], k: int) -> float:
         """The first-order product by any two decompositions, their fits included."""

@@ -4,7 +4,10 @@ The error is the residue product ΔA·ΔB, and every norm is Frobenius unless it
 `…_error` returns a relative error. The others return the absolute size of ΔA·ΔB.
 """
 
+import functools
 import math
+from collections.abc import Callable, Sequence
+from typing import ParamSpec
 
 import torch
 from torch import Tensor
@@ -12,14 +15,15 @@ from torch import Tensor
 from torchapprox.decompositions.arguments import check_choice, check_integer, check_tensor
 from torchapprox.decompositions.base import Options, Truncation
 from torchapprox.decompositions.decomposition import Decomposition
-from torchapprox.decompositions.randomness import gaussian
+from torchapprox.decompositions.range_finder import orthonormal, sample_range
 from torchapprox.decompositions.registry import TRUNCATIONS
 from torchapprox.decompositions.scaling import times_power_of_two
-from torchapprox.decompositions.svd import orthonormal
 from torchapprox.decompositions.tiled import read_cycles
 from torchapprox.ops.blocks import frobenius_norm
 from torchapprox.ops.strongest import power
 from torchapprox.ops.thin import thin_matmul
+from torchapprox.products.accurate import in_double, rounding_bound
+from torchapprox.products.check import Check
 from torchapprox.products.operands import Operand, Pair, check_operands
 from torchapprox.products.sketch import PROBES, Sketch, ratio, residue_image, sketched_norm
 
@@ -40,6 +44,22 @@ _UNSIGNED = {"uniform": 0.75, "lognormal": 1 / math.e}
 _SIGNED = ("normal", "rademacher", "student_t")
 
 
+Arguments = ParamSpec("Arguments")
+
+
+def _also_as_a_and_b(function: Callable[Arguments, float]) -> Callable[Arguments, float]:
+    """Release 0.1 called the first two arguments so."""
+
+    @functools.wraps(function)
+    def renaming(*args: Arguments.args, **kwargs: Arguments.kwargs) -> float:
+        for released, name in (("a", "left"), ("b", "right")):
+            if released in kwargs and name not in kwargs:
+                kwargs[name] = kwargs.pop(released)
+        return function(*args, **kwargs)
+
+    return renaming
+
+
 def front_constant(entries: str, inner: int) -> float:
     """c in ‖A·B‖ ≈ c·‖A‖·‖B‖, for independent entries and a large inner dimension.
 
@@ -50,31 +70,35 @@ def front_constant(entries: str, inner: int) -> float:
     return _UNSIGNED.get(entries, inner**-0.5)
 
 
+@_also_as_a_and_b
 def a_priori_error(
-    a: Decomposition, b: Decomposition, entries: str = "normal", residues: str = "normal"
+    left: Decomposition, right: Decomposition, entries: str = "normal", residues: str = "normal"
 ) -> float:
     """Theorem 3.6, from four norms and before any product is taken.
 
     Assumes that the factors are independent, and that their entries and their residues' follow the named
     laws.
     """
-    pair, left, right = _fits(a, b)
+    pair, *fits = _fits(left, right)
     inner = pair.shape[1]
-    error = front_constant(residues, inner) * left.residue_norm() * right.residue_norm()
+    error = front_constant(residues, inner) * math.prod(fit.residue_norm() for fit in fits)
     return ratio(error, front_constant(entries, inner) * pair.norms)
 
 
-def posterior_error(a: Decomposition, b: Decomposition, product: Tensor) -> float:
+@_also_as_a_and_b
+def posterior_error(left: Decomposition, right: Decomposition, product: Tensor) -> float:
     """Corollary 3.7: ‖ΔA‖·‖ΔB‖ / (√n·‖product‖).
 
     Assumes independent, signed residues. It is several times too low where they are correlated, as in A·Aᵀ.
     """
-    pair, left, right = _fits(a, b)
-    error = left.residue_norm() * right.residue_norm() / pair.shape[1] ** 0.5
-    return ratio(error, frobenius_norm(_rescaled(pair, product)))
+    pair, *fits = _fits(left, right)
+    error = math.prod(fit.residue_norm() for fit in fits) / pair.shape[1] ** 0.5
+    _check_product(pair, product)
+    return ratio(error, frobenius_norm(pair.rescaled(product.detach())))
 
 
-def svd_bound(a: Decomposition, b: Decomposition, iterations: int | None = 12) -> float:
+@_also_as_a_and_b
+def svd_bound(left: Decomposition, right: Decomposition, iterations: int | None = 12) -> float:
     """Theorem 3.8: ‖ΔA·ΔB‖² ≤ ‖ΔA‖₂·‖ΔB‖₂·‖ΔA‖·‖ΔB‖. It assumes nothing, and holds for any decomposition.
 
     Subspace iteration approaches the 2-norms from below. With `iterations=None` they come from full SVDs,
@@ -82,50 +106,61 @@ def svd_bound(a: Decomposition, b: Decomposition, iterations: int | None = 12) -
     """
     if iterations is not None:
         check_integer("iterations", iterations, least=1)
-    pair, *fits = _fits(a, b)
+    pair, *fits = _fits(left, right)
     residues = (fit.residue() for fit in fits)
     return _restored(pair, math.prod((_two_norm(r, iterations) * frobenius_norm(r)) ** 0.5 for r in residues))
 
 
-def circulant_bound(a: Decomposition, b: Decomposition) -> float:
-    """Corollary 3.14, second line: Theorem 3.8 with √(‖·‖₁·‖·‖∞) of each residue's cycles for its 2-norm.
+@_also_as_a_and_b
+def circulant_bound(left: Decomposition, right: Decomposition) -> float:
+    """A bound on ‖ΔA·ΔB‖ for square factors. It assumes nothing, and takes no SVD and no iteration.
 
-    For square factors. It held, loosely, on every matrix tried, but its proof rests on `circulant_estimate`.
+    ‖ΔA·ΔB‖ is at most either residue's 2-norm times the other's norm. A 2-norm is at most √(‖·‖₁·‖·‖∞), of
+    the residue or of its Fourier transform, in which each circulant component is one cycle.
     """
-    pair, residues = _square_residues(a, b)
-    bound = 1.0
-    for residue in residues:
-        sizes = _cycles(residue).abs()
-        bound *= float(sizes.sum(0).max() * sizes.sum(1).max()) ** 0.25 * frobenius_norm(residue) ** 0.5
-    return _restored(pair, bound)
+    pair, residues = _square_residues(left, right)
+    norms, two_norms = [], []
+    for residue in map(in_double, residues):
+        transform = torch.fft.ifft(torch.fft.fft(residue, dim=0), dim=1)
+        norms.append(frobenius_norm(residue))
+        two_norms.append(min(norms[-1], _two_norm_bound(residue), _two_norm_bound(transform)))
+    # Residues of rank one attain the bound, so it must cover their rounding.
+    rounding = 1 + rounding_bound(pair.shape[1], pair.a.dtype)
+    return _restored(pair, rounding * min(two_norms[0] * norms[1], norms[0] * two_norms[1]))
 
 
-def circulant_estimate(a: Decomposition, b: Decomposition, form: str = "modes") -> float:
-    """Theorem 3.13 (`form="modes"`), or Corollary 3.14's first line (`"two_norm"`), for square factors.
+@_also_as_a_and_b
+def circulant_estimate(left: Decomposition, right: Decomposition, form: str = "modes") -> float:
+    """Theorem 3.13 (`form="modes"`), or a line of Corollary 3.14 (`"two_norm"`, `"one_norm"`).
 
-    The paper gives both as bounds. They assume that components of the residue product do not add up
-    coherently, and are exceeded several times over where they do, as in A·Aᵀ.
+    For square factors. The paper gives all three as bounds. They assume that components of the residue
+    product do not add up coherently, and are exceeded several times over where they do, as in A·Aᵀ.
     """
-    check_choice("form", form, ["modes", "two_norm"])
-    pair, residues = _square_residues(a, b)
+    check_choice("form", form, ["modes", "two_norm", "one_norm"])
+    pair, residues = _square_residues(left, right)
     estimate = 1.0
     for residue in residues:
         if form == "modes":
             peak = float(power(torch.fft.fft(residue, dim=0, norm="ortho")).sum(1).max()) ** 0.5
-        else:
+        elif form == "two_norm":
             peak = _two_norm(_cycles(residue), iterations=12)
+        else:
+            peak = _two_norm_bound(_cycles(residue))
         estimate *= (peak * frobenius_norm(residue)) ** 0.5
     return _restored(pair, estimate)
 
 
-def sketched_residue_error(a: Decomposition, b: Decomposition, probes: int = PROBES, seed: int = 0) -> float:
+@_also_as_a_and_b
+def sketched_residue_error(
+    left: Decomposition, right: Decomposition, probes: int = PROBES, seed: int = 0
+) -> float:
     """‖ΔA·(ΔB·G)‖ / ‖A·(B·G)‖ for `probes` Gaussian vectors, before the product is taken.
 
     Assumes nothing about the factors. Each norm has a relative spread of at most 1/√(2·probes).
     """
-    pair, left, right = _fits(a, b)
+    pair, *fits = _fits(left, right)
     sketch = _sketch(pair, probes, seed)
-    return ratio(sketched_norm(residue_image(left, right, sketch.probes)).estimate, sketch.product_norm)
+    return ratio(sketched_norm(residue_image(fits[0], fits[1], sketch.probes)).estimate, sketch.product_norm)
 
 
 def sketched_error(
@@ -136,7 +171,9 @@ def sketched_error(
     Assumes nothing about the factors. Its relative spread is at most 1/√(2·probes).
     """
     pair = _pair(a, b)
-    return _sketch(pair, probes, seed).relative_error(_rescaled(pair, product)).estimate
+    _check_product(pair, product)
+    check_integer("probes", probes, least=1)
+    return float(Check(pair, seed, probes).errors(product.detach(), None).estimates[0])
 
 
 def error_curve(a: Tensor, b: Tensor, method: str | tuple[str, str], limit: int, seed: int = 0) -> Tensor:
@@ -156,10 +193,10 @@ def error_curve(a: Tensor, b: Tensor, method: str | tuple[str, str], limit: int,
     return (left * right).sqrt() * ratio(pair.norms / pair.shape[1] ** 0.5, size)
 
 
-def _pair(a: Tensor | Decomposition, b: Tensor | Decomposition) -> Pair:
+def _pair(a: Tensor | Decomposition, b: Tensor | Decomposition, names: Sequence[str] = "ab") -> Pair:
     check_operands(a, b)
     pair_of = Operand(a), Operand(b)
-    for name, operand in zip("ab", pair_of, strict=True):
+    for name, operand in zip(names, pair_of, strict=True):
         if operand.source.dim() != 2 or not operand.source.numel():
             raise ValueError(
                 f"{name} must be a matrix with entries, not of shape {tuple(operand.source.shape)}"
@@ -169,30 +206,31 @@ def _pair(a: Tensor | Decomposition, b: Tensor | Decomposition) -> Pair:
     return Pair(*pair_of)
 
 
-def _fits(a: Decomposition, b: Decomposition) -> tuple[Pair, Truncation, Truncation]:
-    pair = _pair(a, b)
+def _fits(left: Decomposition, right: Decomposition) -> tuple[Pair, Truncation, Truncation]:
+    pair = _pair(left, right, ("left", "right"))
     if pair.left.fit is None or pair.right.fit is None:
-        raise TypeError(f"{'b' if pair.left.fit else 'a'} must be a result of decompose, not a tensor")
+        raise TypeError(f"{'right' if pair.left.fit else 'left'} must be a result of decompose, not a tensor")
     return pair, pair.left.fit, pair.right.fit
 
 
-def _square_residues(a: Decomposition, b: Decomposition) -> tuple[Pair, list[Tensor]]:
-    pair, *fits = _fits(a, b)
+def _square_residues(left: Decomposition, right: Decomposition) -> tuple[Pair, list[Tensor]]:
+    pair, *fits = _fits(left, right)
     if len(set(pair.shape)) != 1:
-        raise ValueError(f"a and b must be square, not of shapes {tuple(a.shape)} and {tuple(b.shape)}")
+        raise ValueError(
+            f"both factors must be square, not of shapes {tuple(left.shape)} and {tuple(right.shape)}"
+        )
     return pair, [fit.residue() for fit in fits]
 
 
 def _sketch(pair: Pair, probes: int, seed: int) -> Sketch:
     check_integer("probes", probes, least=1)
-    return Sketch(pair.a, pair.b, seed, probes)
+    return Sketch(pair, seed, probes)
 
 
-def _rescaled(pair: Pair, product: Tensor) -> Tensor:
+def _check_product(pair: Pair, product: Tensor) -> None:
     check_tensor("product", product)
     if product.shape != pair.shape[::2]:
         raise ValueError(f"product must have the shape {pair.shape[::2]}, not {tuple(product.shape)}")
-    return pair.rescaled(product.detach())
 
 
 def _restored(pair: Pair, norm: float) -> float:
@@ -206,8 +244,12 @@ def _cycles(square: Tensor) -> Tensor:
 
 def _two_norm(matrix: Tensor, iterations: int | None) -> float:
     if iterations is not None:
-        basis = gaussian(matrix.shape[1], 8, matrix, 0, "two-norm")
-        for _ in range(iterations):
-            basis = orthonormal(thin_matmul(matrix.mH, orthonormal(thin_matmul(matrix, basis))))
-        matrix = thin_matmul(matrix, basis)
+        basis = orthonormal(sample_range(matrix, min(8, *matrix.shape), 0, "two-norm", iterations))
+        matrix = thin_matmul(basis.mH, matrix)
     return float(torch.linalg.matrix_norm(matrix, ord=2))
+
+
+def _two_norm_bound(matrix: Tensor) -> float:
+    """√(‖·‖₁·‖·‖∞)"""
+    sizes = matrix.abs()
+    return float(sizes.sum(0).max() * sizes.sum(1).max()) ** 0.5

@@ -1,9 +1,8 @@
-"""Products of two truncations: A·B = Ã·B + ΔA·B̃ + ΔA·ΔB, with the last term dropped or taken in int8."""
+"""Products of two truncations: A·B = Ã·B + ΔA·B̃ + ΔA·ΔB, with the last term dropped."""
 
 import torch
 from torch import Tensor
 
-from torchapprox import ops
 from torchapprox.decompositions.base import Truncation
 from torchapprox.decompositions.low_rank import LowRank
 from torchapprox.decompositions.sfft import SparseFourier
@@ -58,21 +57,3 @@ def _first_order_in_fourier_basis(left: SparseFourier, right: SparseFourier) -> 
         kept = left.kept.dense_rows(rows)
         right.kept.add_product(out[rows].T, torch.sub(left.coordinates[rows], kept, out=kept).T)
     return out
-
-
-def with_int8_residue(left: Truncation, right: Truncation, seed: int) -> Tensor:
-    """Ã·B + ΔA·B̃ + int8(ΔA·ΔB)"""
-    if isinstance(left, LowRank) and isinstance(right, LowRank) and left.matrix.dtype == torch.float32:
-        addend = first_order_factors(left, right)
-        return ops.int8_matmul(left.residue(), right.residue(), seed=seed, addend=addend)
-    return first_order(left, right).add_(int8_product(left.residue(), right.residue(), seed))
-
-
-def int8_product(a: Tensor, b: Tensor, seed: int) -> Tensor:
-    """`ops.int8_matmul` for double and complex operands as well."""
-    if not a.is_complex():
-        return ops.int8_matmul(a.float(), b.float(), seed=seed).to(a.dtype)
-    # Re a multiplies b, and Im a multiplies i·b.
-    both = torch.view_as_real(torch.stack([b, 1j * b], dim=1)).reshape(2 * len(b), -1)
-    parts = int8_product(torch.view_as_real(a).flatten(1), both, seed)
-    return torch.view_as_complex(parts.unflatten(1, (-1, 2)))

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchapprox import ops
-from torchapprox.decompositions.arguments import check_tensor
+from torchapprox.decompositions.arguments import check_factors
 from torchapprox.decompositions.base import Truncation
 from torchapprox.decompositions.decomposition import Decomposition
+from torchapprox.decompositions.memo import Memo
 from torchapprox.decompositions.scaling import Scaled, scaled, times_power_of_two
 
 EXACT = "exact"
@@ -35,26 +38,19 @@ class ProductInfo:
     k: int
     estimated_error: float = float("nan")
 
+    @classmethod
+    def of_fits(cls, route: str, left: Truncation, right: Truncation) -> ProductInfo:
+        method = left.method if left.method == right.method else (left.method, right.method)
+        return cls(route, method, max(left.k, right.k))
+
+
+Attempt = tuple[Tensor, ProductInfo]  # a product of the scaled factors, not yet checked
+
 
 def check_operands(left: Tensor | Decomposition, right: Tensor | Decomposition) -> tuple[Tensor, Tensor]:
     """Both operands as tensors, which torch could multiply."""
     a, b = (factor._source if isinstance(factor, Decomposition) else factor for factor in (left, right))
-    for name, operand in (("a", a), ("b", b)):
-        check_tensor(name, operand)
-        if operand.dim() == 0:
-            raise ValueError(f"{name} must have at least one dimension")
-    if a.dtype != b.dtype:
-        raise TypeError(f"a and b must have one dtype, not {a.dtype} and {b.dtype}")
-    if a.device != b.device:
-        raise ValueError(f"a and b must be on one device, not {a.device} and {b.device}")
-    shapes = f"a of shape {tuple(a.shape)} and b of shape {tuple(b.shape)} cannot be multiplied"
-    if a.shape[-1] != b.shape[-min(2, b.dim())]:
-        raise ValueError(f"{shapes}: their inner dimensions differ")
-    if any(
-        1 not in sizes and sizes[0] != sizes[1]
-        for sizes in zip(a.shape[-3::-1], b.shape[-3::-1], strict=False)
-    ):
-        raise ValueError(f"{shapes}: their batch dimensions do not broadcast")
+    check_factors(a, b)
     return a, b
 
 
@@ -63,10 +59,12 @@ class Operand:
 
     def __init__(self, value: Tensor | Decomposition) -> None:
         self.fit: Truncation | None = None
+        self.reused = isinstance(value, Decomposition)
         if isinstance(value, Decomposition):
+            self.memo = value._memo
             self.source, self.fit, self.factor = value._source, value._fit, value._factor
         else:
-            self.source = value.detach()
+            self.source, self.memo = value.detach(), Memo()
 
     @cached_property
     def factor(self) -> Scaled:
@@ -74,16 +72,37 @@ class Operand:
 
 
 class Pair:
-    """Products are computed on the scaled factors `a` and `b`, then restored to the caller's units."""
+    """Products are computed on the scaled factors `a` and `b`, then restored to the caller's units.
 
-    def __init__(self, left: Operand, right: Operand) -> None:
-        self.left, self.right = left, right
+    The left factor may be a stack: `count` matrices, one above the other, each with an error of its own.
+    """
+
+    def __init__(self, left: Operand, right: Operand, count: int = 1) -> None:
+        self.left, self.right, self.count = left, right, count
+        self.memos = (left.memo if left.reused else None, right.memo)
         self.a, self.b = left.factor.matrix, right.factor.matrix
         self.shape = (self.a.shape[0], self.a.shape[1], self.b.shape[1])
         self.dtype = left.source.dtype
         self.finite = left.factor.finite and right.factor.finite
         self.norms = left.factor.norm * right.factor.norm
         self.exponent = left.factor.exponent + right.factor.exponent
+
+    def apart(self, stack: Tensor) -> Tensor:
+        """Anything with the left factor's rows, as a batch."""
+        return stack.unflatten(0, (self.count, -1))
+
+    def part(self, chosen: np.ndarray) -> Pair:
+        """The product of the matrices that a mask chooses from the stack."""
+        matrices = self.apart(self.left.source)[torch.from_numpy(chosen).to(self.a.device)]
+        return Pair(Operand(matrices.flatten(0, 1)), self.right, len(matrices))
+
+    def without_fits(self, below: float) -> Pair:
+        """The same product, as if operands with fewer components than that had not come decomposed."""
+        left, right = copy.copy(self.left), copy.copy(self.right)
+        for operand in (left, right):
+            if operand.fit and operand.fit.k < below:
+                operand.fit = None
+        return Pair(left, right, self.count)
 
     def restored(self, product: Tensor) -> Tensor:
         """A product of the scaled factors as the caller gets it. Overwrites its argument."""
@@ -93,9 +112,13 @@ class Pair:
         """A result in the scaled factors' units, with whatever `restored` lost still lost."""
         return times_power_of_two(result.to(self.a.dtype, copy=bool(self.exponent)), -self.exponent)
 
-    def exact(self) -> Tensor:
-        a, b = self.left.source, self.right.source
-        if a.device.type != "cpu" or self.a.dtype != torch.float32 or not (a.numel() and b.numel()):
-            return a @ b
+    def unrounded(self) -> Tensor:
+        """The exact product in the caller's units, and on the CPU in at least single precision."""
+        if not self.a.is_cpu:
+            return self.left.source @ self.right.source
         # Many processors have no quick 16-bit product.
-        return ops.exact_matmul(a.float(), b.float()).to(self.dtype)
+        a, b = (
+            side.source.to(self.a.dtype) if side.factor.exponent else side.factor.matrix
+            for side in (self.left, self.right)
+        )
+        return ops.exact_matmul(a, b)

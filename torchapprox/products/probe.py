@@ -1,17 +1,23 @@
 """Predict the SVD product's error at every size up to `k`, from three thin products."""
 
+from __future__ import annotations
+
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchapprox.decompositions.randomness import gaussian, generator, sample_indices
-from torchapprox.decompositions.svd import RandomizedSVD, orthonormal
+from torchapprox.decompositions.memo import Memo
+from torchapprox.decompositions.randomness import generator, sample_indices
+from torchapprox.decompositions.range_finder import orthonormal, sample_range, sharpen_range
+from torchapprox.decompositions.svd import RandomizedSVD
 from torchapprox.ops.strongest import power
 from torchapprox.ops.thin import thin_matmul
-from torchapprox.products.operands import Pair
-from torchapprox.products.sketch import Sketch, ratio, sketched_norm
+from torchapprox.products.operands import Operand
+from torchapprox.products.sketch import Sketch
 
+FIRST_PROBE = 16  # a thinner product is bound by memory, and no quicker
 _WITNESSES = 4  # the fewest later directions from which to judge what a basis misses
 
 
@@ -26,12 +32,33 @@ def _missed_energies(basis: Tensor, columns: Tensor) -> Tensor:
 class _Range:
     """Nested bases of a factor's columns, and the share of its energy that each leaves."""
 
-    def __init__(self, matrix: Tensor, norm: float, k: int, seed: int, side: str) -> None:
-        self.matrix, self.seed = matrix, seed
-        columns = thin_matmul(matrix, gaussian(matrix.shape[1], k, matrix, seed, f"{side} range"))
-        self.basis = orthonormal(columns)
-        self.shares = (_missed_energies(self.basis, columns) / norm**2).clamp_max(1)
-        self.shares[0] = 1
+    def __init__(self, matrix: Tensor, basis: Tensor, shares: Tensor, seed: int) -> None:
+        self.matrix, self.basis, self.shares, self.seed = matrix, basis, shares, seed
+        self._memo = Memo()
+
+    @classmethod
+    def of(cls, operand: Operand, k: int, seed: int, side: str) -> _Range:
+        matrix = operand.factor.matrix
+        if not k:
+            return cls(matrix, matrix[:, :0], torch.ones(1, dtype=torch.float64, device="cpu"), seed)
+
+        def find() -> _Range:
+            columns = sample_range(matrix, k, seed, side)
+            basis = orthonormal(columns)
+            shares = (_missed_energies(basis, columns) / operand.factor.norm**2).clamp_max(1)
+            shares[0] = 1
+            return cls(matrix, basis, shares, seed)
+
+        return operand.memo.keep(
+            f"{side} range" if k == FIRST_PROBE else "larger range", (side, k, seed), find
+        )
+
+    @cached_property
+    def sharpened(self) -> _Range:
+        """After one power iteration."""
+        return _Range(
+            self.matrix, orthonormal(sharpen_range(self.matrix, self.basis, 1)), self.shares, self.seed
+        )
 
     def forecast(self, k: int) -> Tensor:
         """The residue's energy up to a larger size, in some unit, from a random block of 2k × k entries."""
@@ -45,18 +72,18 @@ class _Range:
 
     def fit(self, k: int) -> RandomizedSVD:
         basis = self.basis[:, :k]
-        return RandomizedSVD(self.matrix, k, basis, thin_matmul(basis.mH, self.matrix))
+        return self._memo.keep(
+            "fit", k, lambda: RandomizedSVD(self.matrix, k, basis, thin_matmul(basis.mH, self.matrix))
+        )
 
 
 class LowRankProbe:
-    def __init__(self, pair: Pair, sketch: Sketch, k: int, seed: int) -> None:
-        self.k = k
-        self.left = _Range(pair.a, pair.left.factor.norm, k, seed, "left")
-        self.right = _Range(pair.b, pair.right.factor.norm, k, seed, "right")
-        self._sketch, self._product_norm = sketch, sketch.product_norm
+    def __init__(self, sketch: Sketch, k: int, seed: int) -> None:
+        """With k = 0 it reads neither factor."""
+        self.k, self._sketch = k, sketch
+        self.left = _Range.of(sketch.pair.left, k, seed, "left")
+        self.right = _Range.of(sketch.pair.right, k, seed, "right")
         self._cross()
-        # ‖A‖·‖B‖ / (√n·‖A·B‖): the error if nothing were kept and the residues were independent.
-        self.independent_error = ratio(pair.norms / pair.shape[1] ** 0.5, self._product_norm)
 
     def _cross(self) -> None:
         self._crossed = thin_matmul(self.left.matrix, self.right.basis)
@@ -70,8 +97,7 @@ class LowRankProbe:
         multiply into an error of rank one, on which the sketch needs its widest margin. Stopping one leak
         removes it.
         """
-        rows = self.right.fit(self.k).rows
-        self.right.basis = orthonormal(thin_matmul(self.right.matrix, orthonormal(rows.mH)))
+        self.right = self.right.sharpened
         self._cross()
 
     def error(self, k: int, right_k: int | None = None) -> float:
@@ -81,7 +107,7 @@ class LowRankProbe:
             image = self._sketch.outer - self._crossed[:, : sizes[1]] @ self._coefficients[: sizes[1]]
             basis = self.left.basis[:, :k]
             image -= basis @ (basis.mH @ image)
-            self._errors[sizes] = ratio(sketched_norm(image).bound, self._product_norm)
+            self._errors[sizes] = self._sketch.forecast(image)
         return self._errors[sizes]
 
     def concentration(self) -> float:
@@ -91,7 +117,7 @@ class LowRankProbe:
 
     def residue_size(self, k: int) -> float:
         """‖ΔA‖·‖ΔB‖ / (√n·‖A·B‖), which sets the int8 residue product's error."""
-        return self.independent_error * float(self.left.shares[k] * self.right.shares[k]) ** 0.5
+        return self._sketch.independent_error * float(self.left.shares[k] * self.right.shares[k]) ** 0.5
 
     def size_to_reach(self, error: float) -> float:
         """The size that would reach that error if it went on falling as over the probe's second half."""

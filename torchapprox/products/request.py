@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
-from torch import Tensor
+import numpy as np
 
 from torchapprox.decompositions.arguments import check_choice, check_integer, check_positive
 from torchapprox.decompositions.choice import AUTO
 from torchapprox.decompositions.decomposition import Decomposition
 from torchapprox.decompositions.registry import METHODS, SAMPLING, TRUNCATIONS
+from torchapprox.products.check import Check
 from torchapprox.products.fixed_size import Recipe, fixed_size_product
-from torchapprox.products.operands import EXACT, Pair, ProductInfo
-from torchapprox.products.sketch import Sketch
+from torchapprox.products.operands import Pair
+from torchapprox.products.outcome import Outcome
 from torchapprox.products.tolerance import product_to_tolerance
 
 DEFAULT_TOLERANCE = 0.01
+FREE = Recipe((AUTO, AUTO))
 
 
 def make_recipe(
@@ -58,7 +61,7 @@ class Request:
     k: int | None
     tol: float | None
     allow_int8: bool
-    measure: bool  # whether the caller wants the error of a fixed-size product
+    measure: bool  # whether the caller wants the error's estimate
     seed: int
 
     def __post_init__(self) -> None:
@@ -72,20 +75,35 @@ class Request:
     def tolerance(self) -> float:
         return DEFAULT_TOLERANCE if self.tol is None else float(self.tol)
 
-    def answer(self, pair: Pair) -> tuple[Tensor, ProductInfo]:
+    @property
+    def is_free(self) -> bool:
+        """Whether any route will do."""
+        return self.k is None and self.recipe == FREE
+
+    def transposed(self) -> Request:
+        """The same request of Bᵀ·Aᵀ."""
+        return replace(self, recipe=replace(self.recipe, methods=self.recipe.methods[::-1]))
+
+    def answer(self, pair: Pair) -> Outcome:
+        """For factors that are not empty."""
         if not pair.finite:
-            # Only the exact product puts NaN and infinity in the right places.
-            return pair.exact(), ProductInfo(EXACT, EXACT, 0)
-        if not all(pair.shape):
-            return pair.exact(), ProductInfo(EXACT, EXACT, 0, 0.0)
+            return self._with_broken_factors(pair)
         if self.k is None:
-            free = self.recipe == Recipe((AUTO, AUTO))
+            recipe = None if self.is_free else self.recipe
             return product_to_tolerance(
-                pair, self.tolerance, None if free else self.recipe, self.allow_int8, self.seed
+                pair, self.tolerance, recipe, self.allow_int8, self.seed, self.measure
             )
         product, info = fixed_size_product(pair, self.recipe, self.k, self.seed)
         result = pair.restored(product)
-        if self.measure:
-            error = Sketch(pair.a, pair.b, self.seed).relative_error(pair.rescaled(result))
-            info = replace(info, estimated_error=error.estimate)
-        return result, info
+        estimates = (
+            Check(pair, self.seed).errors(result, None).estimates if self.measure else np.full(1, math.nan)
+        )
+        return Outcome.of(result, info, estimates)
+
+    def _with_broken_factors(self, pair: Pair) -> Outcome:
+        """Only the exact product puts NaN and infinity in the right places. They spoil no other matrix."""
+        outcome = Outcome.exact(pair.unrounded().to(pair.dtype), np.full(pair.count, math.nan))
+        finite = pair.apart(pair.left.source).isfinite().all((1, 2)).cpu().numpy()
+        if pair.right.factor.finite and finite.any():
+            return outcome.amended(finite, self.answer(pair.part(finite)))
+        return outcome

@@ -5,36 +5,30 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from torchapprox.decompositions.base import Options
 from torchapprox.decompositions.registry import TRUNCATIONS, component_count
 from torchapprox.decompositions.svd import RandomizedSVD
-from torchapprox.products.costs import Costs
-from torchapprox.products.first_order import first_order, int8_product, with_int8_residue
+from torchapprox.products.costs import Costs, Route
+from torchapprox.products.first_order import first_order
 from torchapprox.products.fixed_size import Recipe, fixed_size_product
-from torchapprox.products.operands import INT8, Pair, ProductInfo
-from torchapprox.products.probe import LowRankProbe
-from torchapprox.products.sketch import WORST_SHORTFALL, Sketch
+from torchapprox.products.int8 import int8_product, with_int8_residue
+from torchapprox.products.operands import INT8, Attempt, ProductInfo
+from torchapprox.products.probe import FIRST_PROBE, LowRankProbe
+from torchapprox.products.sketch import WORST_SHORTFALL, Sketch, expected_margin
 
 _INT8_ERROR = 0.015  # of a product of independent factors, relative to that product
 # Shares of the exact product's cost: the most a route may take, and the most that may go on probes while
 # the exact product is the only sure route, or once the int8 one is known to work.
-_WORTHWHILE, _PROBES_BEFORE_EXACT, _PROBES_BEFORE_INT8 = 0.8, 0.09, 0.2
+_WORTHWHILE, _PROBES_BEFORE_EXACT, _PROBES_BEFORE_INT8 = 0.8, 0.05, 0.2
 # The share of the tolerance that a prediction aims at, where there is a choice.
 _AIM = 0.7
 _SHARPENING_GAIN = 3  # about the most that a power iteration lowers the bound
-_SURVEY_SAMPLE = 8
-_FIRST_PROBE = 16  # a thinner product is bound by memory, and no quicker
+_SURVEY_SAMPLE, _SURVEY_SHARE = 8, 0.09  # rows of each factor, and the most of the exact product's cost
+_CHANCE = 1.1  # how far a sketched norm may stray
 _CLIFF = 25  # how far a steady fall can overstate the size that a matrix of exactly low rank needs
-
-
-class Route(NamedTuple):
-    cost: float
-    run: Callable[[], tuple[Tensor, ProductInfo]]  # the product of the scaled factors
 
 
 def growing_sizes(first: int, last: int, factor: float) -> Iterator[int]:
@@ -49,25 +43,36 @@ def _largest(cost: Callable[[int], float], budget: float, most: int) -> int:
     return bisect.bisect_right(range(1, most + 1), budget, key=cost)
 
 
+def may_gain(shape: tuple[int, int, int], device: torch.device) -> bool:
+    """Whether the product is large enough to repay a probe."""
+    costs = Costs(shape, device)
+    return min(shape) >= FIRST_PROBE and _least_probed(costs) <= _WORTHWHILE * costs.exact
+
+
+def _least_probed(costs: Costs) -> float:
+    return costs.probe(FIRST_PROBE) + costs.low_rank(1)
+
+
 class Planner:
-    def __init__(self, pair: Pair, sketch: Sketch, tol: float, allow_int8: bool, seed: int) -> None:
-        self.pair, self.sketch, self.tol, self.seed = pair, sketch, tol, seed
-        self.costs = Costs(pair.shape, pair.a.device)
+    def __init__(self, sketch: Sketch, tol: float, allow_int8: bool, seed: int) -> None:
+        self.pair, self.sketch, self.tol, self.seed = sketch.pair, sketch, tol, seed
+        self.costs = Costs(self.pair.shape, self.pair.a.device)
         self.allow_int8 = allow_int8 and self.costs.has_int8
-        self.first_size = component_count(1, pair.shape[1])
+        self.first_size = component_count(1, self.pair.shape[1])
         self.ceiling = _WORTHWHILE * self.costs.exact
 
-    def routes(self) -> Iterator[Route]:
-        """Cheapest first. The other decompositions are surveyed only when they could beat the next route."""
+    def routes(self, given: list[Route]) -> Iterator[Route]:
+        """Cheapest first. Factors are probed and surveyed only when that could beat the next route."""
         costs = self.costs
-        if (
-            min(self.pair.shape) < _FIRST_PROBE
-            or costs.probe(_FIRST_PROBE) + costs.low_rank(1) > self.ceiling
-        ):
+        pending = [route for route in given if route.cost <= self.ceiling]
+        worth_probing = may_gain(self.pair.shape, self.pair.a.device)
+        while pending and (not worth_probing or pending[0].cost <= _least_probed(costs)):
+            yield pending.pop(0)
+        if not worth_probing:
             return
         probe = self._probe()
         low_rank, int8 = self._low_rank(probe), self._int8(probe)
-        pending = [route for route in (low_rank, int8) if route and route.cost <= self.ceiling]
+        pending += [route for route in (low_rank, int8) if route and route.cost <= self.ceiling]
         pending.sort(key=lambda route: route.cost)
         least = min(
             costs.first_order(kind, kind, 1) for kind in TRUNCATIONS.values() if kind is not RandomizedSVD
@@ -80,25 +85,35 @@ class Planner:
     def svd_routes(self) -> Iterator[Route]:
         """Ever larger SVD products that should meet the tolerance, whatever they cost."""
         largest = min(max(self.first_size, self.pair.shape[1] // 2), *self.pair.shape)
-        for k in growing_sizes(_FIRST_PROBE, largest, 3):
+        for k in growing_sizes(FIRST_PROBE, largest, 3):
             if route := self._low_rank(self._probe_at(k)):
                 yield route
 
     def _probe_at(self, k: int) -> LowRankProbe:
-        probe = LowRankProbe(self.pair, self.sketch, k, self.seed)
+        probe = LowRankProbe(self.sketch, k, self.seed)
         if probe.concentration() and _AIM * self.tol < probe.error(k) <= _SHARPENING_GAIN * self.tol:
             probe.sharpen()
         return probe
 
     def _probe(self) -> LowRankProbe:
         """Grow the probe while a larger one is likely to pay."""
-        k: int | None = _FIRST_PROBE
+        if self._has_no_large_directions():
+            return LowRankProbe(self.sketch, 0, self.seed)
+        k: int | None = FIRST_PROBE
         spent = 0.0
         while k:
             probe = self._probe_at(k)
             spent += self.costs.probe(k)
             k = None if probe.error(k) <= self.tol else self._larger_probe(probe, spent)
         return probe
+
+    def _has_no_large_directions(self) -> bool:
+        """Whether the product's rank is beyond any affordable SVD, whose product has at most twice its own."""
+        costs = self.costs
+        limit = _largest(lambda k: costs.probe(k) + costs.low_rank(k), self.ceiling, min(self.pair.shape))
+        # A large direction of one factor that the other cancels shows in the norms alone.
+        hidden = self.sketch.independent_error > _CHANCE
+        return not hidden and self.sketch.effective_rank() > _CHANCE**2 * 2 * max(limit, FIRST_PROBE)
 
     def _larger_probe(self, probe: LowRankProbe, spent: float) -> int | None:
         costs, int8 = self.costs, self._int8(probe)
@@ -129,11 +144,13 @@ class Planner:
         return Route(cost, lambda: (first_order(probe.left.fit(left), probe.right.fit(right)), info))
 
     def _int8(self, probe: LowRankProbe) -> Route | None:
-        # The sketch's margin on error that is spread evenly over the result's rank.
-        error = _INT8_ERROR * (1 + (WORST_SHORTFALL - 1) / min(self.pair.shape[::2]) ** 0.5) ** 0.5
+        # Rounding errors multiply like two Gaussian matrices, whose product has this effective rank.
+        rows, inner, columns = self.pair.shape
+        margin = expected_margin(1 / (self.pair.count / rows + 1 / inner + 1 / columns))
+        error = _INT8_ERROR * margin
         # Large directions that stay in gather the other factor's rounding error, which then needs the full
         # margin.
-        gathered = (1 + (WORST_SHORTFALL - 1) * probe.concentration()) ** 0.5
+        gathered = (1 + (WORST_SHORTFALL / margin**2 - 1) * probe.concentration()) ** 0.5
         k = 0
         if gathered * error * probe.residue_size(0) > self.tol:
             k = next(
@@ -146,10 +163,12 @@ class Planner:
         ):
             return None
 
-        def run() -> tuple[Tensor, ProductInfo]:
+        def run() -> Attempt:
             if not k:
-                return int8_product(self.pair.a, self.pair.b, self.seed), ProductInfo(INT8, INT8, 0)
-            product = with_int8_residue(probe.left.fit(k), probe.right.fit(k), self.seed)
+                return int8_product(self.pair.a, self.pair.b, self.seed, self.pair.memos), ProductInfo(
+                    INT8, INT8, 0
+                )
+            product = with_int8_residue(probe.left.fit(k), probe.right.fit(k), self.seed, self.pair.memos)
             return product, ProductInfo(INT8, RandomizedSVD.method, k)
 
         return Route(self.costs.int8(k), run)
@@ -157,7 +176,7 @@ class Planner:
     def _structured(self, probe: LowRankProbe, ceiling: float) -> Route | None:
         """The cheapest pair of decompositions whose residues, judged from samples, are small enough."""
         costs = self.costs
-        if costs.survey() > _PROBES_BEFORE_EXACT * costs.exact:
+        if costs.survey() > _SURVEY_SHARE * costs.exact:
             return None
         sizes = list(growing_sizes(self.first_size, 8 * self.first_size, 1.5))
         candidates = sorted(
@@ -176,17 +195,24 @@ class Planner:
         def share(method: str, options: Options, k: int) -> float:
             key = (method, options.side)
             if key not in surveys:
-                matrix = self.pair.a if options.side == "left" else self.pair.b
-                surveys[key] = (
-                    TRUNCATIONS[method].residue_shares(matrix, sizes[-1], options, _SURVEY_SAMPLE).tolist()
-                )
+                operand = self.pair.left if options.side == "left" else self.pair.right
+                arguments = operand.factor.matrix, sizes[-1], options, _SURVEY_SAMPLE
+                survey = partial(TRUNCATIONS[method].residue_shares, *arguments)
+                surveys[key] = operand.memo.keep(f"{key} survey", options, survey).tolist()
             return float(surveys[key][min(k, len(surveys[key]) - 1)])
 
         on_left, on_right = Options("left", self.seed), Options("right", self.seed)
         for cost, left, right, k in candidates:
             residues = (share(left, on_left, k) * share(right, on_right, k)) ** 0.5
-            if correlation * probe.independent_error * residues <= _AIM * self.tol:
+            if correlation * self.sketch.independent_error * residues <= _AIM * self.tol:
                 return Route(
-                    cost, partial(fixed_size_product, self.pair, Recipe((left, right)), k, self.seed)
+                    cost,
+                    partial(
+                        fixed_size_product,
+                        self.pair.without_fits(math.inf),
+                        Recipe((left, right)),
+                        k,
+                        self.seed,
+                    ),
                 )
         return None

@@ -1,19 +1,26 @@
-"""Measure a product's error on a few random vectors G: ‖E‖ ≈ ‖E·G‖ / √l."""
+"""Measure a matrix on a few random vectors G: ‖E‖ ≈ ‖E·G‖ / √l."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchapprox.decompositions.base import Truncation
 from torchapprox.decompositions.randomness import gaussian
-from torchapprox.ops.blocks import frobenius_norm, row_blocks
 from torchapprox.ops.thin import thin_matmul
+from torchapprox.products.accurate import in_double
+from torchapprox.products.operands import Pair
 
 PROBES = 16
 # A mean of 16 squared Gaussians falls below 1/12 about once in two million draws.
 WORST_SHORTFALL = 12.0
+
+_SAMPLED_MATRICES = 32
+
+Numbers = NDArray[np.float64]  # one for each matrix of a stack
 
 
 class Measured(NamedTuple):
@@ -23,27 +30,40 @@ class Measured(NamedTuple):
     bound: float
 
 
-def sketched_norm(image: Tensor) -> Measured:
-    """‖E‖, from E·G.
+def sketched_norms(images: Tensor) -> tuple[Numbers, Numbers]:
+    """The estimate and the bound of each ‖E‖, from a batch of E·G.
 
     Error that is spread over many directions is measured closely. Error in one direction can be nearly
     missed, and shows as one eigenvalue of the image's Gram matrix standing above the rest: that excess gets
     the full margin.
     """
-    image = image.cpu().to(torch.promote_types(image.dtype, torch.float64))
-    gram = image.mH @ image
-    if not gram.isfinite().all():
-        return Measured(math.nan, math.inf)
-    energies = torch.linalg.eigvalsh(gram).clamp_min(0)
-    mean, excess = float(energies.mean()), float(energies[-1] - energies[0]) / len(energies)
-    return Measured(mean**0.5, (mean + (WORST_SHORTFALL - 1) * excess) ** 0.5)
+    images, (rows, probes) = in_double(images), images.shape[1:]
+    grams = images.mH @ images if rows >= probes else images @ images.mH
+    finite = grams.isfinite().flatten(1).all(1)
+    energies = torch.linalg.eigvalsh(grams.masked_fill_(~finite[:, None, None], 0)).clamp_min(0).numpy()
+    mean = np.where(finite.numpy(), energies.sum(1) / probes, math.nan)
+    excess = (energies[:, -1] - (energies[:, 0] if rows >= probes else 0)) / probes
+    return mean**0.5, np.where(finite.numpy(), mean + (WORST_SHORTFALL - 1) * excess, math.inf) ** 0.5
+
+
+def sketched_norm(image: Tensor) -> Measured:
+    return Measured(*(float(each[0]) for each in sketched_norms(image[None])))
+
+
+def expected_margin(rank: float) -> float:
+    """A bound over its estimate, for error that is spread evenly over so many directions."""
+    excess = 4 * (PROBES / rank) ** 0.5 + PROBES / rank
+    return float(1 + (WORST_SHORTFALL - 1) * min(excess / PROBES, 1)) ** 0.5
+
+
+def ratios(errors: Numbers, sizes: Numbers) -> Numbers:
+    """Relative errors, which are zero wherever the error is."""
+    with np.errstate(all="ignore"):
+        return np.where(errors == 0, 0.0, errors / np.where(sizes > 0, sizes, 0.0))
 
 
 def ratio(error: float, size: float) -> float:
-    """A relative error, which is zero wherever the error is."""
-    if error == 0 or math.isnan(error):
-        return error
-    return error / size if size > 0 else math.inf
+    return float(ratios(np.array(error), np.array(size)))
 
 
 def residue_image(left: Truncation, right: Truncation, probes: Tensor) -> Tensor:
@@ -53,33 +73,30 @@ def residue_image(left: Truncation, right: Truncation, probes: Tensor) -> Tensor
 
 
 class Sketch:
-    """A·B applied to random vectors that no approximation was built from."""
+    """The scaled factors' product, applied to random vectors that no approximation was built from."""
 
-    def __init__(self, a: Tensor, b: Tensor, seed: int, probes: int = PROBES, precise: bool = False) -> None:
-        """With `precise`, the sketch is taken in double precision."""
-        self.probes = gaussian(b.shape[1], probes, b, seed, "check")
-        if precise:
-            self.probes = self.probes.to(torch.promote_types(b.dtype, torch.float64))
-        self.inner = _times(b, self.probes)
-        self.outer = _times(a, self.inner)
+    def __init__(self, pair: Pair, seed: int, probes: int = PROBES) -> None:
+        def through_right() -> tuple[Tensor, Tensor]:
+            vectors = gaussian(pair.shape[2], probes, pair.b, seed, "check")
+            return vectors, thin_matmul(pair.b, vectors)
 
-    @property
-    def product_norm(self) -> float:
-        return sketched_norm(self.outer).estimate
+        self.pair, self.key = pair, (seed, probes)
+        self.probes, self.inner = pair.right.memo.keep("sketch", self.key, through_right)
+        self.outer = thin_matmul(pair.a, self.inner)
+        self.product_norm = float(torch.linalg.vector_norm(in_double(self.outer))) / probes**0.5
+        # ‖A‖·‖B‖ / (√n·‖A·B‖): the error if nothing were kept and the residues were independent.
+        self.independent_error = ratio(pair.norms / pair.shape[1] ** 0.5, self.product_norm)
 
-    def relative_error(self, result: Tensor, norms: float = 0.0) -> Measured:
-        """‖A·B − result‖ / ‖A·B‖. Given `norms` = ‖A‖·‖B‖, the bound covers the sketch's rounding."""
-        error = sketched_norm(self.outer - _times(result, self.probes))
-        rounding = 2 * torch.finfo(self.probes.dtype).eps * norms / max(len(self.inner), 1) ** 0.5
-        # The result's own norm: a sketch is poor for a product close to rank one.
-        size = frobenius_norm(result, self.probes.dtype)
-        if not math.isfinite(size):
-            return Measured(math.nan, math.inf)
-        estimate = ratio(error.estimate, size if error.estimate < 0.1 * size else self.product_norm)
-        return Measured(estimate, ratio(error.bound + rounding, size - error.bound - rounding))
+    def forecast(self, image: Tensor) -> float:
+        """The bound that the check should give for an error with this image. A stack may have a few worse."""
+        step = math.ceil(self.pair.count / _SAMPLED_MATRICES)
+        bounds = sketched_norms(self.pair.apart(image)[::step])[1]
+        sizes = sketched_norms(self.pair.apart(self.outer)[::step])[0]
+        return float(np.sort(ratios(bounds, sizes))[len(bounds) * 9 // 10])
 
-
-def _times(matrix: Tensor, thin: Tensor) -> Tensor:
-    if matrix.dtype == thin.dtype or not len(matrix):
-        return thin_matmul(matrix.to(thin.dtype), thin)
-    return torch.cat([matrix[rows].to(thin.dtype) @ thin for rows in row_blocks(matrix)])
+    def effective_rank(self) -> float:
+        """(Σσ²)² / Σσ⁴ over the product's singular values, to about 15%. Its rank is no lower."""
+        outer = in_double(self.outer)
+        gram = (outer.mH @ outer).abs()
+        crossed = float(gram.triu(1).square().sum()) / math.comb(len(gram), 2)
+        return ratio(float(gram.diagonal().mean()) ** 2, crossed)

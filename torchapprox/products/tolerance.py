@@ -1,70 +1,58 @@
-"""A product that meets a tolerance: the first result, of several routes, that the sketch passes."""
+"""A product that meets a tolerance: the first result, of several routes, that the check passes."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from itertools import chain
 
 import torch
-from torch import Tensor
 
 from torchapprox.decompositions.registry import component_count
+from torchapprox.products.check import Check
+from torchapprox.products.exact import exact_product
 from torchapprox.products.fixed_size import Recipe, fixed_size_product
-from torchapprox.products.operands import EXACT, Pair, ProductInfo
+from torchapprox.products.given import given_routes
+from torchapprox.products.operands import Attempt, Pair
+from torchapprox.products.outcome import Outcome
 from torchapprox.products.routes import Planner, growing_sizes
-from torchapprox.products.sketch import Sketch, ratio
 
-_SPOT = 32  # rows and columns on which ordinary rounding is measured
+_MOST_REDONE = 0.25  # of a stack's matrices, which are then multiplied exactly
 
 
 def product_to_tolerance(
-    pair: Pair, tol: float, recipe: Recipe | None, allow_int8: bool, seed: int
-) -> tuple[Tensor, ProductInfo]:
+    pair: Pair, tol: float, recipe: Recipe | None, allow_int8: bool, seed: int, measure: bool
+) -> Outcome:
     """The result in the caller's units. With a recipe, only the size is chosen."""
-    sketch = Sketch(pair.a, pair.b, seed)
-    attempts: Iterable[tuple[Tensor, ProductInfo]] = ()
-    if pair.norms and tol > torch.finfo(pair.dtype).eps / 4:
-        planner = Planner(pair, sketch, tol, allow_int8, seed)
-        if recipe is None:
-            attempts = (route.run() for route in planner.routes())
-        elif recipe == Recipe(("svd", "svd")) and not (pair.left.fit or pair.right.fit):
-            attempts = (route.run() for route in planner.svd_routes())
-        else:
-            attempts = _growing_products(pair, recipe, seed)
-    for product, info in attempts:
+    check = Check(pair, seed)
+    reachable = pair.norms and tol > torch.finfo(pair.dtype).eps / 8
+    for product, info in _attempts(check, tol, recipe, allow_int8) if reachable else ():
         result = pair.restored(product)
-        error = sketch.relative_error(pair.rescaled(result), pair.norms)
-        if error.bound <= tol:
-            return result, replace(info, estimated_error=error.estimate)
+        errors = check.errors(result, tol, measure)
+        missed = errors.bounds > tol
+        if missed.mean() <= _MOST_REDONE:
+            outcome = Outcome.of(result, info, errors.estimates)
+            if not missed.any():
+                return outcome
+            return outcome.amended(missed, exact_product(Check(pair.part(missed), seed), tol, measure))
         del product, result  # before the next attempt allocates its own
-    result, estimate = _exact_product(pair, sketch, tol, seed)
-    return result, ProductInfo(EXACT, EXACT, 0, estimate)
+    return exact_product(check, tol, measure)
 
 
-def _growing_products(pair: Pair, recipe: Recipe, seed: int) -> Iterator[tuple[Tensor, ProductInfo]]:
+def _attempts(check: Check, tol: float, recipe: Recipe | None, allow_int8: bool) -> Iterable[Attempt]:
+    if recipe not in (None, Recipe(("svd", "svd"))):
+        assert recipe is not None
+        return _growing_products(check.pair, recipe, check.seed)
+    planner = Planner(check.sketch, tol, allow_int8, check.seed)
+    given = given_routes(check.sketch, planner.costs, tol)
+    routes = planner.routes(given) if recipe is None else chain(given, planner.svd_routes())
+    return filter(None, (route.run() for route in routes))
+
+
+def _growing_products(pair: Pair, recipe: Recipe, seed: int) -> Iterator[Attempt]:
+    """An operand that came decomposed is used as it is until the size passes its own."""
     inner = pair.shape[1]
     first = component_count(1, inner)
-    last = first if pair.left.fit and pair.right.fit else max(first, inner // 2)
-    return (fixed_size_product(pair, recipe, k, seed) for k in growing_sizes(first, last, 2))
-
-
-def _exact_product(pair: Pair, sketch: Sketch, tol: float, seed: int) -> tuple[Tensor, float]:
-    """The exact product and its error, redone in double precision if cancellation took it past `tol`."""
-    result = pair.exact()
-    error = sketch.relative_error(pair.rescaled(result), pair.norms)
-    double = torch.promote_types(pair.dtype, torch.float64)
-    if error.bound <= tol or pair.dtype == double or result.device.type == "mps":
-        return result, error.estimate
-    a, b = pair.left.source, pair.right.source
-    sums = torch.finfo(pair.a.dtype).eps * max(32, pair.shape[1] ** 0.5)
-    ordinary = max(sums, 2 * torch.finfo(pair.dtype).eps)
-    if error.bound <= ordinary:
-        # Nothing cancelled, but the sketch rounds as much as the product: check its heaviest entries instead.
-        rows = sketch.outer.norm(dim=1).topk(min(_SPOT, len(a))).indices
-        columns = result[rows].abs().amax(0).topk(min(_SPOT, b.shape[1])).indices
-        spot = a[rows].to(double) @ b[:, columns].to(double)
-        return result, ratio(float((result[rows][:, columns] - spot).norm()), float(spot.norm()))
-    sketch = Sketch(a, b, seed, precise=True)
-    error = sketch.relative_error(result)
-    if error.bound > tol:
-        result = (a.to(double) @ b.to(double)).to(pair.dtype)
-        error = sketch.relative_error(result)
-    return result, error.estimate
+    sizes = list(growing_sizes(first, max(first, inner // 2), 2))
+    if pair.left.fit and pair.right.fit:
+        least = min(pair.left.fit.k, pair.right.fit.k)
+        sizes = [least, *(k for k in sizes if k > least)]
+    for k in sizes:
+        yield fixed_size_product(pair.without_fits(below=k if k > sizes[0] else 0), recipe, k, seed)

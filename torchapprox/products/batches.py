@@ -1,0 +1,81 @@
+"""Turn a product of batches into as few products of two matrices as will do."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchapprox.decompositions.decomposition import Decomposition
+from torchapprox.products.operands import Operand, Pair
+from torchapprox.products.outcome import Outcome
+from torchapprox.products.request import Request
+from torchapprox.products.routes import may_gain
+from torchapprox.products.small import is_tiny, norms_may_suffice, small_products
+
+Parts = tuple[Decomposition | None, Decomposition | None]
+
+
+def batched_product(a: Tensor, b: Tensor, parts: Parts, request: Request) -> Outcome:
+    """For operands of two or more dimensions. `parts` are those of them that came decomposed."""
+    batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]) if a.dim() + b.dim() > 4 else torch.Size()
+    (rows, inner), columns, count = a.shape[-2:], b.shape[-1], math.prod(batch)
+    if a.is_meta or not count * rows * inner * columns:
+        return Outcome.exact(a.new_zeros(*batch, rows, columns), np.zeros(0))
+
+    # A size is for each matrix, so only a tolerance lets the matrices share a product.
+    stack_left = request.k is None and _is_one_matrix(b)
+    stack_right = request.k is None and _is_one_matrix(a) and not stack_left
+    shape = (rows * (count if stack_left else 1), inner, columns * (count if stack_right else 1))
+    outcome, doubtful = None, np.ones(count, bool)
+    if request.is_free and not may_gain(shape, a.device):
+        tiny = is_tiny((rows, inner, columns))
+        if tiny or (norms_may_suffice(inner, a.dtype, request.tolerance) and not request.measure):
+            outcome, doubtful = small_products(a, b, request.tolerance, request.measure)
+            if not doubtful.any():
+                return outcome
+
+    if count == 1 or stack_left:
+        left = parts[0] if parts[0] and count == 1 else a.expand(*batch, -1, -1).reshape(-1, inner)
+        outcome = request.answer(Pair(Operand(left), Operand(parts[1] or _first(b)), count))
+    elif stack_right:
+        outcome = _stacked_on_the_right(parts[0] or _first(a), b.expand(*batch, -1, -1), request)
+    else:
+        outcome = outcome or Outcome.exact(a.new_empty(count, rows, columns), np.zeros(count))
+        lefts, rights = _operands(a, parts[0], batch), _operands(b, parts[1], batch)
+        for index in np.flatnonzero(doubtful):
+            outcome.amend(np.array([index]), request.answer(Pair(lefts(index), rights(index))))
+    return replace(outcome, result=outcome.result.view(*batch, rows, columns))
+
+
+def _is_one_matrix(matrices: Tensor) -> bool:
+    return all(
+        size == 1 or not step for size, step in zip(matrices.shape[:-2], matrices.stride(), strict=False)
+    )
+
+
+def _first(matrices: Tensor) -> Tensor:
+    return matrices[(0,) * (matrices.dim() - 2)]
+
+
+def _stacked_on_the_right(a: Tensor | Decomposition, b: Tensor, request: Request) -> Outcome:
+    """A·B = (Bᵀ·Aᵀ)ᵀ"""
+    count, columns = math.prod(b.shape[:-2]), b.shape[-1]
+    pair = Pair(Operand(b.mT.reshape(count * columns, -1)), Operand(a.mT), count)
+    outcome = request.transposed().answer(pair)
+    results = pair.apart(outcome.result).mT
+    infos = [
+        replace(info, method=info.method[::-1]) if isinstance(info.method, tuple) else info
+        for info in outcome.infos
+    ]
+    return replace(outcome, result=results.contiguous(), infos=infos)
+
+
+def _operands(tensor: Tensor, parts: Decomposition | None, batch: torch.Size) -> Callable[[int], Operand]:
+    if _is_one_matrix(tensor):
+        shared = Operand(parts or _first(tensor))
+        return lambda index: shared
+    matrices = tensor.expand(*batch, -1, -1)
+    return lambda index: Operand(matrices[tuple(map(int, np.unravel_index(index, batch)))])

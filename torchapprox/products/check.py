@@ -1,0 +1,145 @@
+"""The error of a result, for each matrix of a stack: A·(B·G) − C·G, in as much precision as it takes.
+
+The sketch rounds too, and where terms cancel its rounding can hide or outweigh the result's. Each reading
+therefore comes with a floor, and one that lies too near its floor is taken again more precisely.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchapprox.ops.blocks import row_blocks, row_norms
+from torchapprox.ops.thin import thin_matmul
+from torchapprox.products.accurate import (
+    accurate_product,
+    balanced,
+    in_double,
+    matrix_norms,
+    times_powers_of_two,
+)
+from torchapprox.products.operands import Pair
+from torchapprox.products.sketch import PROBES, Numbers, Sketch, ratios, sketched_norms
+
+CLEAR = 4  # a value this many times its uncertainty is taken as it is
+_LONGEST_RUN = 256  # of terms that a product adds to one partial sum
+_FAINTEST = 2.0**-40  # a norm below this may have lost its squares
+_PROBE_STEP = 2.0**-8  # coarse probes keep the sketch of small integers exact
+
+
+class Errors(NamedTuple):
+    """Relative Frobenius errors. Where a result is not finite, they are NaN and infinity."""
+
+    estimates: Numbers
+    bounds: Numbers
+
+
+class _Reading(NamedTuple):
+    product_image: Tensor
+    error_image: Tensor
+    sizes: Numbers  # the result's norms: a sketch is poor for a product close to rank one
+    floors: Numbers
+
+
+class Check:
+    def __init__(self, pair: Pair, seed: int, probes: int = PROBES) -> None:
+        self.pair, self.seed = pair, seed
+        self.sketch = Sketch(pair, seed, probes)
+
+    def errors(self, result: Tensor, goal: Numbers | float | None, measure: bool = True) -> Errors:
+        """Bounds that settle whether `goal` is met. With `measure`, the estimates are to be trusted too."""
+        bounds = np.full(self.pair.count, math.inf)
+        for reading in self._readings(result, None if measure else goal):
+            gaps, gap_bounds = sketched_norms(self.pair.apart(reading.error_image))
+            sizes, floors = reading.sizes, reading.floors
+            with np.errstate(invalid="ignore"):
+                bounds = np.fmin(bounds, ratios(gap_bounds + floors, sizes - gap_bounds - floors))
+            if not (near := gaps <= 0.1 * sizes).all():
+                sizes = np.where(near, sizes, sketched_norms(self.pair.apart(reading.product_image))[0])
+            estimates = ratios(gaps, sizes)
+            settled = (gaps >= CLEAR * floors) | (bounds <= torch.finfo(self.pair.dtype).eps / 1000)
+            if goal is not None and not measure:
+                settled |= bounds <= goal
+            if settled.all():
+                return Errors(estimates, bounds)
+        # A product that is exactly zero has no size for any floor to be small beside.
+        return Errors(estimates, np.where((gaps == 0) & (reading.sizes == 0), 0.0, bounds))
+
+    def _readings(self, result: Tensor, goal: Numbers | float | None) -> Iterator[_Reading]:
+        working, double = self.pair.a.dtype, torch.promote_types(result.dtype, torch.float64)
+        hopeless = goal is not None and (self._floors / 2 > goal * self.sketch.product_norm).any()
+        if torch.promote_types(result.dtype, working) == working and not hopeless:
+            yield self._in_working_precision(result)
+        if working != double:
+            yield self._in_double_precision(result)
+        yield self._beyond_double_precision(result)
+
+    def _norms(self, rows: Tensor) -> Numbers:
+        norms: Numbers = torch.linalg.vector_norm(in_double(rows).view(self.pair.count, -1), dim=1).numpy()
+        return norms
+
+    def _rounding(self, left_norms: Numbers, right_norm: float, inner: Tensor) -> Numbers:
+        """What a sketch can lose: a little of any partial sum, and a whole run of terms beside a large one."""
+        longest_row = float(torch.linalg.vector_norm(inner, dim=1).max()) / inner.shape[1] ** 0.5
+        reach = 2 * right_norm + min(len(inner), _LONGEST_RUN) / 2 * longest_row
+        return torch.finfo(inner.dtype).eps * reach * left_norms
+
+    @cached_property
+    def _floors(self) -> Numbers:
+        pair = self.pair
+        norms = self._norms(row_norms(pair.a)) if pair.count > 1 else np.array([pair.left.factor.norm])
+        floors = self._rounding(norms, pair.right.factor.norm, self.sketch.inner)
+        for index in np.flatnonzero(norms < _FAINTEST):
+            if pair.apart(pair.left.source)[index].any():
+                floors[index] = math.inf
+        return floors
+
+    def _in_working_precision(self, result: Tensor) -> _Reading:
+        result = self.pair.rescaled(result)
+        image = self.sketch.outer - thin_matmul(result, self.sketch.probes)
+        sizes = self._norms(row_norms(result))
+        return _Reading(self.sketch.outer, image, np.where(np.isfinite(sizes), sizes, 0.0), self._floors)
+
+    @cached_property
+    def _double_sketch(self) -> tuple[Tensor, Tensor, Numbers]:
+        probes = in_double(self.sketch.probes)
+        inner, right_rows = self.pair.right.memo.keep(
+            "double sketch", self.sketch.key, lambda: _double_product(self.pair.right.source, probes)
+        )
+        outer, left_rows = _double_product(self.pair.left.source, inner)
+        return probes, outer, self._rounding(self._norms(left_rows), float(right_rows.norm()), inner)
+
+    def _in_double_precision(self, result: Tensor) -> _Reading:
+        probes, outer, floors = self._double_sketch
+        image, rows = _double_product(result, probes)
+        return _Reading(outer, outer - image, self._norms(rows), floors)
+
+    def _beyond_double_precision(self, result: Tensor) -> _Reading:
+        pair = self.pair
+        a, b, exponents = balanced(pair.apart(pair.left.source), pair.right.source)
+        results = times_powers_of_two(pair.apart(in_double(result)), -exponents)
+        probes = in_double(self.sketch.probes.real.div(_PROBE_STEP).round().mul(_PROBE_STEP)).to(b.dtype)
+        inner = accurate_product(b, probes)
+        outer, found = accurate_product(a, inner.high), accurate_product(results, probes)
+        low = outer.low + a @ inner.low
+        slack = outer.slack + found.slack + 2 * matrix_norms(a) * inner.slack
+        return _Reading(
+            (outer.high + low).flatten(0, 1),
+            ((outer.high - found.high) + (low - found.low)).flatten(0, 1),
+            matrix_norms(results).numpy(),
+            slack.numpy() / probes.shape[1] ** 0.5,
+        )
+
+
+def _double_product(matrix: Tensor, thin: Tensor) -> tuple[Tensor, Tensor]:
+    """matrix·thin and the norms of the matrix's rows, with only a block at a time in double precision."""
+    products, norms = [], []
+    for rows in row_blocks(matrix):
+        block = in_double(matrix[rows])
+        products.append(block @ thin)
+        norms.append(row_norms(block))
+    return torch.cat(products), torch.cat(norms)
