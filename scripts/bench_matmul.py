@@ -8,10 +8,13 @@ from typing import Any
 import torch
 from studies import product_speed as speed
 from studies.paper.matrices import make_pair
+from torch import Tensor
 
+from torchapprox import decompose
 from torchapprox.bench.machine import hardware_line
 from torchapprox.bench.tables import markdown
 from torchapprox.bench.timing import interleaved
+from torchapprox.ops import exact_matmul
 from torchapprox.products import matmul
 
 CASES: list[tuple[str, dict[str, Any]]] = [
@@ -23,6 +26,14 @@ CASES: list[tuple[str, dict[str, Any]]] = [
     ("general", {"tol": 0.02}),
     ("gaussian", {"tol": 0.02}),
     ("gaussian", {"tol": 1e-4}),
+    ("general", {"tol": 1e-5}),
+]
+TOLERANCES = (0.02, 0.01, 1e-4, 1e-5)
+REUSE_CASES = [
+    CASES[6],
+    CASES[5],
+    ("general", {"method": "svd", "k": 32}),
+    ("toeplitz", {"method": "circulant", "k": 12}),
 ]
 SCALING_CASES = [*CASES[:3], CASES[5]]
 
@@ -76,8 +87,66 @@ def layer(size: int, rounds: int, cold: bool) -> None:
     )
 
 
+def tolerance(size: int, rounds: int, cold: bool) -> None:
+    """Gaussian factors, on which no decomposition helps."""
+    a, b = make_pair("gaussian", "gaussian", size, seed=0)
+    compare(
+        f"Gaussian, n = {size}",
+        a,
+        b,
+        {f"tol={tol}": (a, b, {"tol": tol}) for tol in TOLERANCES},
+        rounds,
+        cold,
+    )
+
+
+def reuse(size: int, rounds: int, cold: bool) -> None:
+    """The race's untimed first round prepares each decomposition."""
+    for kind, settings in REUSE_CASES:
+        a, b = make_pair(kind, kind, size, seed=0)
+        method, k = settings.get("method", "svd"), settings.get("k", 32)
+        calls = {
+            "plain factors": (a, b, settings),
+            "b decomposed": (a, decompose(b, method, k=k), settings),
+            "a decomposed": (decompose(a, method, k=k, side="left"), b, settings),
+        }
+        compare(label(kind, settings), a, b, calls, rounds, cold)
+        print()
+
+
+def compare(title: str, a: Tensor, b: Tensor, calls: dict[str, Any], rounds: int, cold: bool) -> None:
+    contenders = {
+        name: partial(matmul, left, right, **settings) for name, (left, right, settings) in calls.items()
+    }
+    race = speed.race(a, b, contenders, rounds, cold)
+    rows = [["exact", race.exact, "1.00", None]]
+    for name, product in contenders.items():
+        error = speed.true_error(a, b, product())
+        rows.append([name, race.timings[name], f"{race.speedup(name):.2f}", f"{error:.1e}"])
+    print(markdown([title, "ms", "speed-up", "error"], rows))
+
+
+def batches(size: int, rounds: int, cold: bool) -> None:
+    width = size // 4
+    cases = [((size // 8 or 1, 4, width), (width, width)), ((2000, 8, 8), (2000, 8, 8))]
+    rows = []
+    for shapes in cases:
+        a, b = map(torch.rand, shapes)
+        contenders = {"torch": partial(torch.matmul, a, b), "ours": partial(matmul, a, b, tol=0.02)}
+        if b.dim() == 2:
+            contenders["as one matrix"] = partial(exact_matmul, a.flatten(0, -2), b)
+        timings = interleaved(contenders, 5 * rounds)
+        ours = timings.pop("ours")
+        exact, truth = min(timings.values(), key=lambda timing: timing.median), a.double() @ b.double()
+        error = ((contenders["ours"]() - truth).norm(dim=(1, 2)) / truth.norm(dim=(1, 2))).max()
+        rows.append(
+            [" by ".join(map(str, shapes)), exact, ours, f"{exact.median / ours.median:.2f}", f"{error:.1e}"]
+        )
+    print(markdown(["uniform, tol=0.02", "exact, ms", "ms", "speed-up", "largest error"], rows))
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (methods, scaling, layer)}
+    parts = {part.__name__: part for part in (methods, tolerance, reuse, batches, scaling, layer)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--part", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--size", type=int, default=4096)

@@ -1,5 +1,7 @@
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from studies.paper.matrices import make_pair, relative_error
 
 from torchapprox.decompositions import decompose
@@ -97,7 +99,7 @@ def test_bounds_are_in_the_callers_units():
 
 def test_bad_arguments_are_named():
     a, wide = torch.rand(8, 8), decompose(torch.rand(8, 12))
-    with pytest.raises(TypeError, match="a must be a result of decompose"):
+    with pytest.raises(TypeError, match="left must be a result of decompose"):
         estimates.svd_bound(a, wide)
     with pytest.raises(ValueError, match="must be square"):
         estimates.circulant_bound(decompose(a), wide)
@@ -107,3 +109,43 @@ def test_bad_arguments_are_named():
         estimates.a_priori_error(decompose(a), wide, "cauchy")
     with pytest.raises(ValueError, match="b holds NaN"):
         estimates.error_curve(a, a * torch.nan, "svd", 3)
+
+
+def test_circulant_bound_holds_where_the_papers_formula_fails():
+    a = torch.zeros(512, 512)
+    a[:, 0] = 1
+    left, right, *_, norm = split(a, a.T, "circulant", k=4)
+    assert estimates.circulant_estimate(left, right, "one_norm") < norm / 2
+    assert norm <= estimates.circulant_bound(left, right) < 1.1 * norm
+
+
+@given(
+    st.sampled_from(list(TRUNCATIONS)),
+    st.integers(4, 30),
+    st.sampled_from([0.02, 0.2, 1]),
+    st.sampled_from([torch.float32, torch.complex128]),
+)
+def test_circulant_bound_is_a_bound(method, size, density, dtype):
+    a = (torch.rand(size, size, dtype=dtype) + 1) * (torch.rand(size) < density)
+    left, right = decompose(a, method, k=2, side="left"), decompose(a.mH, method, k=2)
+    assert (left.residue() @ right.residue()).norm() <= estimates.circulant_bound(left, right)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "a_priori_error",
+        "posterior_error",
+        "svd_bound",
+        "circulant_bound",
+        "circulant_estimate",
+        "sketched_residue_error",
+    ],
+)
+def test_documented_and_released_names_both_work(name):
+    left, right, product, *_ = split(torch.rand(30, 30), torch.randn(30, 30), "circulant", k=3)
+    function, rest = getattr(estimates, name), {"product": product} if name == "posterior_error" else {}
+    expected = function(left, right, **rest)
+    assert function(left=left, right=right, **rest) == function(a=left, b=right, **rest) == expected
+    with pytest.raises(TypeError):
+        function(left, right, a=left, **rest)

@@ -1,3 +1,5 @@
+import ast
+import inspect
 import itertools
 import math
 
@@ -84,8 +86,9 @@ def test_shapes_are_torchs(settings, shapes):
     assert (product - a @ b).norm() <= 0.7 * (a @ b).norm()
 
 
-@every_setting
-def test_each_matrix_of_a_batch_is_its_own_product(settings):
+@pytest.mark.parametrize("method", [*TRUNCATIONS, "auto", "sampling"])
+def test_a_size_is_for_each_matrix_of_a_batch(method):
+    settings = {"method": method, "k": 4}
     a, b = torch.rand(3, 20, 24) * torch.tensor([1e-6, 1, 1e6])[:, None, None], torch.rand(24, 16)
     product, info = matmul(a, b, return_info=True, **settings)
     alone = [matmul(matrix, b, return_info=True, **settings) for matrix in a]
@@ -274,3 +277,14 @@ def test_photographs_reach_a_few_percent(shared_data, method):
     for names in itertools.combinations(["astronaut.png", "camera.png", "hubble_deep_field.jpg"], 2):
         a, b = (read_photograph(shared_data / "images" / name, 350).float() for name in names)
         assert relative_error(matmul(a, b, method=method, s=3), exact(a, b)) < 0.03
+
+
+def test_every_signature_spells_out_the_same_keywords():
+    source = ast.parse(inspect.getsource(inspect.getmodule(matmul)))
+    *overloads, actual = (node.args for node in source.body if getattr(node, "name", "") == "matmul")
+    assert len(overloads) == 3
+    for overload in overloads:
+        assert overload.kwarg is None
+        assert list(map(ast.unparse, overload.kwonlyargs[:-1])) == list(
+            map(ast.unparse, actual.kwonlyargs[:-1])
+        )

@@ -1,27 +1,21 @@
 import collections
 import math
-import random
 
 import pytest
 import scipy.stats
 import torch
+from studies import stress
 from studies.paper.matrices import make_pair, read_matrix_market, read_photograph, relative_error
+from studies.stress import absorbing, cancelling, circulant, low_rank
 
 from torchapprox import ops
 from torchapprox.decompositions import decompose
 from torchapprox.decompositions.registry import TRUNCATIONS
-from torchapprox.products import costs, matmul, routes
+from torchapprox.products import estimates, matmul
 from torchapprox.products.sketch import PROBES, WORST_SHORTFALL, sketched_norm
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 needs_int8 = pytest.mark.skipif(not ops.has_quick_int8("cpu"), reason="the int8 route needs a native kernel")
-
-
-@pytest.fixture
-def priced_as_large(monkeypatch):
-    """Price small products as if each side were 16 times longer, so that they take a large one's routes."""
-    monkeypatch.setattr(
-        routes, "Costs", lambda shape, device: costs.Costs(tuple(16 * n for n in shape), device)
-    )
 
 
 def run(a, b, tol, **settings):
@@ -30,15 +24,6 @@ def run(a, b, tol, **settings):
     error = relative_error(product, a.to(double) @ b.to(double))
     assert error <= tol, info
     return error, info
-
-
-def circulant(size):
-    steps = torch.arange(size)
-    return torch.randn(size)[(steps - steps[:, None]) % size]
-
-
-def low_rank(size, rank):
-    return torch.randn(size, rank) @ torch.randn(rank, size)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +70,7 @@ def test_a_named_method_grows_until_it_meets_tol(method):
     assert infos[2].route == "exact" or method == "cycle"
 
 
-def test_decomposed_operands_are_checked_too():
+def test_decomposed_operands_are_checked_too(priced_as_large):
     a, b = torch.rand(200, 200), torch.rand(200, 200)
     left, right = decompose(a, k=8, side="left"), decompose(b, k=8)
     assert matmul(left, right, tol=0.2, return_info=True)[1].route == "first_order"
@@ -96,11 +81,6 @@ def test_decomposed_operands_are_checked_too():
 def test_a_large_mean_is_taken_out_before_rounding(priced_as_large):
     info = run(torch.rand(256, 256), torch.randn(256, 256), 0.025)[1]
     assert (info.route, info.method) == ("int8", "svd")
-
-
-def cancelling(size, remainder):
-    half, other = torch.rand(size, size // 2), torch.rand(size // 2, size)
-    return torch.cat([half, half], 1), torch.cat([other, remainder * torch.randn_like(other) - other])
 
 
 @pytest.mark.parametrize("remainder", [1e-2, 1e-4, 1e-6])
@@ -118,6 +98,87 @@ def test_rounding_the_result_counts():
     assert info.estimated_error == pytest.approx(relative_error(product, a.double() @ b.double()), rel=0.3)
 
 
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_a_heavy_diagonal_that_rounds_well_hides_nothing(dtype):
+    x = torch.nn.functional.normalize(torch.randn(1536, 512), dim=1).to(dtype)
+    tol = 5e-4 * torch.finfo(dtype).eps / torch.finfo(torch.bfloat16).eps
+    with pytest.warns(RuntimeWarning, match="out of reach"):
+        product, info = matmul(x, x.T, tol=tol, return_info=True)
+    error = relative_error(product, x.double() @ x.double().T)
+    assert tol < error == pytest.approx(info.estimated_error, rel=0.01)
+    assert run(x, x.T, 1.05 * error)[0] == error
+
+
+@pytest.mark.parametrize("size", [8, 200, 600])
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [(torch.float16, 500), (torch.float32, 1e20), (torch.float64, 1e160)]
+)
+def test_overflow_and_underflow_are_warned_of(size, dtype, scale):
+    a, b = (torch.rand(size, size, dtype=dtype) for _ in range(2))
+    with pytest.warns(RuntimeWarning, match="the product overflows"):
+        matmul(a * scale, b * scale)
+    with pytest.warns(RuntimeWarning, match="out of reach"):
+        matmul(a * scale**-1.6, b * scale**-1.6)
+
+
+@pytest.mark.parametrize("size", [30, 200])
+def test_sums_that_overflow_on_the_way_are_taken_again(size):
+    a, b = cancelling(size, 1e-3)
+    assert not ((a * 2e19) @ (b * 2e19)).isfinite().all()
+    run(a * 2e19, b * 2e19, 1e-4)
+
+
+@pytest.mark.parametrize("size", [40, 256])
+def test_terms_that_a_large_one_absorbs_are_missed(size):
+    a, b = absorbing(size, 3e4)
+    assert relative_error(a @ b, a.double() @ b.double()) > 0.1
+    run(a, b, 0.05)
+
+
+@pytest.mark.parametrize("size", [30, 200])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_cancellation_in_double_precision(size, dtype):
+    half, other, rest = (torch.randint(1 << 40, (size, size)).to(dtype) for _ in range(3))
+    rest = (rest.real % 64).to(dtype)
+    a, b, truth = (
+        torch.cat([half, half], 1),
+        torch.cat([other, rest - other]),
+        half @ rest,
+    )  # with no rounding
+    assert relative_error(a @ b, truth) > 1e-7
+    assert estimates.sketched_error(a, b, a @ b) == pytest.approx(relative_error(a @ b, truth), rel=0.4)
+    assert relative_error(matmul(a, b, tol=1e-7), truth) <= 1e-7
+
+
+@pytest.mark.parametrize("size", [16, 512])
+def test_an_exact_result_of_cancelling_terms_is_seen_to_be_exact(size):
+    identity = torch.eye(size)
+    a = identity.roll(1, 0) + identity.roll(-1, 0) - 2 * identity
+    b = (torch.sin(2 * math.pi * torch.arange(size) / size) + 5)[:, None] * torch.ones(size)
+    truth = a.double() @ b.double()
+    for product in (truth.float(), a @ b, 1.001 * truth.float()):
+        expected = pytest.approx(relative_error(product, truth), rel=0.6, abs=1e-9)
+        assert estimates.sketched_error(a, b, product) == expected
+    for settings in ({}, {"tol": 1e-6}, {"method": "cycle", "k": 3}):
+        product, info = matmul(a, b, return_info=True, **settings)
+        assert info.estimated_error == pytest.approx(relative_error(product, truth), rel=0.6, abs=1e-9)
+
+
+@pytest.mark.parametrize("size", [8, 200])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_product_that_is_exactly_zero_meets_any_tolerance(size, dtype):
+    identity = torch.eye(size, dtype=dtype)
+    upper = torch.rand(size, size, dtype=dtype).triu(size // 2)
+    for a, b in ((upper, upper), (identity - identity.roll(1, 0), torch.ones_like(identity))):
+        assert not matmul(a, b, tol=1e-9).any()
+
+
+@pytest.mark.parametrize("size", [64, 300])
+def test_the_exact_products_estimate_is_its_own_error(size):
+    error, info = run(torch.randn(size, size), torch.randn(size, size), 1e-3)
+    assert info.estimated_error == pytest.approx(error, rel=0.1)
+
+
 def test_margin_covers_an_error_in_one_direction():
     assert scipy.stats.chi2.cdf(PROBES / WORST_SHORTFALL, PROBES) < 1e-6
 
@@ -130,73 +191,19 @@ def test_bound_holds_where_the_estimate_falls_short(spikes, floor):
     assert min(each.estimate for each in measured) < values.norm() < min(each.bound for each in measured)
 
 
-def stress_factor(kind, size, chance):
-    if kind == "student":
-        return torch.distributions.StudentT(chance.choice([1.0, 2.0, 3.0])).sample((size, size))
-    if kind == "lognormal":
-        return (torch.randn(size, size) * chance.choice([1, 3])).exp()
-    if kind == "low rank":
-        return low_rank(size, chance.randint(1, 40)) + chance.choice([0, 0.01, 0.3]) * torch.randn(size, size)
-    if kind == "banded":
-        return torch.randn(size, size).triu(-3).tril(5) + chance.choice([0, 0.003]) * torch.randn(size, size)
-    if kind == "outlier":
-        matrix = torch.rand(size, size)
-        matrix[chance.randrange(size), chance.randrange(size)] = 10 ** chance.uniform(1, 5)
-        return matrix
-    if kind == "circulant":
-        return circulant(size) + chance.choice([0, 0.05]) * torch.randn(size, size)
-    return make_pair(kind, "general", size, chance.randrange(10**6))[0]
+def test_stress():
+    summary = stress.run(range(400))
+    assert summary.silent_misses == []
+    assert summary.needless_warnings == []
+    assert summary.routes["first_order"] > 40 and summary.warned > 10
+    assert summary.routes["int8"] > 10 or not ops.has_quick_int8("cpu")
 
 
-KINDS = [
-    "general",
-    "gaussian",
-    "symmetric",
-    "toeplitz",
-    "hankel",
-    "block_toeplitz",
-    "kappa",
-    "type1",
-    "type2",
-]
-KINDS += ["type3", "student", "lognormal", "low rank", "banded", "outlier", "circulant"]
-
-
-def stress_pair(chance):
-    size = chance.choice([127, 160, 193, 256])
-    a, b = (stress_factor(chance.choice(KINDS), size, chance) for _ in range(2))
-    spread = 10 ** (chance.uniform(0, 3) * torch.randn(size)).clamp(-6, 6)
-    return chance.choice(
-        [
-            lambda: (a, b),
-            lambda: (a[: size // 2], b[:, size // 3 :]),
-            lambda: (a, a.T),
-            lambda: (a, a),
-            lambda: (a * spread, b / spread[:, None]),
-            lambda: (a * spread[:, None], b * spread),
-            lambda: (a * 1e20, b * 1e-22),
-            lambda: (a - a.mean(1, keepdim=True), b + 100 * b.abs().mean()),
-            lambda: (torch.complex(a, b), torch.complex(b, a.T)),
-            lambda: (a.double(), b.double()),
-            lambda: cancelling(2 * (size // 2), 10 ** chance.uniform(-5, 0)),
-        ]
-    )()
-
-
-@pytest.mark.filterwarnings("error")
-def test_stress(priced_as_large):
-    taken, closest = collections.Counter(), 0
-    for seed in range(1000):
-        torch.manual_seed(seed)
-        chance = random.Random(seed)
-        tol = 10 ** chance.uniform(-3, -0.7)
-        method = chance.choice([None] * 20 + list(TRUNCATIONS))
-        error, info = run(*stress_pair(chance), tol, method=method, seed=seed)
-        taken[info.route] += 1
-        closest = max(closest, error / tol)
-    print(f"{dict(taken)}; the largest error was {closest:.2f} of its tolerance")
-    assert taken["first_order"] > 200
-    assert taken["int8"] > 50 or not ops.has_quick_int8("cpu")
+def test_the_stress_test_sees_a_miss(monkeypatch):
+    monkeypatch.setattr(
+        stress, "matmul", lambda a, b, tol, **settings: matmul(a, b, tol=100 * tol, **settings)
+    )
+    assert stress.run(range(20)).silent_misses
 
 
 @pytest.mark.filterwarnings("error")

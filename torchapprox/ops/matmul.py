@@ -86,7 +86,7 @@ def _input_scale(inner: int, seed: int) -> Tensor:
 
 
 def rounded_left(a: Tensor, seed: int) -> Tensor | Rounded:
-    """`int8_matmul`'s work on `a`, done beforehand. Where no native kernel serves, it is the matrix itself."""
+    """`int8_matmul`'s work on `a`, done beforehand. Without a native kernel it is the matrix itself."""
     count, inner = a.shape
     if not _can_round(a, inner):
         return a

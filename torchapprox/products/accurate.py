@@ -1,7 +1,7 @@
 """Products that are about a million times more accurate than double precision gives, on the CPU.
 
-Each factor is split into its leading bits, whose product has no rounding at all, and a small rest. The idea is
-that of Ozaki, Ogita, Oishi and Rump.
+Each factor is split into its leading bits, whose product has no rounding at all, and a small rest. The idea
+is that of Ozaki, Ogita, Oishi and Rump.
 """
 
 import math

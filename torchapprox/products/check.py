@@ -71,9 +71,8 @@ class Check:
 
     def _readings(self, result: Tensor, goal: Numbers | float | None) -> Iterator[_Reading]:
         working, double = self.pair.a.dtype, torch.promote_types(result.dtype, torch.float64)
-        hopeless = goal is not None and (self._floors / 2 > goal * self.sketch.product_norm).any()
-        if torch.promote_types(result.dtype, working) == working and not hopeless:
-            yield self._in_working_precision(result)
+        if torch.promote_types(result.dtype, working) == working:
+            yield from self._in_working_precision(result, goal)
         if working != double:
             yield self._in_double_precision(result)
         yield self._beyond_double_precision(result)
@@ -82,27 +81,28 @@ class Check:
         norms: Numbers = torch.linalg.vector_norm(in_double(rows).view(self.pair.count, -1), dim=1).numpy()
         return norms
 
-    def _rounding(self, left_norms: Numbers, right_norm: float, inner: Tensor) -> Numbers:
-        """What a sketch can lose: a little of any partial sum, and a whole run of terms beside a large one."""
+    def _rounding(self, right_norm: float, inner: Tensor) -> float:
+        """What a sketch can lose, over ‖A‖: a little of any sum, and a run of terms beside a large one."""
         longest_row = float(torch.linalg.vector_norm(inner, dim=1).max()) / inner.shape[1] ** 0.5
         reach = 2 * right_norm + min(len(inner), _LONGEST_RUN) / 2 * longest_row
-        return torch.finfo(inner.dtype).eps * reach * left_norms
+        return torch.finfo(inner.dtype).eps * reach
 
-    @cached_property
-    def _floors(self) -> Numbers:
-        pair = self.pair
-        norms = self._norms(row_norms(pair.a)) if pair.count > 1 else np.array([pair.left.factor.norm])
-        floors = self._rounding(norms, pair.right.factor.norm, self.sketch.inner)
-        for index in np.flatnonzero(norms < _FAINTEST):
-            if pair.apart(pair.left.source)[index].any():
-                floors[index] = math.inf
-        return floors
-
-    def _in_working_precision(self, result: Tensor) -> _Reading:
-        result = self.pair.rescaled(result)
-        image = self.sketch.outer - thin_matmul(result, self.sketch.probes)
-        sizes = self._norms(row_norms(result))
-        return _Reading(self.sketch.outer, image, np.where(np.isfinite(sizes), sizes, 0.0), self._floors)
+    def _in_working_precision(self, result: Tensor, goal: Numbers | float | None) -> Iterator[_Reading]:
+        pair, sketch = self.pair, self.sketch
+        reach = self._rounding(pair.right.factor.norm, sketch.inner)
+        floor = reach * pair.left.factor.norm
+        if goal is not None and np.all(floor / 2 > goal * sketch.product_norm):
+            return
+        result = pair.rescaled(result)
+        image, sizes = sketch.outer - thin_matmul(result, sketch.probes), self._norms(row_norms(result))
+        sizes = np.where(np.isfinite(sizes), sizes, 0.0)
+        yield _Reading(sketch.outer, image, sizes, np.full(pair.count, floor))
+        if pair.count > 1:  # each matrix's own norm gives a lower floor, for one more pass
+            norms = self._norms(row_norms(pair.a))
+            floors = reach * norms
+            for index in np.flatnonzero(norms < _FAINTEST):
+                floors[index] = math.inf if pair.apart(pair.left.source)[index].any() else 0
+            yield _Reading(sketch.outer, image, sizes, floors)
 
     @cached_property
     def _double_sketch(self) -> tuple[Tensor, Tensor, Numbers]:
@@ -111,7 +111,7 @@ class Check:
             "double sketch", self.sketch.key, lambda: _double_product(self.pair.right.source, probes)
         )
         outer, left_rows = _double_product(self.pair.left.source, inner)
-        return probes, outer, self._rounding(self._norms(left_rows), float(right_rows.norm()), inner)
+        return probes, outer, self._norms(left_rows) * self._rounding(float(right_rows.norm()), inner)
 
     def _in_double_precision(self, result: Tensor) -> _Reading:
         probes, outer, floors = self._double_sketch
@@ -137,9 +137,11 @@ class Check:
 
 def _double_product(matrix: Tensor, thin: Tensor) -> tuple[Tensor, Tensor]:
     """matrix·thin and the norms of the matrix's rows, with only a block at a time in double precision."""
-    products, norms = [], []
-    for rows in row_blocks(matrix):
-        block = in_double(matrix[rows])
-        products.append(block @ thin)
+
+    blocks, products, norms = row_blocks(matrix), [], []
+    buffer, turned = thin.new_empty(blocks[0].stop, matrix.shape[1]), thin.T.contiguous()
+    for rows in blocks:
+        block = buffer[: rows.stop - rows.start].copy_(matrix[rows].cpu())
+        products.append((turned @ block.T).T)  # BLAS is twice as quick this way round
         norms.append(row_norms(block))
     return torch.cat(products), torch.cat(norms)

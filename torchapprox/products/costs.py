@@ -5,6 +5,7 @@ rest on ratios that differ little between processors, each taken on the side tha
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -26,15 +27,19 @@ class Route(NamedTuple):
     run: Callable[[], Attempt | None]  # None if a closer look shows that it would miss
 
 
+@dataclass(unsafe_hash=True)
 class Costs:
-    def __init__(self, shape: tuple[int, int, int], device: torch.device) -> None:
-        rows, self.inner, columns = shape
+    shape: tuple[int, int, int]
+    device: torch.device
+
+    def __post_init__(self) -> None:
+        rows, self.inner, columns = self.shape
         self.left, self.right, self.out = rows * self.inner, self.inner * columns, rows * columns
-        on_cpu = device.type == "cpu"
+        on_cpu = self.device.type == "cpu"
         self.sweep, self.dispatch = (
             (_CPU_SWEEP, _CPU_DISPATCH) if on_cpu else (_DEVICE_SWEEP, _DEVICE_DISPATCH)
         )
-        self.has_int8 = on_cpu and ops.has_quick_int8(device)
+        self.has_int8 = on_cpu and ops.has_quick_int8(self.device)
         self.exact = float(rows * self.inner * columns)
 
     def _each(self, cost: Cost) -> float:
@@ -44,9 +49,13 @@ class Costs:
         """Finding both factors' bases and the error that they leave."""
         return self._each(Cost(k, 1)) * (2 * self.left + self.right) + self.dispatch
 
+    def blocks(self, k: int) -> float:
+        """Forecasting the SVD's error up to that size, from a block of each factor."""
+        return 16 * k**3 + 6 * self.dispatch
+
     def survey(self) -> float:
         """Sampling both factors for every other decomposition's residue."""
-        return 5 * self.dispatch
+        return 15 * self.dispatch
 
     def low_rank(self, k: int) -> float:
         """The first-order product, once the probe has run."""

@@ -1,4 +1,4 @@
-"""The exact product, checked like any other, and taken again in more precision where that would meet `tol`."""
+"""The exact product, checked like any other, and taken again in more precision if that meets `tol`."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -88,8 +88,8 @@ def matmul(
 ) -> Tensor | tuple[Tensor, ProductInfo]:
     """Approximate `a @ b`, to a tolerance or with a given number of components.
 
-    Shapes broadcast as in `torch.matmul`, and `tol` or the size holds for each matrix of a batch. The gradient
-    is the exact product's. A factor that holds NaN or infinity gets the exact product.
+    Shapes broadcast as in `torch.matmul`, and `tol` or the size holds for each matrix of a batch. The
+    gradient is the exact product's. A factor that holds NaN or infinity gets the exact product.
 
     Args:
         a, b: Tensors of one floating-point or complex dtype on one device, or results of `decompose`.
@@ -140,9 +140,7 @@ def _shortfall(outcome: Outcome, tol: float) -> str:
     if not outcome.result.view(len(outcome.met), -1).cpu()[torch.from_numpy(~outcome.met)].isfinite().all():
         return f"tol={tol:g} is out of reach in {dtype}: the product overflows"
     if worst <= tol:
-        return (
-            f"tol={tol:g} is too tight to confirm in {dtype}: the exact product is off by about {worst:.1e}"
-        )
+        return f"tol={tol:g} is too tight to confirm in {dtype}: the product is off by about {worst:.1e}"
     return f"tol={tol:g} is out of reach in {dtype}: the exact product is off by {worst:.1e}"
 
 

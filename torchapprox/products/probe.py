@@ -15,16 +15,20 @@ from torchapprox.decompositions.svd import RandomizedSVD
 from torchapprox.ops.strongest import power
 from torchapprox.ops.thin import thin_matmul
 from torchapprox.products.operands import Operand
-from torchapprox.products.sketch import Sketch
+from torchapprox.products.sketch import Sketch, ratio
 
 FIRST_PROBE = 16  # a thinner product is bound by memory, and no quicker
+_AGREEMENT = 0.6
 _WITNESSES = 4  # the fewest later directions from which to judge what a basis misses
 
 
-def _missed_energies(basis: Tensor, columns: Tensor) -> Tensor:
-    """For j = 0 … k: the mean energy that the first j basis vectors miss of the later columns."""
-    k = columns.shape[1]
-    missed = power(basis.mH @ columns).sum(1).cpu().double().flip(0).cumsum(0).flip(0)
+def _missed_energies(coordinates: Tensor) -> Tensor:
+    """For j = 0 … k: the mean energy that the first j basis vectors miss of the later columns.
+
+    `coordinates` are the columns' in their own nested basis.
+    """
+    k = coordinates.shape[1]
+    missed = power(coordinates).sum(1).cpu().double().flip(0).cumsum(0).flip(0)
     sizes = torch.arange(k + 1, device="cpu").clamp(0, max(k - _WITNESSES, 0))
     return missed[sizes] / (k - sizes)
 
@@ -45,7 +49,7 @@ class _Range:
         def find() -> _Range:
             columns = sample_range(matrix, k, seed, side)
             basis = orthonormal(columns)
-            shares = (_missed_energies(basis, columns) / operand.factor.norm**2).clamp_max(1)
+            shares = (_missed_energies(basis.mH @ columns) / operand.factor.norm**2).clamp_max(1)
             shares[0] = 1
             return cls(matrix, basis, shares, seed)
 
@@ -68,7 +72,13 @@ class _Range:
         ]
         block = self.matrix[rows[:, None], columns.to(rows.device)]
         # j vectors fit j of the block's few rows by chance.
-        return _missed_energies(orthonormal(block), block) / (len(rows) - torch.arange(k + 1, device="cpu"))
+        energies = _missed_energies(torch.linalg.qr(block, mode="r").R) / (
+            len(rows) - torch.arange(k + 1, device="cpu")
+        )
+        # A block that starts to fall faster than the whole has caught few of its heavy rows or columns.
+        known = len(self.shares) - 1 - _WITNESSES
+        typical = energies[known] >= _AGREEMENT * self.shares[known] * energies[0]
+        return energies if typical else torch.ones_like(energies)
 
     def fit(self, k: int) -> RandomizedSVD:
         basis = self.basis[:, :k]
@@ -120,13 +130,18 @@ class LowRankProbe:
         return self._sketch.independent_error * float(self.left.shares[k] * self.right.shares[k]) ** 0.5
 
     def size_to_reach(self, error: float) -> float:
-        """The size that would reach that error if it went on falling as over the probe's second half."""
-        half, last = self.error(self.k // 2), self.error(self.k)
+        """The size that would reach that error if each doubling gained as much as the probe's last."""
+        last, judged = self.error(self.k), max(self.k - _WITNESSES, 0)
         if last <= error:
             return self.k
-        if not last < half < math.inf:
+        # The error's bound also falls as its margin narrows, which the residues' size does not.
+        gain = min(
+            ratio(self.error(self.k // 2), last),
+            ratio(self.residue_size(judged // 2), self.residue_size(judged)),
+        )
+        if not (1 < gain < math.inf and last < math.inf):
             return math.inf
-        return self.k + math.log(last / error) / math.log(half / last) * (self.k - self.k // 2)
+        return float(self.k * 2 ** min(math.log(last / error, gain), 64))
 
     def size_by_blocks(self, error: float, limit: int) -> int | None:
         """The size up to `limit` that a block of each factor says would reach that error.

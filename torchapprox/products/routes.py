@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 
@@ -22,13 +22,13 @@ from torchapprox.products.sketch import WORST_SHORTFALL, Sketch, expected_margin
 _INT8_ERROR = 0.015  # of a product of independent factors, relative to that product
 # Shares of the exact product's cost: the most a route may take, and the most that may go on probes while
 # the exact product is the only sure route, or once the int8 one is known to work.
-_WORTHWHILE, _PROBES_BEFORE_EXACT, _PROBES_BEFORE_INT8 = 0.8, 0.05, 0.2
+_WORTHWHILE, _PROBES_BEFORE_EXACT, _PROBES_BEFORE_INT8 = 0.8, 0.09, 0.2
 # The share of the tolerance that a prediction aims at, where there is a choice.
 _AIM = 0.7
-_SHARPENING_GAIN = 3  # about the most that a power iteration lowers the bound
+_LOOK_SHARE = 0.1  # of the best known route's cost, for a forecast that might find a better one
+_LEAST_GROWTH = 2  # a probe that is not this much larger than the last tells little more
 _SURVEY_SAMPLE, _SURVEY_SHARE = 8, 0.09  # rows of each factor, and the most of the exact product's cost
 _CHANCE = 1.1  # how far a sketched norm may stray
-_CLIFF = 25  # how far a steady fall can overstate the size that a matrix of exactly low rank needs
 
 
 def growing_sizes(first: int, last: int, factor: float) -> Iterator[int]:
@@ -53,6 +53,16 @@ def _least_probed(costs: Costs) -> float:
     return costs.probe(FIRST_PROBE) + costs.low_rank(1)
 
 
+@lru_cache(maxsize=16)
+def _priced_pairs(costs: Costs, sizes: tuple[int, ...]) -> list[tuple[float, str, str, int]]:
+    """Every pair of methods but the probe's own, at each size, cheapest first."""
+    return sorted(
+        (costs.first_order(TRUNCATIONS[left], TRUNCATIONS[right], k), left, right, k)
+        for left, right, k in itertools.product(TRUNCATIONS, TRUNCATIONS, sizes)
+        if (left, right) != (RandomizedSVD.method,) * 2
+    )
+
+
 class Planner:
     def __init__(self, sketch: Sketch, tol: float, allow_int8: bool, seed: int) -> None:
         self.pair, self.sketch, self.tol, self.seed = sketch.pair, sketch, tol, seed
@@ -60,6 +70,9 @@ class Planner:
         self.allow_int8 = allow_int8 and self.costs.has_int8
         self.first_size = component_count(1, self.pair.shape[1])
         self.ceiling = _WORTHWHILE * self.costs.exact
+        # The check's margin on an error like a product of Gaussian matrices, which has this effective rank.
+        rows, inner, columns = self.pair.shape
+        self.margin = expected_margin(1 / (self.pair.count / rows + 1 / inner + 1 / columns))
 
     def routes(self, given: list[Route]) -> Iterator[Route]:
         """Cheapest first. Factors are probed and surveyed only when that could beat the next route."""
@@ -91,7 +104,9 @@ class Planner:
 
     def _probe_at(self, k: int) -> LowRankProbe:
         probe = LowRankProbe(self.sketch, k, self.seed)
-        if probe.concentration() and _AIM * self.tol < probe.error(k) <= _SHARPENING_GAIN * self.tol:
+        # Sharpening mostly narrows the margin, and that of a stack's short matrices stays wide.
+        gain = max(1.0, WORST_SHORTFALL**0.5 / self.margin)
+        if probe.concentration() and _AIM * self.tol < probe.error(k) <= gain * self.tol:
             probe.sharpen()
         return probe
 
@@ -108,7 +123,7 @@ class Planner:
         return probe
 
     def _has_no_large_directions(self) -> bool:
-        """Whether the product's rank is beyond any affordable SVD, whose product has at most twice its own."""
+        """Whether the product's rank is over twice that of any SVD that would pay."""
         costs = self.costs
         limit = _largest(lambda k: costs.probe(k) + costs.low_rank(k), self.ceiling, min(self.pair.shape))
         # A large direction of one factor that the other cancels shows in the norms alone.
@@ -120,21 +135,22 @@ class Planner:
         rival = int8.cost if int8 else self.ceiling
         limit = _largest(lambda k: costs.probe(k) + costs.low_rank(k), rival, min(self.pair.shape) // 2)
         needed = probe.size_to_reach(_AIM * self.tol)
-        if limit <= probe.k or needed > _CLIFF * limit:
+        if limit <= _LEAST_GROWTH * probe.k:
             return None
         budget = (_PROBES_BEFORE_INT8 if int8 else _PROBES_BEFORE_EXACT) * costs.exact - spent
-        if budget > 0 and (by_blocks := probe.size_by_blocks(_AIM * self.tol, limit)):
+        worth_a_look = probe.k == FIRST_PROBE and budget > 0 and costs.blocks(limit) <= _LOOK_SHARE * rival
+        if worth_a_look and (by_blocks := probe.size_by_blocks(_AIM * self.tol, limit)):
             return min(limit, math.ceil(1.1 * by_blocks) + 4)
         affordable = _largest(costs.probe, budget, limit)
-        return min(affordable, math.ceil(1.2 * needed) + 4) if needed <= affordable else None
+        return min(affordable, math.ceil(needed) + 4) if needed <= affordable else None
 
     def _sizes(self, probe: LowRankProbe) -> Iterator[int]:
         return growing_sizes(self.first_size, probe.k, 1.3)
 
     def _low_rank(self, probe: LowRankProbe) -> Route | None:
-        k = next((k for k in self._sizes(probe) if probe.error(k) <= _AIM * self.tol), probe.k)
-        if not probe.error(k) <= self.tol:
+        if not probe.error(probe.k) <= self.tol:
             return None
+        k = next((k for k in self._sizes(probe) if probe.error(k) <= _AIM * self.tol), probe.k)
         # Where one factor has low rank, the other's components add cost and nothing else.
         left, right = next(
             (pair for pair in [(k, 0), (0, k)] if probe.error(*pair) <= _AIM * self.tol), (k, k)
@@ -144,13 +160,10 @@ class Planner:
         return Route(cost, lambda: (first_order(probe.left.fit(left), probe.right.fit(right)), info))
 
     def _int8(self, probe: LowRankProbe) -> Route | None:
-        # Rounding errors multiply like two Gaussian matrices, whose product has this effective rank.
-        rows, inner, columns = self.pair.shape
-        margin = expected_margin(1 / (self.pair.count / rows + 1 / inner + 1 / columns))
-        error = _INT8_ERROR * margin
+        error = _INT8_ERROR * self.margin
         # Large directions that stay in gather the other factor's rounding error, which then needs the full
         # margin.
-        gathered = (1 + (WORST_SHORTFALL / margin**2 - 1) * probe.concentration()) ** 0.5
+        gathered = (1 + (WORST_SHORTFALL / self.margin**2 - 1) * probe.concentration()) ** 0.5
         k = 0
         if gathered * error * probe.residue_size(0) > self.tol:
             k = next(
@@ -179,12 +192,6 @@ class Planner:
         if costs.survey() > _SURVEY_SHARE * costs.exact:
             return None
         sizes = list(growing_sizes(self.first_size, 8 * self.first_size, 1.5))
-        candidates = sorted(
-            (cost, left, right, k)
-            for left, right, k in itertools.product(TRUNCATIONS, TRUNCATIONS, sizes)
-            if (cost := costs.first_order(TRUNCATIONS[left], TRUNCATIONS[right], k)) < ceiling
-            and (left, right) != (RandomizedSVD.method,) * 2
-        )
         # Residues that are correlated under the SVD, as in A·Aᵀ, are so under the others.
         correlation = max(1.0, probe.error(probe.k) / max(probe.residue_size(probe.k), torch.finfo().tiny))
         surveys = {
@@ -202,7 +209,9 @@ class Planner:
             return float(surveys[key][min(k, len(surveys[key]) - 1)])
 
         on_left, on_right = Options("left", self.seed), Options("right", self.seed)
-        for cost, left, right, k in candidates:
+        for cost, left, right, k in _priced_pairs(costs, tuple(sizes)):
+            if cost >= ceiling:
+                break
             residues = (share(left, on_left, k) * share(right, on_right, k)) ** 0.5
             if correlation * self.sketch.independent_error * residues <= _AIM * self.tol:
                 return Route(

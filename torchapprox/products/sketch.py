@@ -11,7 +11,7 @@ from torch import Tensor
 from torchapprox.decompositions.base import Truncation
 from torchapprox.decompositions.randomness import gaussian
 from torchapprox.ops.thin import thin_matmul
-from torchapprox.products.accurate import in_double
+from torchapprox.products.accurate import in_double, matrix_norms
 from torchapprox.products.operands import Pair
 
 PROBES = 16
@@ -84,15 +84,17 @@ class Sketch:
         self.probes, self.inner = pair.right.memo.keep("sketch", self.key, through_right)
         self.outer = thin_matmul(pair.a, self.inner)
         self.product_norm = float(torch.linalg.vector_norm(in_double(self.outer))) / probes**0.5
+        self._sampled_norms = matrix_norms(in_double(self._sample(self.outer))).numpy() / probes**0.5
         # ‖A‖·‖B‖ / (√n·‖A·B‖): the error if nothing were kept and the residues were independent.
         self.independent_error = ratio(pair.norms / pair.shape[1] ** 0.5, self.product_norm)
 
     def forecast(self, image: Tensor) -> float:
         """The bound that the check should give for an error with this image. A stack may have a few worse."""
-        step = math.ceil(self.pair.count / _SAMPLED_MATRICES)
-        bounds = sketched_norms(self.pair.apart(image)[::step])[1]
-        sizes = sketched_norms(self.pair.apart(self.outer)[::step])[0]
-        return float(np.sort(ratios(bounds, sizes))[len(bounds) * 9 // 10])
+        bounds = sketched_norms(self._sample(image))[1]
+        return float(np.sort(ratios(bounds, self._sampled_norms))[len(bounds) * 9 // 10])
+
+    def _sample(self, image: Tensor) -> Tensor:
+        return self.pair.apart(image)[:: math.ceil(self.pair.count / _SAMPLED_MATRICES)]
 
     def effective_rank(self) -> float:
         """(Σσ²)² / Σσ⁴ over the product's singular values, to about 15%. Its rank is no lower."""
