@@ -4,11 +4,16 @@ The costs are counted, not timed, so a seed gives the same route on a busy machi
 rest on ratios that differ little between processors, each taken on the side that favours the exact product.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import torch
 
 from torchapprox import ops
 from torchapprox.decompositions.base import Cost, Truncation
 from torchapprox.decompositions.low_rank import LowRank
+from torchapprox.products.operands import Attempt
 
 # The multiply-adds that fit in the time to read or write one entry, and to dispatch a route's operations.
 _CPU_SWEEP, _CPU_DISPATCH = 12.0, 2e7
@@ -17,15 +22,24 @@ _DEVICE_SWEEP, _DEVICE_DISPATCH = 50.0, 1e10
 _INT8_SPEED = 2.5
 
 
+class Route(NamedTuple):
+    cost: float
+    run: Callable[[], Attempt | None]  # None if a closer look shows that it would miss
+
+
+@dataclass(unsafe_hash=True)
 class Costs:
-    def __init__(self, shape: tuple[int, int, int], device: torch.device) -> None:
-        rows, self.inner, columns = shape
+    shape: tuple[int, int, int]
+    device: torch.device
+
+    def __post_init__(self) -> None:
+        rows, self.inner, columns = self.shape
         self.left, self.right, self.out = rows * self.inner, self.inner * columns, rows * columns
-        on_cpu = device.type == "cpu"
+        on_cpu = self.device.type == "cpu"
         self.sweep, self.dispatch = (
             (_CPU_SWEEP, _CPU_DISPATCH) if on_cpu else (_DEVICE_SWEEP, _DEVICE_DISPATCH)
         )
-        self.has_int8 = on_cpu and ops.has_quick_int8(device)
+        self.has_int8 = on_cpu and ops.has_quick_int8(self.device)
         self.exact = float(rows * self.inner * columns)
 
     def _each(self, cost: Cost) -> float:
@@ -35,9 +49,13 @@ class Costs:
         """Finding both factors' bases and the error that they leave."""
         return self._each(Cost(k, 1)) * (2 * self.left + self.right) + self.dispatch
 
+    def blocks(self, k: int) -> float:
+        """Forecasting the SVD's error up to that size, from a block of each factor."""
+        return 16 * k**3 + 6 * self.dispatch
+
     def survey(self) -> float:
         """Sampling both factors for every other decomposition's residue."""
-        return 5 * self.dispatch
+        return 15 * self.dispatch
 
     def low_rank(self, k: int) -> float:
         """The first-order product, once the probe has run."""
@@ -48,6 +66,13 @@ class Costs:
         rounding = 4 * self.sweep * (self.left + self.right)
         residues = self.low_rank(k) + self._each(Cost(k, 4)) * (self.left + self.right) if k else 0.0
         return self.exact / _INT8_SPEED + rounding + residues
+
+    def given(self, left: Truncation | None, right: Truncation | None) -> float:
+        """The first-order product by fits that exist. A factor with none keeps no component."""
+        cost = self.dispatch
+        for fit, other in ((left, self.right), (right, self.left)):
+            cost += self._each(fit.product_cost(self.inner, fit.k)) * max(other, self.out) if fit else 0
+        return cost + (self._each(Cost(left.k, 3)) * self.left if left and right else 0)
 
     def first_order(self, left: type[Truncation], right: type[Truncation], k: int) -> float:
         """The first-order product by any two decompositions, their fits included."""
