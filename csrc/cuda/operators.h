@@ -71,6 +71,26 @@ struct Prepare {
     }
   }
 
+  TA_DEVICE void mix_groups(const Thread& thread, float* row) const {
+    const int groups = layer.groups;
+    float* wave = thread.shared;
+    for (int i = thread.index; i < groups; i += kThreads) {
+      const double angle = 6.283185307179586 * i / groups;
+      wave[i] = cos(angle) + sin(angle);
+    }
+    thread.wait_for_block();
+    for (int place = thread.index; place < span; place += kThreads) {
+      float values[kMostGroups];
+      for (int k = 0; k < groups; ++k) values[k] = row[k * span + place];
+      for (int j = 0; j < groups; ++j) {
+        float sum = 0;
+        for (int k = 0; k < groups; ++k) sum = fmaf(wave[j * k % groups], values[k], sum);
+        row[j * span + place] = sum;
+      }
+    }
+    thread.wait_for_block();
+  }
+
   TA_DEVICE void project(const Thread& thread, const float* row, float* out) const {
     const int part = thread.index % kDirectionThreads;
     for (int64_t first = 0; first < layer.rank; first += kThreads / kDirectionThreads) {
@@ -118,6 +138,7 @@ struct Prepare {
     float* row = workspace ? workspace + thread.block * padded : thread.shared + kThreads;
     float* own_coefficients = coefficients + thread.block * layer.rank;
     rotate(thread, row);
+    if (layer.groups > 1) mix_groups(thread, row);
     project(thread, row, own_coefficients);
     const float scale = find_scale(thread, row, subtract(thread, row, own_coefficients));
     for (int k = thread.index; k < padded; k += kThreads) {

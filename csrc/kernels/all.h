@@ -7,6 +7,7 @@
 #include "kernels/cycle_product.h"
 #include "kernels/attention.h"
 #include "kernels/block.h"
+#include "kernels/likeliest.h"
 #include "kernels/linear.h"
 #include "kernels/outside_product.h"
 #include "kernels/peak.h"

@@ -5,6 +5,7 @@ namespace {
 
 constexpr int kBlock = 64;           // the inner dimension is padded to whole blocks
 constexpr int kWidestRotation = 1024;
+constexpr int kMostGroups = 128;
 constexpr int kPanel = 16;           // output channels stored together
 constexpr int kPanelVectors = kPanel / kLanes;
 constexpr int kRankStep = 4;         // the rank is padded to a multiple of this
@@ -30,6 +31,7 @@ struct Layer {
   const float* scales;        // [panels * 16]
   const void* bias;           // [out_features], or null
   int64_t bias_type;          // a Type of simd/values.h; the CUDA operators take only float32
+  int64_t groups;             // if over 1, the row has so many Hadamard transforms, and a Hartley transform mixes them
 
   int64_t blocks() const { return ceil_div(in_features, kBlock); }
   int64_t panels() const { return ceil_div(out_features, kPanel); }

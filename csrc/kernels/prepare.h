@@ -11,7 +11,8 @@ constexpr int kBlockStride = kTileRows * kBlock;  // rotated rows lie as [blocks
 constexpr int kCachedBlocks = 8;                  // this many stay in L1 while the basis streams past
 
 inline size_t prepare_scratch_bytes(const Layer& layer) {
-  return (layer.blocks() * kBlockStride + kTileRows * layer.rank * kLanes) * sizeof(float);
+  const int64_t spare = greater(kTileRows * layer.rank * kLanes, layer.groups * (layer.groups + kGroup + 1));
+  return (layer.blocks() * kBlockStride + spare) * sizeof(float);
 }
 
 inline void rotate_row(const Layer& layer, const float* row, const float* upcoming, float* rotated) {
@@ -34,6 +35,34 @@ inline void rotate_row(const Layer& layer, const float* row, const float* upcomi
     float* to = rotated + block * kBlockStride;
     TA_UNROLL for (int v = 0; v < kBlockVectors; ++v) store(to + v * kLanes, values[v]);
     if (((block + 1) & (span - 1)) == 0) hadamard_of_slices(to - (span - 1) * kBlockStride, span, kBlockStride, kBlock);
+  }
+}
+
+// Completes the rotation: out[j] = Σ cas(2π·j·k / groups) · in[k], at each place within the groups.
+inline void mix_groups(const Layer& layer, float* rotated, int64_t rows, float* spare) {
+  const int64_t groups = layer.groups, stride = layer.blocks() / groups * kBlockStride;
+  float *columns = spare, *wave = spare + groups * kGroup, *matrix = wave + groups;
+  const double angle = 6.283185307179586 / groups, cosine = __builtin_cos(angle);
+  double now = 1, next = cosine + __builtin_sin(angle);
+  for (int64_t i = 0; i < groups; ++i) {
+    const double after = 2 * cosine * next - now;
+    wave[i] = now, now = next, next = after;
+  }
+  for (int64_t j = 0; j < groups; ++j) {
+    for (int64_t k = 0, at = 0; k < groups; ++k, at += at + j < groups ? j : j - groups) matrix[j * groups + k] = wave[at];
+  }
+  for (float* block = rotated; block < rotated + stride; block += kBlockStride) {
+    for (float* place = block; place < block + rows * kBlock; place += kGroup) {
+      for (int64_t k = 0; k < groups; ++k) memcpy(columns + k * kGroup, place + k * stride, kGroup * sizeof(float));
+      for (int64_t top = 0; top < groups; top += kTileRows) {
+        with_count<kTileRows>(groups - top, [&](auto height) TA_LAMBDA {
+          Tile<height.value, kTileVectors> tile{};
+          tile.add_product(matrix + top * groups, groups, 1, groups,
+                           [&](int64_t k, int v) { return columns + k * kGroup + v * kLanes; });
+          tile.each([&](int j, int v, Floats& value) { store(place + (top + j) * stride + v * kLanes, value); });
+        });
+      }
+    }
   }
 }
 
@@ -127,6 +156,7 @@ inline void prepare_tile(const Layer& layer, const float* const* rows, int64_t c
                          const PreparedTile& tile, void* memory) {
   float* rotated = static_cast<float*>(memory);
   for (int64_t r = 0; r < count; ++r) rotate_row(layer, rows[r], rows[r + 1], rotated + r * kBlock);
+  if (layer.groups > 1) mix_groups(layer, rotated, count, rotated + layer.blocks() * kBlockStride);
   if (layer.basis) {
     Floats* partial = reinterpret_cast<Floats*>(rotated + layer.blocks() * kBlockStride);
     with_count<kTileRows>(count, [&](auto height) {

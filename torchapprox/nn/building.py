@@ -15,6 +15,7 @@ from torchapprox.nn.header import GAUSSIAN, HELD_OUT, Header
 from torchapprox.nn.schemes import OnlineBasis, State, scheme_for
 from torchapprox.nn.statistics import HELD_OUT_ROWS, RowStatistics
 from torchapprox.nn.tolerance import ToleranceNotMet, candidates
+from torchapprox.ops.layout import scale_shape
 from torchapprox.ops.precision import without_autocast
 
 _FEWEST_HELD_OUT = 4
@@ -82,8 +83,9 @@ def _fit_and_measure(
 
 
 def build(
-    sources: Sequence[nn.Module], config: LayerConfig | None, calibration: Tensor | RowStatistics | None
+    sources: Sequence[nn.Module], config: LayerConfig | None, calibration: Tensor | RowStatistics | None, head: str = ""
 ) -> list[tuple[Header, State]]:
+    """`head` is one of `header.HEADS`."""
     if config is not None and not isinstance(config, LayerConfig):
         raise TypeError(f"config must be an ApproxConfig, not {type(config).__name__}")
     config = layer_settings(config or LayerConfig())
@@ -97,6 +99,9 @@ def build(
     wanted = Header(
         in_features, out_features, False, config, fixed and statistics is not None, siblings=siblings
     )
+
+    if fixed and config.residue == "int8":
+        wanted = dataclasses.replace(wanted, mixed=len(scale_shape(in_features, mixed=True)) == 2, head=head)
 
     best_error = math.inf
     with torch.no_grad(), without_autocast(weights[0]):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchapprox.decompositions.range_finder import iterate_range
 from torchapprox.nn.statistics import RowStatistics
 from torchapprox.ops import layout
+from torchapprox.ops.linear_reference import dense_weight
 from torchapprox.ops.rounding import random_signs, rotate, round_channels
 
 # No channel counts as quieter than this share of the mean: one that the calibration rows hardly
@@ -82,12 +83,14 @@ def find_basis(weights: Sequence[Tensor], statistics: RowStatistics | None, rank
     return Basis(balance, torch.linalg.qr(torch.cat([of_input, of_weight], 1)).Q)
 
 
-def round_weight(weight: Tensor, basis: Basis, bounded: bool, seed: int) -> layout.RoundedWeight:
-    signs = random_signs(weight.shape[1], seed, weight.device)
-    directions = rotate(basis.directions.T * signs)
+def round_weight(weight: Tensor, basis: Basis, bounded: bool, seed: int, mixed: bool = False) -> layout.RoundedWeight:
+    scale_shape = layout.scale_shape(weight.shape[1], mixed)
+    mixed = len(scale_shape) == 2
+    signs = random_signs(weight.shape[1], seed, weight.device, mixed)
+    directions = rotate(basis.directions.T * signs, mixed)
     projected, codes, scales = [], [], []
     for block in channel_blocks(weight):
-        rotated = rotate(block * (basis.balance * signs))
+        rotated = rotate(block * (basis.balance * signs), mixed)
         projected.append(rotated @ directions.T)
         block_codes, block_scales = round_channels(
             rotated.addmm_(projected[-1], directions, alpha=-1), bounded
@@ -99,12 +102,29 @@ def round_weight(weight: Tensor, basis: Basis, bounded: bool, seed: int) -> layo
         return layout.as_bits(layout.pad_to(vector[None], 1, layout.round_up(len(vector), step))[0])
 
     return layout.RoundedWeight(
-        input_scale=padded(signs / basis.balance, layout.BLOCK),
+        input_scale=padded(signs / basis.balance, layout.BLOCK).view(scale_shape),
         basis=layout.pack_basis(directions),
         projected=layout.pack_projected(torch.cat(projected).T),
         codes=torch.cat(codes),
         scales=padded(torch.cat(scales), layout.PANEL),
     )
+
+
+def second_term(weight: Tensor, rounded: layout.RoundedWeight) -> tuple[Tensor, Tensor]:
+    """What `rounded` lacks of the (out, in) weight: plain int8 codes of that shape, and each row's scale."""
+    codes, scales, start = [], [], 0
+    for block in channel_blocks(weight):
+        panels = slice(start // layout.PANEL, -(-(start + len(block)) // layout.PANEL))
+        part = rounded._replace(
+            projected=rounded.projected[panels],
+            codes=rounded.codes[panels],
+            scales=rounded.scales.view(-1, layout.PANEL)[panels].flatten(),
+        )
+        block_codes, block_scales = round_channels(block - dense_weight(part, *block.shape[::-1]), bounded=False)
+        codes.append(block_codes)
+        scales.append(block_scales)
+        start += len(block)
+    return torch.cat(codes), layout.as_bits(torch.cat(scales))
 
 
 def relative_error(apply: Callable[[Tensor], Tensor], weight: Tensor, rows: Tensor) -> float:

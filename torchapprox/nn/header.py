@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchapprox.nn.config import LayerConfig
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER_BYTES = 512
 HELD_OUT, GAUSSIAN = "held-out rows", "gaussian rows"
+# What makes a row's largest outputs exact: nothing, the embedding's weight, or a second int8 term.
+HEADS = ("", TIED := "tied", SECOND_TERM := "second term")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,13 +27,21 @@ class Header:
     siblings: int = 1  # how many layers were fitted on this basis
     error: float = 0.0
     error_source: str = GAUSSIAN
+    # The rest came with format 2. A pickle of format 1 has no such attributes, and reads these defaults.
+    mixed: bool = False  # whether the rotation spans the whole row
+    head: str = ""  # one of HEADS
 
     @property
     def rank(self) -> int:
         return self.config.components(self.in_features)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, **dataclasses.asdict(self)}
+        """In the oldest format that holds this layer, so that one read from format 1 is saved as it was."""
+        fields = dataclasses.asdict(self)
+        if self.mixed or self.head:
+            return {"format_version": FORMAT_VERSION, **fields}
+        del fields["mixed"], fields["head"]
+        return {"format_version": 1, **fields}
 
     @classmethod
     def from_dict(cls, description: Any) -> "Header":
@@ -39,9 +49,9 @@ class Header:
             raise ValueError(f"a layer's description must be a dict, not {type(description).__name__}")
         fields = dict(description)
         version = fields.pop("format_version", None)
-        if type(version) is not int or version != FORMAT_VERSION:
+        if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
             raise ValueError(
-                f"the layer has format version {version!r}, and this torchapprox reads version "
+                f"the layer has format version {version!r}, and this torchapprox reads up to version "
                 f"{FORMAT_VERSION}; a newer checkpoint needs a newer torchapprox"
             )
         try:
@@ -52,6 +62,8 @@ class Header:
             value = getattr(header, field.name)
             if type(value) is not field.type or (field.type is int and not 0 < value < 2**31):
                 raise ValueError(f"the layer's description is damaged: {field.name} is {value!r}")
+        if header.head not in HEADS:
+            raise ValueError(f"the layer's description is damaged: head is {header.head!r}")
         return header
 
     def to_tensor(self) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchapprox.nn.building import build
 from torchapprox.nn.config import LayerConfig, layer_settings
+from torchapprox.nn.head import head_logits
 from torchapprox.nn.header import Header
 from torchapprox.nn.lazy_weight import READ_ONLY, LazyWeight
 from torchapprox.nn.origin import origin_of, tie
@@ -101,7 +102,6 @@ class ApproxLinear(nn.Linear):
         return cls.from_siblings([linear], config, calibration)[0]
 
     @classmethod
-    @torch.inference_mode(False)  # tensors made in inference mode could never take part in a gradient
     def from_siblings(
         cls,
         linears: Sequence[nn.Module],
@@ -112,8 +112,14 @@ class ApproxLinear(nn.Linear):
 
         Called in turn on the same rows they prepare them once. Each still works alone, on any input.
         """
+        return cls._fitted(linears, config, calibration)
+
+    @classmethod
+    @torch.inference_mode(False)  # tensors made in inference mode could never take part in a gradient
+    def _fitted(cls, linears: Sequence[nn.Module], *settings: Any) -> list["ApproxLinear"]:
+        """Takes the arguments of `build`."""
         layers = []
-        for source, (header, state) in zip(linears, build(linears, config, calibration), strict=True):
+        for source, (header, state) in zip(linears, build(linears, *settings), strict=True):
             dense: Any = source
             bias = dense.bias
             if bias is not None:
@@ -184,6 +190,8 @@ class ApproxLinear(nn.Linear):
         return self._scheme.header.to_dict()
 
     def forward(self, input: Tensor) -> Tensor:
+        if self._scheme.header.head and not input.is_nested:
+            return head_logits(self, input)
         return self.forward_activated(input, "identity")
 
     def forward_activated(self, input: Tensor, activation: str) -> Tensor:

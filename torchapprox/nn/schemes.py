@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchapprox.nn import fitting, online
-from torchapprox.nn.header import Header
+from torchapprox.nn.header import SECOND_TERM, Header
 from torchapprox.nn.statistics import RowStatistics
 from torchapprox.ops import layout, linear_reference
 from torchapprox.ops.activation import activate
@@ -83,22 +83,29 @@ class RoundedResidue(Scheme):
         return RoundedWeight(*[state[name] for name in RoundedWeight._fields])
 
     def spec(self) -> layout.Spec:
-        return layout.weight_spec(*self.features, self.header.rank)
+        spec = layout.weight_spec(*self.features, self.header.rank, self.header.mixed)
+        if self.header.head == SECOND_TERM:
+            inner, outer = self.features
+            spec |= {"second_codes": ((outer, inner), torch.int8), "second_scales": ((outer,), torch.int32)}
+        return spec
 
     def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
-        seed = self.header.config.seed
-        basis = fitting.find_basis(weights, statistics, self.header.rank, seed)
-        return [
-            fitting.round_weight(weight, basis, self.header.bounded, seed)._asdict() for weight in weights
-        ]
+        header, states = self.header, []
+        basis = fitting.find_basis(weights, statistics, header.rank, header.config.seed)
+        for weight in weights:
+            rounded = fitting.round_weight(weight, basis, header.bounded, header.config.seed, header.mixed)
+            states.append(state := rounded._asdict())
+            if header.head == SECOND_TERM:
+                state["second_codes"], state["second_scales"] = fitting.second_term(weight, rounded)
+        return list(states)
 
     def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:
         weight, bounded = self._weight(state), self.header.bounded
         return int8_linear(rows, weight, bias, self.features[1], bounded, self.basis_id, activation)
 
     def projection(self, state: State, bias: Tensor | None, snapshot: Snapshot) -> Projection:
-        rank, bounded = self.header.rank, self.header.bounded
-        return rounded_projection(self._weight(state), bias, self.features, rank, bounded, snapshot)
+        settings = self.header.rank, self.header.bounded, self.header.mixed
+        return rounded_projection(self._weight(state), bias, self.features, *settings, snapshot)
 
     def dense(self, state: State) -> Tensor:
         return linear_reference.dense_weight(self._weight(state), *self.features)
@@ -113,7 +120,7 @@ class RoundedResidue(Scheme):
             if panels.min() < -127 or (self.header.bounded and not keeps_bounds(layout.unpack_codes(panels))):
                 raise ValueError("codes lie outside the bounds that the kernels rely on")
         if self.header.siblings > 1:
-            shared = torch.cat([state["input_scale"], state["basis"].flatten()])
+            shared = torch.cat([state["input_scale"].flatten(), state["basis"].flatten()])
             self.basis_id = hashlib.sha256(shared.cpu().numpy().tobytes()).hexdigest()[:32]
 
 

@@ -13,6 +13,8 @@ from torch import Tensor
 BLOCK = 64  # the inner dimension is padded to whole blocks
 PANEL = 16  # output channels stored together
 RANK_STEP = 4
+WIDEST_ROTATION = 1024
+MOST_GROUPS = 128
 WIDEST_INPUT = 1 << 18  # beyond this, a sum of codes could pass 32 bits
 
 Spec = dict[str, tuple[tuple[int, ...], torch.dtype]]
@@ -58,10 +60,22 @@ def unpack_codes(packed: Tensor) -> Tensor:
     return words.transpose(1, 2).flatten(0, 1).contiguous().view(torch.int8)
 
 
-def weight_spec(in_features: int, out_features: int, rank: int) -> Spec:
+def rotation_size(padded: int) -> int:
+    """The width of one Hadamard transform."""
+    return min(padded & -padded, WIDEST_ROTATION)
+
+
+def scale_shape(in_features: int, mixed: bool) -> tuple[int, ...]:
+    """That of `input_scale`. It is (groups, size) where the row's Hadamard transforms are mixed."""
+    padded = round_up(in_features, BLOCK)
+    size = rotation_size(padded)
+    return (padded // size, size) if mixed and 1 < padded // size <= MOST_GROUPS else (padded,)
+
+
+def weight_spec(in_features: int, out_features: int, rank: int, mixed: bool = False) -> Spec:
     padded, panels, rank = round_up(in_features, BLOCK), -(-out_features // PANEL), round_up(rank, RANK_STEP)
     return {
-        "input_scale": ((padded,), torch.int32),
+        "input_scale": (scale_shape(in_features, mixed), torch.int32),
         "basis": ((padded // BLOCK, rank, BLOCK), torch.int32),
         "projected": ((panels, rank, PANEL), torch.int32),
         "codes": ((panels, padded // 4, PANEL, 4), torch.int8),
@@ -83,7 +97,7 @@ def pack_basis(basis: Tensor) -> Tensor:
 class RoundedWeight(NamedTuple):
     """A weight as a few directions in float32 and a residue in int8, shaped as in `weight_spec`.
 
-    With `r = rotate(x * input_scale)` and `z = r @ basis.T`, the product of a row `x` and the weight is
+    With `r = rotate(x * input_scale, mixed)` and `z = r @ basis.T`, the product of a row `x` and the weight is
     `z @ projected + (r - z @ basis) @ (scales * codes).T`. All but `codes` hold float32 bits.
     """
 
@@ -92,6 +106,14 @@ class RoundedWeight(NamedTuple):
     projected: Tensor
     codes: Tensor
     scales: Tensor
+
+    @property
+    def mixed(self) -> bool:
+        return self.input_scale.dim() == 2
+
+    def scale_vector(self) -> Tensor:
+        """(padded,)"""
+        return as_floats(self.input_scale).flatten()
 
     def basis_matrix(self) -> Tensor:
         """(rank, padded)"""
@@ -109,6 +131,7 @@ class Layer(ctypes.Structure):
         *((name, ctypes.c_int64) for name in ("in_features", "out_features", "rank", "bounded")),
         *((name, ctypes.c_void_p) for name in (*RoundedWeight._fields, "bias")),
         ("bias_type", ctypes.c_int64),
+        ("groups", ctypes.c_int64),
     ]
 
 
@@ -116,5 +139,6 @@ def native_layer(
     weight: RoundedWeight, bias: Tensor | None, in_features: int, out_features: int, bounded: bool
 ) -> Layer:
     """The tensors must be contiguous, and outlive the result. The bias is float32."""
+    groups = len(weight.input_scale) if weight.mixed else 1
     pointers = [None if tensor is None else tensor.data_ptr() for tensor in (*weight, bias)]
-    return Layer(in_features, out_features, weight.basis.shape[1], bounded, *pointers)
+    return Layer(in_features, out_features, weight.basis.shape[1], bounded, *pointers, 0, groups)

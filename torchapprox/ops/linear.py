@@ -21,7 +21,8 @@ def check_operands(rows: Tensor, weight: RoundedWeight, bias: Tensor | None, out
         )
     if out_features < 1:
         raise ValueError(f"out_features must be positive, not {out_features}")
-    spec = _cached_spec(rows.shape[1], out_features, weight.basis.shape[1] if weight.basis.dim() == 3 else 0)
+    rank = weight.basis.shape[1] if weight.basis.dim() == 3 else 0
+    spec = _cached_spec(rows.shape[1], out_features, rank, weight.mixed)
     expected = list(zip(weight, spec.items(), strict=True))
     if bias is not None:
         expected.append((bias, ("bias", ((out_features,), torch.float32))))

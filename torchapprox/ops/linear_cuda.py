@@ -23,6 +23,7 @@ from torchapprox.ops.layout import (
     pack_codes,
     pack_projected,
     round_up,
+    scale_shape,
     unpack_codes,
 )
 from torchapprox.ops.memory import with_unit_stride
@@ -87,7 +88,7 @@ def _trial_operands(count: int, in_features: int, out_features: int) -> tuple[Te
     normal = functools.partial(torch.randn, generator=generator, dtype=torch.float32, device="cpu")
     padded, channels, rank = round_up(in_features, 64), round_up(out_features, 16), 20
     weight = RoundedWeight(
-        input_scale=as_bits(normal(padded) / padded**0.5),
+        input_scale=as_bits(normal(padded) / padded**0.5).view(scale_shape(in_features, mixed=True)),
         basis=pack_basis(normal(rank, padded) / padded**0.5),
         projected=pack_projected(normal(rank, channels)),
         codes=pack_codes((normal(channels, padded) * 40).clamp_(-127, 127).to(torch.int8)),

@@ -45,13 +45,13 @@ def integer_product(rows: Tensor, channels: Tensor) -> Tensor:
 
 def linear(rows: Tensor, weight: RoundedWeight, bias: Tensor | None, out_features: int) -> Tensor:
     """(m, in_features) float32 -> (m, out_features) float32"""
-    input_scale = as_floats(weight.input_scale)[: rows.shape[1]]
+    input_scale = weight.scale_vector()[: rows.shape[1]]
     basis, projected = weight.basis_matrix(), weight.projected_matrix()[:, :out_features]
     channels, channel_scales = unpack_codes(weight.codes), as_floats(weight.scales)[:out_features]
     out = rows.new_empty(len(rows), out_features)
     step = max(64, _BLOCK_ELEMENTS // max(channels.shape))
     for start in range(0, len(rows), step):
-        rotated = rotate(rows[start : start + step] * input_scale)
+        rotated = rotate(rows[start : start + step] * input_scale, weight.mixed)
         coefficients = rotated @ basis.T
         codes, row_scales = round_rows(rotated.addmm_(coefficients, basis, alpha=-1))
         block = out[start : start + step]
@@ -65,4 +65,4 @@ def dense_weight(weight: RoundedWeight, in_features: int, out_features: int) -> 
     basis = weight.basis_matrix()
     residue = unpack_codes(weight.codes) * as_floats(weight.scales)[:, None]
     rotated = residue + (weight.projected_matrix().T - residue @ basis.T) @ basis
-    return (rotate(rotated) * as_floats(weight.input_scale))[:out_features, :in_features]
+    return (rotate(rotated, weight.mixed) * weight.scale_vector())[:out_features, :in_features]

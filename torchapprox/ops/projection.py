@@ -52,12 +52,15 @@ def rounded_projection(
     features: tuple[int, int],
     rank: int,
     bounded: bool,
+    mixed: bool,
     snapshot: Snapshot,
 ) -> Projection:
     layer = _layer(*features, bias, snapshot)
-    for tensor, (name, (shape, dtype)) in zip(weight, weight_spec(*features, rank).items(), strict=True):
+    spec = weight_spec(*features, rank, mixed)
+    for tensor, (name, (shape, dtype)) in zip(weight, spec.items(), strict=True):
         setattr(layer, name, checked_address(tensor, shape, (dtype,), snapshot))
     layer.rank, layer.bounded = weight.basis.shape[1], bounded
+    layer.groups = len(weight.input_scale) if weight.mixed else 1
     return Projection(layer)
 
 

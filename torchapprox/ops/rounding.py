@@ -1,21 +1,17 @@
 """The rotation and the rounding to int8, in plain torch. csrc/kernels/layout.h explains the bounds."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchapprox.ops.layout import BLOCK, pad_to, round_up
+from torchapprox.ops.layout import BLOCK, pad_to, rotation_size, round_up
 
-WIDEST_ROTATION = 1024
 LARGEST_CODE = 127
 ROW_GROUP_NORM = 210
 WEIGHT_GROUP_NORM = 152
 ROUNDING_GROWTH = 2  # of a group's norm: sixteen halves
 SMALLEST_PEAK = 1e-35
-
-
-def rotation_size(padded: int) -> int:
-    """Wide rotations matter: they spread a loud attention head or a sparse activation over the row."""
-    return min(padded & -padded, WIDEST_ROTATION)
 
 
 def _hadamard(size: int, like: Tensor) -> Tensor:
@@ -25,19 +21,32 @@ def _hadamard(size: int, like: Tensor) -> Tensor:
     return matrix
 
 
-def rotate(rows: Tensor) -> Tensor:
-    """Pads rows to whole blocks and applies unnormalised Hadamard transforms of `rotation_size`."""
+def _hartley(size: int, like: Tensor) -> Tensor:
+    """Symmetric, flat and orthogonal but for a factor, as Hadamard's matrix is. It has any size."""
+    steps = torch.arange(size, device="cpu")
+    angles = (steps[:, None] * steps % size).double() * (2 * math.pi / size)
+    return (angles.cos() + angles.sin()).to(like)
+
+
+def rotate(rows: Tensor, mixed: bool = False) -> Tensor:
+    """Pads rows to whole blocks and applies unnormalised Hadamard transforms of `rotation_size`.
+
+    `mixed` adds one across those. Wide rotations spread a loud attention head or a sparse activation.
+    """
     count, padded = len(rows), round_up(rows.shape[1], BLOCK)
-    span = rotation_size(padded) // BLOCK
+    size = rotation_size(padded)
     blocks = pad_to(rows, count, padded).reshape(-1, BLOCK) @ _hadamard(BLOCK, rows)
-    return (_hadamard(span, rows) @ blocks.view(-1, span, BLOCK)).view(count, padded)
+    blocks = _hadamard(size // BLOCK, rows) @ blocks.view(-1, size // BLOCK, BLOCK)
+    if mixed:
+        blocks = _hartley(padded // size, rows) @ blocks.view(count, padded // size, size)
+    return blocks.view(count, padded)
 
 
-def random_signs(width: int, seed: int, device: torch.device) -> Tensor:
-    """Seeded ±1, divided so that `rotate(rows * signs)` is orthogonal."""
-    generator = torch.Generator().manual_seed(seed)
+def random_signs(width: int, seed: int, device: torch.device, mixed: bool = False) -> Tensor:
+    """Seeded ±1, divided so that `rotate(rows * signs, mixed)` is orthogonal."""
+    generator, padded = torch.Generator().manual_seed(seed), round_up(width, BLOCK)
     signs = torch.randint(2, (width,), generator=generator, device="cpu").float() * 2 - 1
-    return (signs / rotation_size(round_up(width, BLOCK)) ** 0.5).to(device)
+    return (signs / (padded if mixed else rotation_size(padded)) ** 0.5).to(device)
 
 
 def _largest_group_norm(values: Tensor) -> Tensor:

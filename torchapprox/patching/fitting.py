@@ -11,10 +11,12 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from torchapprox.nn import ApproxLinear, LayerConfig, RowStatistics, ToleranceNotMet
+from torchapprox.nn.head import head_kind
 from torchapprox.nn.marks import set_mark
 from torchapprox.patching.calibration import ENOUGH_ROWS, Observations
-from torchapprox.patching.modules import plain_name
+from torchapprox.patching.modules import plain_name, widths
 from torchapprox.patching.selection import TOO_SMALL, Candidate
+from torchapprox.patching.ties import shared_embeddings
 from torchapprox.patching.weight_readers import code_reads_weight
 
 # Held-out rows come from the same documents as the fitted ones, and other documents fare worse: up to 1.6
@@ -32,14 +34,15 @@ def fit(
         if all(member.is_narrow for member in group):
             left |= {member.name: TOO_SMALL for member in group}
     groups = [group for group in groups if group[0].name not in left]
-    fitted = {}
+    fitted, tied = {}, shared_embeddings(model)
     bar = tqdm(total=len(candidates) - len(left), desc="Fitting", unit=" layers", disable=not progress)
     with bar, _one_warning_of_a_kind():
         for group in groups:
             statistics, *_ = (seen.statistics.pop(member.name, None) for member in group)
             settings = group[0].settings
             try:
-                layers = _fit_group(group, _with_margin(settings, statistics), statistics)
+                head = head_kind(widths(group[0].linear)[1], group[0].linear in tied) if _is_lone_head(group) else ""
+                layers = _fit_group(group, _with_margin(settings, statistics), statistics, head)
             except ToleranceNotMet as miss:
                 gap = f"best {miss.best_error:.2%}, needs {miss.tol:.2%}"
                 left[group[0].name] = f"no setting meets tol={settings.tol:g} ({gap})"
@@ -78,6 +81,10 @@ def _sibling_groups(candidates: list[Candidate], seen: Observations) -> list[lis
     return list(groups.values())
 
 
+def _is_lone_head(group: list[Candidate]) -> bool:
+    return len(group) == 1 and group[0].is_head
+
+
 def _with_margin(settings: LayerConfig, statistics: RowStatistics | None) -> LayerConfig:
     if settings.tol is None or statistics is None or settings.basis != "calibrated":
         return settings
@@ -85,13 +92,13 @@ def _with_margin(settings: LayerConfig, statistics: RowStatistics | None) -> Lay
 
 
 def _fit_group(
-    group: list[Candidate], settings: LayerConfig, statistics: RowStatistics | None
+    group: list[Candidate], settings: LayerConfig, statistics: RowStatistics | None, head: str
 ) -> list[ApproxLinear]:
     with ExitStack() as stack:
         for member in group:
             stack.enter_context(align_module_device(member.linear))  # offloaded weights come in for this long
         try:
-            return ApproxLinear.from_siblings([each.linear for each in group], settings, statistics)
+            return ApproxLinear._fitted([each.linear for each in group], settings, statistics, head)
         except ToleranceNotMet:
             raise
         except ValueError as error:
