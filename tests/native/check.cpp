@@ -4,6 +4,7 @@
 //   check LIBRARY SET  runs the kernels, and prints their names on a line that starts with "called:"
 #include "attention_checks.h"
 #include "block_checks.h"
+#include "head_checks.h"
 #include "layer_checks.h"
 #include "product_checks.h"
 #include "projection_checks.h"
@@ -42,6 +43,7 @@ int main(int count, char** arguments) {
 
   check_layers();
   check_projections();
+  check_heads();
   check_attentions();
   check_blocks();
   check_products();

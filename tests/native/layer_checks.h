@@ -13,6 +13,7 @@ inline void expect_prepared(const Weight& weight, const Matrix& rows, const Tile
     std::vector<double> rotated(weight.padded);
     for (int64_t k = 0; k < rows.columns; ++k) rotated[k] = static_cast<double>(rows(r, k)) * weight.input_scale[k];
     rotate(rotated);
+    if (weight.layer.groups > 1) mix(rotated, weight.layer.groups);
     std::vector<double> residue = rotated;
     for (int64_t d = 0; d < weight.rank; ++d) {
       Sum coefficient;
@@ -23,6 +24,15 @@ inline void expect_prepared(const Weight& weight, const Matrix& rows, const Tile
     expect_rounded(tiles.row(r), tiles.scale(r), residue, Extent(residue).row_scale());
     expect(Extent(tiles.row(r)).norm <= 212, "a row breaks its bound");
   }
+}
+
+inline void check_mixing(int64_t count, int64_t in, int64_t groups) {
+  Weight weight(in, 1, 4, true);
+  weight.layer.groups = groups;
+  const Matrix rows(count, in, 3);
+  const Tiles tiles(weight, count);
+  call("prepare", &weight.layer, rows, count, rows.stride, tiles);
+  expect_prepared(weight, rows, tiles);
 }
 
 inline void check_layer(int64_t count, int64_t in, int64_t out, int64_t rank, bool bounded, int64_t activation) {
@@ -154,6 +164,11 @@ inline void check_layers() {
     }
     CASE(check_extreme_sums, 16, 4096, bounded, 32);
   }
+  CASE(check_mixing, 1, 130, 3);
+  CASE(check_mixing, 7, 576, 9);
+  CASE(check_mixing, 6, 2048, 2);
+  CASE(check_mixing, 2, 1536, 3);
+  CASE(check_mixing, 3, 4864, 19);
   // Sums that hold the unsigned offset wrap at this width.
   for (const int count : {1, 3}) CASE(check_extreme_sums, count, 1 << 17, false, 32);
   for (const bool transposed : {false, true}) {

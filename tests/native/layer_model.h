@@ -29,6 +29,19 @@ inline void rotate(std::vector<double>& values) {
   }
 }
 
+// A Hartley transform across so many equal groups, at each place within them.
+inline void mix(std::vector<double>& values, int64_t groups) {
+  const std::vector<double> before = values;
+  const int64_t size = values.size() / groups;
+  for (int64_t i = 0; i < groups * size; ++i) {
+    values[i] = 0;
+    for (int64_t k = 0; k < groups; ++k) {
+      const double angle = 2 * M_PI * (i / size * k) / groups;
+      values[i] += (std::cos(angle) + std::sin(angle)) * before[k * size + i % size];
+    }
+  }
+}
+
 // What limits a scale: the largest value, sum of neighbours, and norm of a group of sixteen.
 struct Extent {
   double peak = 0, pair = 0, norm = 0;
@@ -62,7 +75,7 @@ struct Layer {
   const int8_t* codes;
   const float* scales;
   const void* bias;
-  int64_t bias_type;
+  int64_t bias_type, groups;
 };
 
 struct Weight {

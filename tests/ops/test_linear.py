@@ -11,10 +11,10 @@ from torchapprox.ops.linear import int8_linear
 from torchapprox.ops.linear_reference import dense_weight
 
 
-def rounded(in_features, out_features, rank=16, bounded=True):
+def rounded(in_features, out_features, rank=16, bounded=True, mixed=True):
     weight = torch.randn(out_features, in_features)
     basis = fitting.find_basis([weight], None, min(rank, in_features), 0)
-    return fitting.round_weight(weight, basis._replace(balance=torch.rand(in_features) + 0.5), bounded, 0)
+    return fitting.Rounding(basis._replace(balance=torch.rand(in_features) + 0.5), bounded, 0, mixed)(weight)
 
 
 def assert_matches_reference(rows, weight, bias, out_features, bounded):
@@ -23,7 +23,7 @@ def assert_matches_reference(rows, weight, bias, out_features, bounded):
         expected = int8_linear(rows, weight, bias, out_features, bounded)
     # A value within float32 rounding of a half may round either way. Each such tie may move the
     # output by its own weight, and nothing else may move it by more than float32 rounding.
-    rotated = rounding.rotate(rows * layout.as_floats(weight.input_scale)[: rows.shape[1]])
+    rotated = rounding.rotate(rows * weight.scale_vector()[: rows.shape[1]], weight.mixed)
     basis = weight.basis_matrix()
     residue = rotated - rotated @ basis.T @ basis
     steps = rounding.round_rows(residue)[1][:, None]
@@ -47,9 +47,9 @@ def test_kernels_match_the_reference(native_kernel, count, in_features, out_feat
     assert_matches_reference(rows, weight, torch.randn(out_features), out_features, bounded)
 
 
-@given(st.integers(1, 30), st.integers(1, 330), st.integers(1, 150), st.integers(1, 40))
-def test_any_shape_and_rank(native_kernel, count, in_features, out_features, rank):
-    weight = rounded(in_features, out_features, rank)
+@given(st.integers(1, 30), st.integers(1, 330), st.integers(1, 150), st.integers(1, 40), st.booleans())
+def test_any_shape_and_rank(native_kernel, count, in_features, out_features, rank, mixed):
+    weight = rounded(in_features, out_features, rank, mixed=mixed)
     assert_matches_reference(torch.randn(count, in_features), weight, None, out_features, True)
 
 
@@ -58,6 +58,13 @@ def test_the_rotation_is_block_hadamard(width):
     size = rounding.rotation_size(width)
     expected = torch.tensor(block_diag(*[hadamard(size)] * (width // size))).float()
     assert torch.equal(rounding.rotate(torch.eye(width)), expected)
+
+
+@pytest.mark.parametrize("width", [192, 576, 960, 2048])
+def test_the_mixed_rotation_is_orthogonal_and_spreads_each_channel_over_the_row(width):
+    matrix = rounding.rotate(torch.diag(rounding.random_signs(width, 0, "cpu", mixed=True)), mixed=True)
+    assert torch.allclose(matrix @ matrix.T, torch.eye(width), atol=1e-5)
+    assert matrix.abs().max() <= (2 / width) ** 0.5
 
 
 def sign_patterns(width):

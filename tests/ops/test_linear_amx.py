@@ -41,7 +41,7 @@ def amx(monkeypatch, native_kernel):
 
 def make_layer(in_features, out_features, basis_id="", activation="identity"):
     dense, bias = torch.randn(out_features, in_features), torch.randn(out_features)
-    weight = fitting.round_weight(dense, fitting.find_basis([dense], None, 1, 0), True, 0)
+    weight = fitting.Rounding(fitting.find_basis([dense], None, 1, 0), True, 0, mixed=True)(dense)
     return lambda rows: int8_linear(rows, weight, bias, out_features, True, basis_id, activation)
 
 

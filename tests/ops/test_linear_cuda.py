@@ -62,7 +62,7 @@ def device(request, monkeypatch):
 def fitted(in_features, out_features, rank=16):
     dense = torch.randn(out_features, in_features)
     basis = fitting.find_basis([dense], None, min(rank, in_features, out_features), 0)
-    return dense, fitting.round_weight(dense, basis, True, 0)
+    return dense, fitting.Rounding(basis, True, 0, mixed=True)(dense)
 
 
 def run(device, rows, weight, bias, out_features, activation="identity"):

@@ -52,10 +52,12 @@ def convert(
     with tempfile.TemporaryDirectory(prefix=f".{out.name}-", dir=out.parent) as scratch:
         staged = Path(scratch, "model")
         staged.mkdir()
-        offload = {"max_memory": {"cpu": RESIDENT_BYTES}, "offload_folder": Path(scratch, "offload")}
+        offload = {"device_map": "auto", "max_memory": {"cpu": RESIDENT_BYTES}, "offload_folder": Path(scratch, "offload")}
+        if config._has_budget:  # its backward pass needs every weight at once
+            offload = {}
         with _silenced("accelerate.big_modeling"):  # it warns of the offloading that is asked for here
             is_pipeline = Path("modules.json") in companions
-            model, unexpected = _load(source, model_config, is_pipeline, device_map="auto", **offload)
+            model, unexpected = _load(source, model_config, is_pipeline, **offload)
         with warnings.catch_warnings():
             warnings.filterwarnings(
                 "ignore", "patch replaced no layer|Attempting to save a model with offloaded"

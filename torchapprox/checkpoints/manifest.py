@@ -10,9 +10,9 @@ from accelerate.utils import align_module_device
 from torch import nn
 
 from torchapprox.nn import ApproxLinear
-from torchapprox.nn.marks import mark_of
+from torchapprox.nn.marks import mark_of, share_of
 from torchapprox.nn.origin import has_origin, origin_of
-from torchapprox.patching.modules import notes_of
+from torchapprox.patching.modules import measured_of, notes_of
 
 
 @dataclass
@@ -21,6 +21,7 @@ class SavedLayer:
     note: str
     checksum: int | None
     tied: bool | None  # to an embedding. None in a checkpoint that does not say
+    share: float | None = None
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Manifest:
     notes: list[str]
     # The name in the files of each layer that has another there. None in a checkpoint that does not say.
     stored: dict[str, str] | None
+    measured: dict[str, float]
 
 
 def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
@@ -43,10 +45,11 @@ def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
                 "note": mark or "",
                 "crc32": checksum(module) if checksums else None,
                 "tied": origin_of(module).embedding is not None if has_origin(module) else None,
+                "share": share_of(module),
             }
         elif mark:
             left[name] = mark
-    return {"layers": layers, "left": left, "notes": notes_of(model)}
+    return {"layers": layers, "left": left, "notes": notes_of(model), "measured": measured_of(model)}
 
 
 def read_manifest(values: Any) -> Manifest:
@@ -56,14 +59,18 @@ def read_manifest(values: Any) -> Manifest:
         where = f"the manifest's entry for {name}"
         note = _field(entry, "note", str, where)
         tied = _field({"tied": None, **entry}, "tied", bool | None, where)
+        share = _field({"share": None, **entry}, "share", float | int | None, where)
         layers[name] = SavedLayer(
-            _field(entry, "layer", dict, where), note, _field(entry, "crc32", int | None, where), tied
+            _field(entry, "layer", dict, where), note, _field(entry, "crc32", int | None, where), tied, share
         )
     left, notes = _field(values, "left", dict, "the manifest"), _field(values, "notes", list, "the manifest")
     stored = _field({"stored": None, **values}, "stored", dict | None, "the manifest")
     if not all(isinstance(text, str) for text in (*left.values(), *notes, *(stored or {}).values())):
         raise ValueError("the config is damaged: the manifest's reasons, names and notes must be strings")
-    return Manifest(layers, left, notes, stored)
+    measured = _field({"measured": {}, **values}, "measured", dict, "the manifest")
+    for name in measured:
+        _field(measured, name, float | int, "the manifest's measured error")
+    return Manifest(layers, left, notes, stored, measured)
 
 
 def _field(values: Any, name: str, kind: Any, where: str) -> Any:

@@ -19,11 +19,11 @@ from torchapprox.checkpoints.manifest import Manifest, SavedLayer, checksum, rea
 from torchapprox.checkpoints.names import converts_on_load, converts_on_save, loaded_keys
 from torchapprox.checkpoints.skeletons import Files, local_names, place_skeletons
 from torchapprox.nn import ApproxLinear
-from torchapprox.nn.marks import set_mark
+from torchapprox.nn.marks import set_mark, set_share
 from torchapprox.nn.origin import origin_of, resembles
 from torchapprox.patching.apply import finish, patch
 from torchapprox.patching.config import QUANT_METHOD, configs_within, is_ours
-from torchapprox.patching.modules import LINEAR_TYPES, set_notes
+from torchapprox.patching.modules import LINEAR_TYPES, set_measured, set_notes
 from torchapprox.patching.ties import update_ties
 from torchapprox.patching.tripwire import replaced_weights
 from torchapprox.patching.unpatching import unpatch
@@ -143,6 +143,7 @@ def _restore(model: PreTrainedModel, loading: _Loading, config: Any) -> None:
         except ValueError as error:
             raise ValueError(f"cannot load {name}: {error}") from error
         set_mark(layer, saved.note)
+        set_share(layer, saved.share)
         origin = origin_of(layer)
         if saved.tied is None and origin.embedding is not None and not resembles(layer, origin.embedding):
             origin.embedding = None
@@ -150,6 +151,7 @@ def _restore(model: PreTrainedModel, loading: _Loading, config: Any) -> None:
     for saved_name, name in local_names(model, manifest.left).items():
         if _has_matrix(module := model.get_submodule(name)):
             set_mark(module, manifest.left[saved_name])
+    set_measured(model, manifest.measured)
     finish(model, config)
     set_notes(model, manifest.notes, fuse(model) if config.fuse else [])
 

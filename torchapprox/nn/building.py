@@ -83,9 +83,9 @@ def _fit_and_measure(
 
 
 def build(
-    sources: Sequence[nn.Module], config: LayerConfig | None, calibration: Tensor | RowStatistics | None, head: str = ""
+    sources: Sequence[nn.Module], config: LayerConfig | None, calibration: Tensor | RowStatistics | None, head: str = "", bounded: bool = True
 ) -> list[tuple[Header, State]]:
-    """`head` is one of `header.HEADS`."""
+    """`head` is one of `header.HEADS`. Codes that are not `bounded` are finer, and slower on AVX2."""
     if config is not None and not isinstance(config, LayerConfig):
         raise TypeError(f"config must be an ApproxConfig, not {type(config).__name__}")
     config = layer_settings(config or LayerConfig())
@@ -101,7 +101,7 @@ def build(
     )
 
     if fixed and config.residue == "int8":
-        wanted = dataclasses.replace(wanted, mixed=len(scale_shape(in_features, mixed=True)) == 2, head=head)
+        wanted = dataclasses.replace(wanted, mixed=len(scale_shape(in_features, mixed=True)) == 2, head=head, bounded=bounded)
 
     best_error = math.inf
     with torch.no_grad(), without_autocast(weights[0]):

@@ -24,7 +24,7 @@ def _integer(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _positive(name: str, value: Any) -> float:
+def positive_number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}")
     return int(value) if isinstance(value, numbers.Integral) else float(value)
@@ -63,8 +63,8 @@ class LayerConfig:
         if self.k is not None and self.s is not None:
             raise ValueError("give k or s, not both")
         self.k = None if self.k is None else _integer("k", self.k, 1)
-        self.s = None if self.s is None else _positive("s", self.s)
-        self.tol = None if self.tol is None else _positive("tol", self.tol)
+        self.s = None if self.s is None else positive_number("s", self.s)
+        self.tol = None if self.tol is None else positive_number("tol", self.tol)
         self.seed = _integer("seed", self.seed, 0)
         if self.method != "svd":
             self.basis = "online"

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchapprox.decompositions.range_finder import iterate_range
+from torchapprox.nn.feedback import Feedback
 from torchapprox.nn.statistics import RowStatistics
 from torchapprox.ops import layout
 from torchapprox.ops.linear_reference import dense_weight
@@ -16,9 +17,12 @@ from torchapprox.ops.rounding import random_signs, rotate, round_channels
 # touched would otherwise be magnified, and swamp the rounding when real input uses it.
 _QUIETEST = 0.5
 _PRIOR_ROWS = 8  # against this many imagined rows of even channels, a few real ones count for little
+_ROW_ROUNDING_SHARE = 0.5  # the variance from rounding the rows, over that from rounding the weights
 _OVERSAMPLING = 8
 _POWER_ITERATIONS = 3
+_FEWEST_FOR_FEEDBACK = 128  # rows
 _ELEMENTS_AT_ONCE = 1 << 18
+_FEWEST_CHANNELS = 256  # at once: feedback multiplies by them
 
 
 class Basis(NamedTuple):
@@ -30,7 +34,7 @@ class Basis(NamedTuple):
 
 def channel_blocks(weight: Tensor) -> tuple[Tensor, ...]:
     """An (out, in) weight in whole panels of output channels, few enough to stay in cache."""
-    return weight.split(layout.round_up(max(1, _ELEMENTS_AT_ONCE // weight.shape[1]), layout.PANEL))
+    return weight.split(layout.round_up(max(_FEWEST_CHANNELS, _ELEMENTS_AT_ONCE // weight.shape[1]), layout.PANEL))
 
 
 def _levels(energy: Tensor) -> Tensor:
@@ -66,12 +70,23 @@ def _dominant(
     return torch.linalg.svd(image, full_matrices=False).U[:, :count]
 
 
+def _as_they_matter(weights: Sequence[Tensor], gradients: Sequence[Tensor]) -> list[Tensor]:
+    """Matrices whose energy is what rounding costs the model: that of the weights, and that of the rows."""
+    matrices, peak = [], _peak(gradients)
+    for weight, sketch in zip(weights, gradients, strict=True):
+        sketch = (sketch / peak).to(weight)
+        matrices += [weight * sketch.norm(dim=0)[:, None], sketch @ weight * _ROW_ROUNDING_SHARE**0.5]
+    return matrices
+
+
 def find_basis(weights: Sequence[Tensor], statistics: RowStatistics | None, rank: int, seed: int) -> Basis:
     """Half the directions come from the input and the rest from the (out, in) weights, side by side."""
     generator = torch.Generator().manual_seed(seed)
     balance = weights[0].new_ones(weights[0].shape[1])
     of_input = balance.new_zeros(len(balance), 0)
     if statistics is not None:
+        if statistics.gradients:
+            weights = _as_they_matter(weights, statistics.gradients)
         peak = _peak(weights)
         energy = torch.stack([(b / peak).square_().sum(0) for w in weights for b in channel_blocks(w)]).sum(0)
         trust = statistics.count / (statistics.count + _PRIOR_ROWS)
@@ -83,31 +98,48 @@ def find_basis(weights: Sequence[Tensor], statistics: RowStatistics | None, rank
     return Basis(balance, torch.linalg.qr(torch.cat([of_input, of_weight], 1)).Q)
 
 
-def round_weight(weight: Tensor, basis: Basis, bounded: bool, seed: int, mixed: bool = False) -> layout.RoundedWeight:
-    scale_shape = layout.scale_shape(weight.shape[1], mixed)
-    mixed = len(scale_shape) == 2
-    signs = random_signs(weight.shape[1], seed, weight.device, mixed)
-    directions = rotate(basis.directions.T * signs, mixed)
-    projected, codes, scales = [], [], []
-    for block in channel_blocks(weight):
-        rotated = rotate(block * (basis.balance * signs), mixed)
-        projected.append(rotated @ directions.T)
-        block_codes, block_scales = round_channels(
-            rotated.addmm_(projected[-1], directions, alpha=-1), bounded
+class Rounding:
+    """Rounds the weights that share a basis. `statistics` tell which errors their input would show."""
+
+    def __init__(
+        self, basis: Basis, bounded: bool, seed: int, mixed: bool, statistics: RowStatistics | None = None
+    ) -> None:
+        width, self._bounded = len(basis.balance), bounded
+        self._scale_shape = layout.scale_shape(width, mixed)
+        self._mixed = len(self._scale_shape) == 2
+        signs = random_signs(width, seed, basis.balance.device, self._mixed)
+        self._input_scale, self._weight_scale = signs / basis.balance, signs * basis.balance
+        self._directions = rotate(basis.directions.T * signs, self._mixed)
+        self._round: Callable[[Tensor, bool], tuple[Tensor, Tensor]] = round_channels
+        if statistics is not None and statistics.count >= _FEWEST_FOR_FEEDBACK:
+            rows = statistics.sketch.to(signs) / _peak([statistics.sketch])
+            self._round = Feedback(self._split(rows * self._input_scale)[1], statistics.damping).round
+
+    def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The rotated rows' coefficients, and their residue."""
+        rotated = rotate(rows, self._mixed)
+        coefficients = rotated @ self._directions.T
+        return coefficients, rotated.addmm_(coefficients, self._directions, alpha=-1)
+
+    def __call__(self, weight: Tensor) -> layout.RoundedWeight:
+        projected, codes, scales = [], [], []
+        for block in channel_blocks(weight):
+            coefficients, residue = self._split(block * self._weight_scale)
+            block_codes, block_scales = self._round(residue, self._bounded)
+            projected.append(coefficients)
+            codes.append(layout.pack_codes(block_codes))
+            scales.append(block_scales)
+        return layout.RoundedWeight(
+            input_scale=_padded(self._input_scale, layout.BLOCK).view(self._scale_shape).clone(),
+            basis=layout.pack_basis(self._directions).clone(),  # a checkpoint holds no shared tensors
+            projected=layout.pack_projected(torch.cat(projected).T),
+            codes=torch.cat(codes),
+            scales=_padded(torch.cat(scales), layout.PANEL),
         )
-        codes.append(layout.pack_codes(block_codes))
-        scales.append(block_scales)
 
-    def padded(vector: Tensor, step: int) -> Tensor:
-        return layout.as_bits(layout.pad_to(vector[None], 1, layout.round_up(len(vector), step))[0])
 
-    return layout.RoundedWeight(
-        input_scale=padded(signs / basis.balance, layout.BLOCK).view(scale_shape),
-        basis=layout.pack_basis(directions),
-        projected=layout.pack_projected(torch.cat(projected).T),
-        codes=torch.cat(codes),
-        scales=padded(torch.cat(scales), layout.PANEL),
-    )
+def _padded(vector: Tensor, step: int) -> Tensor:
+    return layout.as_bits(layout.pad_to(vector[None], 1, layout.round_up(len(vector), step))[0])
 
 
 def second_term(weight: Tensor, rounded: layout.RoundedWeight) -> tuple[Tensor, Tensor]:

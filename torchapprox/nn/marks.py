@@ -1,4 +1,4 @@
-"""A note on a module, for the report. It lives on the module, so it outlasts wrapping and renaming."""
+"""Notes on a module, for the report. They live on the module, so they outlast wrapping and renaming."""
 
 from torch import nn
 
@@ -10,3 +10,12 @@ def mark_of(module: nn.Module) -> str | None:
 
 def set_mark(module: nn.Module, note: str) -> None:
     vars(module)["_torchapprox_mark"] = note
+
+
+def share_of(module: nn.Module) -> float | None:
+    """The layer's part of the whole model's error, where a budget measured that."""
+    return vars(module).get("_torchapprox_share")
+
+
+def set_share(module: nn.Module, share: float | None) -> None:
+    vars(module)["_torchapprox_share"] = share

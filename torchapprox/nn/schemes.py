@@ -92,8 +92,9 @@ class RoundedResidue(Scheme):
     def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
         header, states = self.header, []
         basis = fitting.find_basis(weights, statistics, header.rank, header.config.seed)
+        rounding = fitting.Rounding(basis, header.bounded, header.config.seed, header.mixed, statistics)
         for weight in weights:
-            rounded = fitting.round_weight(weight, basis, header.bounded, header.config.seed, header.mixed)
+            rounded = rounding(weight)
             states.append(state := rounded._asdict())
             if header.head == SECOND_TERM:
                 state["second_codes"], state["second_scales"] = fitting.second_term(weight, rounded)

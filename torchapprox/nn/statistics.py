@@ -1,5 +1,7 @@
 """What a layer needs to know of its input, gathered from a stream in bounded memory."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -17,6 +19,11 @@ class RowStatistics:
     Each row is added, with a random sign, to one row of the sketch, so `sketch.T @ sketch` estimates
     `rows.T @ rows`. Unlike a sample, that never misses a rare huge row, such as a text's first token.
     """
+
+    # For each layer that reads the rows, a sketch of the gradients at its output, where those are known.
+    gradients: Sequence[Tensor] = ()
+    # How much input, as a multiple of the sketch's energy, is taken to lie in directions that it does not show.
+    damping = 3.0
 
     def __init__(self, width: int, seed: int = 0) -> None:
         self.width, self.seed = width, seed

@@ -29,7 +29,7 @@ def candidates(header: Header) -> Iterator[Header]:
     config = header.config
     rounded = isinstance(scheme_for(header), RoundedResidue)
     if config.tol is None:
-        settings = [(header.rank, True)]
+        settings = [(header.rank, header.bounded)]
     elif config.k or config.s:
         settings = [(header.rank, True)] + [(header.rank, False)] * rounded
     elif rounded:

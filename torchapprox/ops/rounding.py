@@ -81,8 +81,12 @@ def round_channels(channels: Tensor, bounded: bool = True) -> tuple[Tensor, Tens
     return _round(channels, torch.maximum(peak, _largest_pair(channels)), WEIGHT_GROUP_NORM)
 
 
-def keeps_bounds(codes: Tensor) -> bool:
-    """Whether a weight's codes, one output channel to a row, are safe to sum in 16 bits."""
+def channels_within_bounds(codes: Tensor) -> Tensor:
+    """For each output channel, a row of `codes`, whether it is safe to sum in 16 bits."""
     values = codes.float()
     norms_fit = _largest_group_norm(values) <= WEIGHT_GROUP_NORM + ROUNDING_GROWTH
-    return bool((norms_fit & (_largest_pair(values) <= LARGEST_CODE + 1)).all())
+    return norms_fit & (_largest_pair(values) <= LARGEST_CODE + 1)
+
+
+def keeps_bounds(codes: Tensor) -> bool:
+    return bool(channels_within_bounds(codes).all())

@@ -10,19 +10,21 @@ from transformers import PreTrainedModel
 from transformers.quantizers.auto import AutoHfQuantizer
 
 from torchapprox.blocks.fusion import failed_trial, fuse
-from torchapprox.nn import ApproxLinear, LayerConfig
+from torchapprox.nn import LayerConfig
 from torchapprox.nn.marks import set_mark
 from torchapprox.patching.batches import as_batches
+from torchapprox.patching.budget.search import check_budget, fit_within_budget
 from torchapprox.patching.calibration import calibrate
 from torchapprox.patching.config import QUANT_METHOD, ApproxConfig, as_approx_config
 from torchapprox.patching.experts import stacked_experts, unstacking
-from torchapprox.patching.fitting import fit
+from torchapprox.patching.fitting import Outcome, fit
 from torchapprox.patching.memory import leave_files, mapped_bytes, trim_heap
 from torchapprox.patching.modules import (
     LINEAR_TYPES,
     holds_replacements,
     notes_of,
     outermost_pretrained,
+    set_measured,
     set_notes,
 )
 from torchapprox.patching.selection import select
@@ -44,12 +46,15 @@ def patch(
         model: Any module. Layers that are already replaced stay as they are.
         config: An `ApproxConfig`. The default keeps the residue product in int8.
         calibration: An iterable of what `model(...)` takes: tensors, tuples or dicts. It is read once, a
-            batch at a time. Without it, a transformers language model calibrates itself on random tokens.
+            batch at a time. Without it, a transformers language model calibrates itself on random tokens,
+            and under a budget on text that it samples.
         progress: Whether to show progress bars.
     """
     config = as_approx_config(config)
     _check_model(model)
     batches = None if calibration is None else as_batches(calibration, "calibration")
+    if config._has_budget:
+        check_budget(model, config, batches is not None)
     mapped = mapped_bytes(model)
     # Tensors made in inference mode could never take part in a gradient.
     with torch.inference_mode(False), torch.no_grad(), unstacking(stacked_experts(model)):
@@ -68,21 +73,23 @@ def patch(
 def _replace_layers(model: nn.Module, config: ApproxConfig, batches: Any, progress: bool) -> str | None:
     """Returns why not, if no layer was replaced. Nothing refers to the dense layers afterwards."""
     candidates, left = select(model, config)
-    fitted: dict[str, ApproxLinear] = {}
-    if candidates:
-        seen = calibrate(model, candidates, batches, config.seed, progress)
-        fitted, unfitted = fit(model, candidates, seen, progress)
-        left |= unfitted
-    if fitted:
+    outcome = Outcome({}, {}, [])
+    if candidates and config._has_budget:
+        outcome = fit_within_budget(model, candidates, config, batches, progress)
+    elif candidates:
+        outcome = fit(model, candidates, calibrate(model, candidates, batches, config.seed, progress), progress)
+    left |= outcome.left
+    if outcome.fitted:
         with ExitStack() as undo:
-            swap(model, fitted, undo)
+            swap(model, outcome.fitted, undo)
             exact_work = fuse(model) if config.fuse else []
             undo.pop_all()
         for part in _record_keepers(model):
-            set_notes(part, [*notes_of(part), *seen.notes], exact_work)
+            set_notes(part, [*notes_of(part), *outcome.notes], exact_work)
+        set_measured(model, outcome.measured)
     for name, reason in left.items():
         set_mark(model.get_submodule(name), reason)
-    return None if fitted else _why_nothing(model, left)
+    return None if outcome.fitted else _why_nothing(model, left, outcome.complaint)
 
 
 def _check_model(model: Any) -> None:
@@ -115,8 +122,8 @@ def finish(model: nn.Module, config: ApproxConfig) -> None:
             quantizer.record(part)
 
 
-def _why_nothing(model: nn.Module, left: dict[str, str]) -> str:
+def _why_nothing(model: nn.Module, left: dict[str, str], complaint: str) -> str:
     if holds_replacements(model):
         return "patch replaced no layer: the model is already patched, and its layers keep their settings"
-    reasons = "; ".join(list(dict.fromkeys(left.values()))[:3]) or "the model has no linear layers"
+    reasons = complaint or "; ".join(list(dict.fromkeys(left.values()))[:3]) or "the model has no linear layers"
     return f"patch replaced no layer: {reasons}"

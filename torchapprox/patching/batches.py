@@ -37,6 +37,20 @@ def run(model: nn.Module, batch: Any) -> Any:
     return model(*batch) if isinstance(batch, list | tuple) else model(batch)
 
 
+def main_output(output: Any) -> tuple[Any, Tensor]:
+    """The model's logits or embeddings, or else the first real tensor that is not a scalar loss."""
+    if isinstance(output, Tensor):
+        return None, torch.atleast_1d(output)
+    values = dict(output) if isinstance(output, Mapping) else {}
+    if isinstance(output, list | tuple):
+        values = dict(enumerate(output))
+    for key in ("logits", "sentence_embedding", "last_hidden_state", *values):
+        value = values.get(key)
+        if isinstance(value, Tensor) and value.is_floating_point() and value.ndim:
+            return key, value
+    raise TypeError(f"the model returns a {type(output).__name__} with no real tensor to compare")
+
+
 def _takes_one_dict(model: nn.Module, batch: Mapping) -> bool:
     """Whether the dict is itself the argument, as for sentence-transformers."""
     first = next(iter(inspect.signature(model.forward).parameters.values()), None)

@@ -36,6 +36,7 @@ class Observations:
     called: set[str] = field(default_factory=set)
     weight_read: set[str] = field(default_factory=set)
     weight_changed: set[str] = field(default_factory=set)
+    writes: bool = False  # whether the model wrote to any tensor of its own
     batches: int = 0
     non_finite_rows: int = 0
     notes: list[str] = field(default_factory=list)
@@ -51,6 +52,7 @@ class Observations:
         self.called |= other.called
         self.weight_read |= other.weight_read
         self.weight_changed |= other.weight_changed
+        self.writes |= other.writes
         self.batches += other.batches
         self.non_finite_rows += other.non_finite_rows
 
@@ -152,6 +154,7 @@ class _Recorder:
 
     def _undo(self, changes: SelfChanges) -> None:
         changed = changes.undo()
+        self._seen.writes |= changes.saw_writes
         self._seen.weight_changed |= {each.name for each in self._candidates if each.linear in changed}
 
     def _before(

@@ -11,12 +11,14 @@ from transformers.quantizers.auto import register_quantization_config
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from torchapprox.nn import LayerConfig
+from torchapprox.nn.config import positive_number
 
 QUANT_METHOD = "torchapprox"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
+_BUDGETS = ("max_kl", "max_error")
 _LAYER_SETTINGS = tuple(setting.name for setting in fields(LayerConfig))
-_SETTINGS = (*_LAYER_SETTINGS, "include", "exclude", "overrides", "fuse")
+_SETTINGS = (*_LAYER_SETTINGS, "include", "exclude", "overrides", "fuse", *_BUDGETS)
 
 
 @register_quantization_config(QUANT_METHOD)
@@ -30,12 +32,16 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         overrides: A glob, and the layer settings that differ for its layers. Where several globs give
             one setting, the longest wins.
         fuse: Whether to also speed up attention and activations, which stay exact.
+        max_kl: A budget for a model with logits: its mean KL from the exact model, in nats a prediction.
+        max_error: A budget for any model: the relative error of its first output.
     """
 
     include: Sequence[str] | None = None
     exclude: Sequence[str] = ()
     overrides: Mapping[str, Any] = field(default_factory=dict)
     fuse: bool = True
+    max_kl: float | None = None
+    max_error: float | None = None
     # What was done to each layer. Only the copy that a patched model keeps in its own config has one.
     _manifest: Any = field(default=None, init=False, repr=False, compare=False)
     quant_method: Any = field(default=QUANT_METHOD, init=False, repr=False)
@@ -55,6 +61,27 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         }
         for glob in self.overrides:
             self._with_overrides([glob])
+        self._check_budget()
+
+    @property
+    def _has_budget(self) -> bool:
+        return self.max_kl is not None or self.max_error is not None
+
+    def _check_budget(self) -> None:
+        if self.max_kl is not None and self.max_error is not None:
+            raise ValueError("give max_kl or max_error, not both")
+        for name in _BUDGETS:
+            if getattr(self, name) is None:
+                continue
+            setattr(self, name, positive_number(name, getattr(self, name)))
+            for settings in (self, *(self._with_overrides([glob]) for glob in self.overrides)):
+                if settings.tol is not None:
+                    raise ValueError(f"give {name} or tol, not both: a budget chooses each layer's precision")
+                if (settings.basis, settings.residue) != ("calibrated", "int8"):
+                    raise ValueError(
+                        f"{name} works with the default layer only: the published layer, with an online basis "
+                        "or a dropped residue, has an error that depends too much on the input to be budgeted"
+                    )
 
     def _for_layer(self, name: str) -> LayerConfig:
         """The settings of the layer called `name`."""
@@ -103,9 +130,9 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         if (method := values.pop("quant_method", QUANT_METHOD)) != QUANT_METHOD:
             raise ValueError(f"this config is for quant_method {method!r}, not {QUANT_METHOD!r}")
         version = values.pop("format_version", FORMAT_VERSION)
-        if type(version) is not int or version != FORMAT_VERSION:
+        if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
             raise ValueError(
-                f"the config has format version {version!r}, and this torchapprox reads version "
+                f"the config has format version {version!r}, and this torchapprox reads up to version "
                 f"{FORMAT_VERSION}: if a newer release wrote it, upgrade torchapprox"
             )
         manifest = values.pop("manifest", None)

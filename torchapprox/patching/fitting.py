@@ -2,9 +2,9 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import astuple, replace
+from dataclasses import astuple, dataclass, field, replace
 
 from accelerate.utils import align_module_device
 from torch import nn
@@ -24,16 +24,32 @@ from torchapprox.patching.weight_readers import code_reads_weight
 _SHARE_OF_TOLERANCE = 0.75
 
 
-def fit(
-    model: nn.Module, candidates: list[Candidate], seen: Observations, progress: bool
-) -> tuple[dict[str, ApproxLinear], dict[str, str]]:
-    """By name, the replacements, and why the other candidates get none. Uses up `seen.statistics`."""
+@dataclass
+class Outcome:
+    """By name, the replacements, and why the other candidates get none."""
+
+    fitted: dict[str, ApproxLinear]
+    left: dict[str, str]
+    notes: list[str]
+    measured: dict[str, float] = field(default_factory=dict)  # the whole model's error, under its name in a report
+    complaint: str = ""  # why nothing was fitted, where the layers' reasons do not say
+
+
+def group_candidates(
+    model: nn.Module, candidates: list[Candidate], seen: Observations
+) -> tuple[list[list[Candidate]], dict[str, str]]:
+    """The layers that are fitted together, and by name why the others are left."""
     left = {each.name: reason for each in candidates if (reason := _reason_to_leave(model, each, seen))}
     groups = _sibling_groups([each for each in candidates if each.name not in left], seen)
     for group in groups:
         if all(member.is_narrow for member in group):
             left |= {member.name: TOO_SMALL for member in group}
-    groups = [group for group in groups if group[0].name not in left]
+    return [group for group in groups if group[0].name not in left], left
+
+
+def fit(model: nn.Module, candidates: list[Candidate], seen: Observations, progress: bool) -> Outcome:
+    """Uses up `seen.statistics`."""
+    groups, left = group_candidates(model, candidates, seen)
     fitted, tied = {}, shared_embeddings(model)
     bar = tqdm(total=len(candidates) - len(left), desc="Fitting", unit=" layers", disable=not progress)
     with bar, _one_warning_of_a_kind():
@@ -41,8 +57,7 @@ def fit(
             statistics, *_ = (seen.statistics.pop(member.name, None) for member in group)
             settings = group[0].settings
             try:
-                head = head_kind(widths(group[0].linear)[1], group[0].linear in tied) if _is_lone_head(group) else ""
-                layers = _fit_group(group, _with_margin(settings, statistics), statistics, head)
+                layers = fit_group(group, _with_margin(settings, statistics), statistics, tied)
             except ToleranceNotMet as miss:
                 gap = f"best {miss.best_error:.2%}, needs {miss.tol:.2%}"
                 left[group[0].name] = f"no setting meets tol={settings.tol:g} ({gap})"
@@ -51,7 +66,7 @@ def fit(
                     set_mark(layer, _calibration_note(member, layer, statistics, seen))
                     fitted[member.name] = layer
             bar.update(len(group))
-    return fitted, left
+    return Outcome(fitted, left, seen.notes)
 
 
 def _reason_to_leave(model: nn.Module, candidate: Candidate, seen: Observations) -> str | None:
@@ -81,24 +96,26 @@ def _sibling_groups(candidates: list[Candidate], seen: Observations) -> list[lis
     return list(groups.values())
 
 
-def _is_lone_head(group: list[Candidate]) -> bool:
-    return len(group) == 1 and group[0].is_head
-
-
 def _with_margin(settings: LayerConfig, statistics: RowStatistics | None) -> LayerConfig:
     if settings.tol is None or statistics is None or settings.basis != "calibrated":
         return settings
     return replace(settings, tol=_SHARE_OF_TOLERANCE * settings.tol)
 
 
-def _fit_group(
-    group: list[Candidate], settings: LayerConfig, statistics: RowStatistics | None, head: str
+def fit_group(
+    group: list[Candidate],
+    settings: LayerConfig,
+    statistics: RowStatistics | None,
+    tied: Container[nn.Module],
+    bounded: bool = True,
 ) -> list[ApproxLinear]:
+    first = group[0]
+    head = head_kind(widths(first.linear)[1], first.linear in tied) if first.is_head and len(group) == 1 else ""
     with ExitStack() as stack:
         for member in group:
             stack.enter_context(align_module_device(member.linear))  # offloaded weights come in for this long
         try:
-            return ApproxLinear._fitted([each.linear for each in group], settings, statistics, head)
+            return ApproxLinear._fitted([each.linear for each in group], settings, statistics, head, bounded)
         except ToleranceNotMet:
             raise
         except ValueError as error:

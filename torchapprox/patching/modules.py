@@ -37,6 +37,15 @@ def set_notes(model: nn.Module, notes: list[str], exact_work: list[str]) -> None
     vars(model).update(_torchapprox_notes=notes, _torchapprox_exact_work=[*exact_work_of(model), *exact_work])
 
 
+def measured_of(model: nn.Module) -> dict[str, float]:
+    """The error that a budget measured on the whole of `model`, under its name in a report."""
+    return dict(vars(model).get("_torchapprox_measured", {}))
+
+
+def set_measured(model: nn.Module, measured: dict[str, float]) -> None:
+    vars(model)["_torchapprox_measured"] = measured
+
+
 def _gather_lines(model: nn.Module, attribute: str) -> list[str]:
     return list(dict.fromkeys(line for module in model.modules() for line in vars(module).get(attribute, ())))
 

@@ -56,6 +56,10 @@ class SelfChanges(TorchDispatchMode):
                     self._copies[key] = storage, None if tensor.is_meta else storage.clone()
         return operator(*args, **kwargs)
 
+    @property
+    def saw_writes(self) -> bool:
+        return bool(self._copies)
+
     def undo(self) -> set[nn.Module]:
         """Puts the state back. Returns the modules whose weight had changed."""
         changed = set()

@@ -7,10 +7,10 @@ from torch import nn
 
 from torchapprox.blocks.fusion import block_lines
 from torchapprox.nn import ApproxLinear
-from torchapprox.nn.marks import mark_of
+from torchapprox.nn.marks import mark_of, share_of
 from torchapprox.nn.origin import tied_weight
 from torchapprox.patching.batches import as_batches
-from torchapprox.patching.modules import LINEAR_TYPES, exact_work_of, notes_of, widths
+from torchapprox.patching.modules import LINEAR_TYPES, exact_work_of, measured_of, notes_of, widths
 from torchapprox.patching.selection import adapter_layers
 from torchapprox.reporting.measuring import Measurements, measure
 
@@ -33,6 +33,7 @@ class LayerReport:
     seconds: float | None = None  # these three come from the inputs given to `report`
     exact_seconds: float | None = None
     input_error: float | None = None
+    share: float | None = None  # of the whole model's KL or squared error, where a budget measured it
 
 
 @dataclass
@@ -43,7 +44,7 @@ class Report:
     notes: list[str] = field(default_factory=list)
     seconds: float | None = None
     exact_seconds: float | None = None
-    output_error: float | None = None
+    output_error: float | None = None  # this and `kl` come from the inputs given to `report`, or from a budget
     kl: float | None = None  # mean, in nats, from the exact model's distributions
     parameters: int | None = None  # as the dense model counts them
 
@@ -98,6 +99,8 @@ def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None)
     ]
     result = Report(layers, notes_of(model) + block_lines(model) + exact_work_of(model))
     result.parameters = _count_parameters(model)
+    measured = measured_of(model)
+    result.kl, result.output_error = measured.get("kl"), measured.get("output_error")
     if inputs is not None:
         _add_measurements(result, measure(model, as_batches(inputs, "inputs"), exact))
     return result
@@ -134,6 +137,7 @@ def describe(name: str, module: nn.Module) -> LayerReport:
         rank=module.rank,
         error=module.error,
         error_source=module.error_source,
+        share=share_of(module),
     )
 
 
@@ -148,8 +152,8 @@ def _add_measurements(result: Report, found: Measurements) -> None:
         if layer.replaced and layer.seconds is None:
             layer.note = "; ".join(filter(None, [layer.note, "not called on these inputs"]))
     result.seconds, result.exact_seconds = found.seconds[""], found.exact_seconds.get("")
-    result.output_error = errors.get("")
-    result.kl = found.kl
+    if "" in errors:
+        result.output_error, result.kl = errors[""], found.kl
 
 
 def _cells(layer: LayerReport) -> dict[str, str]:
@@ -164,6 +168,7 @@ def _cells(layer: LayerReport) -> dict[str, str]:
         "MB": shown(layer.bytes, ".2f", 1e-6),
         "error": shown(layer.error, ".2%"),
         "measured on": layer.error_source or "",
+        "share": shown(layer.share, ".1%"),
         "on inputs": shown(layer.input_error, ".2%"),
         "ms": shown(layer.seconds, ".2f", 1e3),
         "exact ms": shown(layer.exact_seconds, ".2f", 1e3),

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchapprox.nn import ApproxLinear
-from torchapprox.patching.batches import Padding, evaluating, run
+from torchapprox.patching.batches import Padding, evaluating, main_output, run
 from torchapprox.patching.experts import stacked_experts, unstacking
 from torchapprox.patching.modules import LINEAR_TYPES, widths
 
@@ -162,8 +162,8 @@ def _compare(
             stack.enter_context(
                 original.register_forward_hook(partial(compare_layer, name), with_kwargs=True)
             )
-        key, theirs = _main_output(run(exact, batch))
-    ours, theirs = padding.real_rows(_main_output(output)[1]), padding.real_rows(theirs)
+        key, theirs = main_output(run(exact, batch))
+    ours, theirs = padding.real_rows(main_output(output)[1]), padding.real_rows(theirs)
     found.errors[""].add(ours, theirs)
     if key == "logits" and theirs.shape[-1] > 1:
         for our_rows, their_rows in _in_pieces(ours, theirs):
@@ -171,17 +171,3 @@ def _compare(
             terms = target.exp() * (target - our_rows.log_softmax(-1))
             found.kl_sum += float(terms.masked_fill(target.isneginf(), 0).sum())
         found.distributions += len(theirs)
-
-
-def _main_output(output: Any) -> tuple[Any, Tensor]:
-    """The model's logits or embeddings, or else the first real tensor that is not a scalar loss."""
-    if isinstance(output, Tensor):
-        return None, torch.atleast_1d(output)
-    values = dict(output) if isinstance(output, Mapping) else {}
-    if isinstance(output, list | tuple):
-        values = dict(enumerate(output))
-    for key in ("logits", "sentence_embedding", "last_hidden_state", *values):
-        value = values.get(key)
-        if isinstance(value, Tensor) and value.is_floating_point() and value.ndim:
-            return key, value
-    raise TypeError(f"the model returns a {type(output).__name__} with no real tensor to compare")

@@ -1,0 +1,143 @@
+"""What a budget is fitted and checked on: small pieces of the user's batches, or the model's own text."""
+
+import heapq
+import random
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from torchapprox.patching.batches import language_models, random_tokens
+from torchapprox.patching.modules import running_device
+
+ROWS = 6144  # fitted and checked together
+FEWEST_TOKENS = 1024  # a language model that is given fewer adds its own
+_PIECE_ROWS, _LONGEST_TEXT = 256, 512  # these bound the backward pass's memory
+_FEWEST_PIECES = 12  # of one batch, where it has the examples: the check judges by their spread
+_PATCHES = 200  # about the rows that an image or a sound becomes
+_SAMPLED_LENGTH = 256
+_CACHE_SHARE, _SMALLEST_CACHE = 0.3, 512 << 20  # what sampling may hold, of the float32 model's bytes
+
+
+@dataclass
+class Piece:
+    batch: Any
+    rows: int
+
+
+def _tensors(batch: Any) -> list[Tensor]:
+    values = batch.values() if isinstance(batch, Mapping) else batch if isinstance(batch, list | tuple) else [batch]
+    return [value for value in values if isinstance(value, Tensor) and value.ndim]
+
+
+def _taken(batch: Any, index: Any) -> Any:
+    """A copy, so that a piece does not keep its whole batch alive."""
+    if isinstance(batch, Mapping):
+        return {name: _taken(value, index) if isinstance(value, Tensor) else value for name, value in batch.items()}
+    if isinstance(batch, list | tuple):
+        return tuple(_taken(value, index) if isinstance(value, Tensor) else value for value in batch)
+    return batch[index].detach().clone() if batch.ndim else batch
+
+
+def _cropped(batch: Any) -> Any:
+    """The start of one long example that is all tokens."""
+    tensors = _tensors(batch)
+    if any(each.ndim != 2 or each.shape != tensors[0].shape or each.is_floating_point() for each in tensors):
+        return batch
+    mask = batch.get("attention_mask") if isinstance(batch, Mapping) else None
+    start = int(mask[0].ne(0).int().argmax()) if isinstance(mask, Tensor) else 0
+    return _taken(batch, (slice(None), slice(start, start + _LONGEST_TEXT)))
+
+
+def _split(batch: Any) -> Iterator[Piece]:
+    """Examples lie along the first dimension, where all of a batch's tensors agree on its size."""
+    if not (tensors := _tensors(batch)):
+        yield Piece(batch, 1)
+        return
+    first, count = tensors[0], len(tensors[0])
+    if not first.is_floating_point():
+        rows = first[:1].numel()
+    else:
+        rows = 1 if first.ndim < 2 else first.shape[1:-1].numel() if first.ndim < 4 else _PATCHES
+    if first.ndim < 2 or any(len(each) != count for each in tensors):
+        yield Piece(batch, count * rows)
+        return
+    step = max(1, min(_PIECE_ROWS // max(rows, 1), count // _FEWEST_PIECES))
+    for start in range(0, count, step):
+        piece = _taken(batch, slice(start, start + step))
+        if rows > _LONGEST_TEXT:
+            piece = _cropped(piece)
+        kept = _tensors(piece)[0]
+        yield Piece(piece, len(kept) * rows if kept.is_floating_point() else kept.numel())
+
+
+def given_pieces(batches: Iterable[Any], seed: int) -> list[Piece]:
+    """A seeded sample from the whole stream, of about `ROWS` rows, in random order."""
+    chance, rows = random.Random(seed), 0
+    kept: list[tuple[float, int, Piece]] = []
+    for index, piece in enumerate(piece for batch in batches for piece in _split(batch)):
+        heapq.heappush(kept, (chance.random(), index, piece))
+        rows += piece.rows
+        while len(kept) > _FEWEST_PIECES and rows - kept[0][2].rows >= ROWS:
+            rows -= heapq.heappop(kept)[2].rows
+    if not kept:
+        raise ValueError("calibration holds no batches (a generator can be used only once)")
+    return [piece for *_, piece in sorted(kept)]
+
+
+def text_sampler(model: nn.Module) -> Any:
+    """The causal language model that `model` is or wraps, if any."""
+    found = language_models(model)
+    if len(found) != 1 or not found[0].can_generate() or found[0].config.is_encoder_decoder:
+        return None
+    config = found[0].config.get_text_config()
+    # BERT's kin have a causal head too, which attends both ways unless the config says otherwise.
+    return found[0] if getattr(config, "is_decoder", True) or not hasattr(config, "add_cross_attention") else None
+
+
+def sampled_pieces(model: Any, seed: int, progress: bool) -> list[Piece]:
+    """Text drawn from the model's own predictions. Each begins with a random token, so that they differ."""
+    from transformers import GenerationConfig
+
+    config = model.config.get_text_config()
+    drawn = next(random_tokens(model, _SAMPLED_LENGTH, seed + 1))["input_ids"][0]
+    length, device = len(drawn), running_device(model)
+    count = -(-ROWS // length)
+    starts = drawn.repeat(-(-count // length))[:count, None].to(device)
+    cache_bytes = 8 * length * getattr(config, "num_hidden_layers", 1) * getattr(config, "hidden_size", 1)
+    allowed = max(_SMALLEST_CACHE, _CACHE_SHARE * 4 * sum(map(torch.numel, model.parameters())))
+    rounds = -(-count // max(1, int(allowed // cache_bytes)))
+    texts = []
+    bar = tqdm(total=count * (length - 1), desc="Sampling", unit=" tokens", disable=not progress)
+    own, model.generation_config = model.generation_config, GenerationConfig()  # no penalties, and no end token
+    try:
+        draw = _Draw(torch.Generator().manual_seed(seed), bar)
+        for some in starts.chunk(rounds):
+            options = {"max_new_tokens": length - 1, "do_sample": False, "logits_processor": [draw], "use_cache": True}
+            texts += model.generate(some, attention_mask=torch.ones_like(some), pad_token_id=0, **options).split(1)
+    finally:
+        model.generation_config = own
+        bar.close()
+    return [Piece(_as_batch(model, text.clone()), length) for text in texts]
+
+
+def _as_batch(model: Any, ids: Tensor) -> dict[str, Any]:
+    template = next(random_tokens(model, 1, 0))
+    return template | {name: value for name, value in (("input_ids", ids), ("attention_mask", torch.ones_like(ids))) if name in template}
+
+
+class _Draw:
+    """Makes greedy decoding sample, from a generator of its own: the user's random state stays as it was."""
+
+    def __init__(self, generator: torch.Generator, bar: tqdm) -> None:
+        self._generator, self._bar = generator, bar
+
+    def __call__(self, ids: Tensor, scores: Tensor) -> Tensor:
+        cumulative = scores.softmax(-1).cumsum(-1)
+        place = torch.rand(len(scores), 1, generator=self._generator, device="cpu").to(cumulative)
+        token = torch.searchsorted(cumulative, place * cumulative[:, -1:]).clamp_(max=scores.shape[1] - 1)
+        self._bar.update(len(scores))
+        return torch.zeros_like(scores).scatter_(1, token, 1.0)

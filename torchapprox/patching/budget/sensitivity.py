@@ -1,0 +1,184 @@
+"""One backward pass tells what an error in each layer would cost the whole model.
+
+With g the gradient of `ModelError.gradient` at a layer's output, an error δ there costs E[(g·δ)²], and the
+layers' costs add. Each row keeps the length of its own g. The directions of g are pooled in a sketch, which
+makes the estimate steady enough to choose between two roundings of one layer.
+"""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from torchapprox.nn import ApproxLinear, RowStatistics
+from torchapprox.nn.building import source_weight
+from torchapprox.patching.budget.errors import Divergence
+from torchapprox.patching.budget.inputs import Piece
+from torchapprox.patching.budget.running import Runner
+from torchapprox.patching.modules import widths
+from torchapprox.patching.selection import Candidate
+
+_GRADIENT_ROWS = 96
+_PRINCIPAL_ROWS = 512
+_ROWS_SHARE, _FEWEST_BYTES = 0.15, 320 << 20  # what the kept rows may take, of the float32 model's bytes
+_TRIAL_EVERY = 4  # one piece in so many is kept from the fit, to try the roundings on
+_MOST_TRIAL_ROWS = 512
+_ROWS_AT_ONCE = 128
+IMPORTANCE = 0.5
+
+
+@dataclass
+class _Rows:
+    values: list[Tensor] = field(default_factory=list)  # (rows, in), bfloat16
+    weights: list[Tensor] = field(default_factory=list)  # (rows, members): ‖g‖² over the chance to be kept
+
+    def joined(self) -> tuple[Tensor, Tensor]:
+        return torch.cat(self.values).float(), torch.cat(self.weights)
+
+
+class Sensitivity:
+    """Of the layers that read one input."""
+
+    def __init__(self, members: list[Candidate], by_logits: bool) -> None:
+        self.members = members
+        # An output head's error depends on which logits it falls on, so its rows are scored directly.
+        self._by_logits = by_logits
+        self.calls = 0  # rows that passed, kept or not
+        self._fitted, self._trial = _Rows(), _Rows()
+        self._energies = torch.zeros(len(members), dtype=torch.float64, device="cpu")
+        self._sketches = [
+            torch.zeros(_GRADIENT_ROWS, 0 if by_logits else widths(each.linear)[1], dtype=torch.float32, device="cpu")
+            for each in members
+        ]
+        self._pending: dict[int, tuple[Tensor, Tensor]] = {}
+
+    @property
+    def is_measured(self) -> bool:
+        return bool(self._fitted.values or self._trial.values)
+
+    def watch(self, member: int, values: Tensor, output: Tensor, generator: torch.Generator) -> Any:
+        """Returns what takes the gradient at this output."""
+        rows = output.shape[:-1].numel()
+        if id(values) not in self._pending:
+            self._pending[id(values)] = values, torch.zeros(rows, len(self.members), dtype=torch.float32, device="cpu")
+        return partial(self._take, member, self._pending[id(values)][1], generator)
+
+    def _take(self, member: int, weights: Tensor, generator: torch.Generator, gradient: Tensor) -> None:
+        gradient = gradient.detach().reshape(len(weights), -1).to("cpu", torch.float32)
+        if self._by_logits:
+            weights[:, member] = gradient.any(1)
+            return
+        gradient = gradient.nan_to_num(0, 0, 0)
+        weights[:, member] += gradient.square().sum(1)
+        places = torch.randint(_GRADIENT_ROWS, (len(weights),), generator=generator, device="cpu")
+        signs = torch.randint(2, (len(weights), 1), generator=generator, device="cpu") * 2 - 1
+        self._sketches[member].index_add_(0, places, gradient * signs)
+
+    def keep(self, share: float, for_trial: bool, generator: torch.Generator) -> None:
+        """Ends a piece. Keeps about `share` of its rows, those with large gradients sooner."""
+        for values, weights in self._pending.values():
+            values = values.detach().reshape(len(weights), -1).to("cpu", torch.bfloat16)
+            weights[~values.abs().amax(1).isfinite()] = 0
+            self.calls += len(weights)
+            self._energies += weights.sum(0)
+            lengths = weights.sum(1).sqrt()
+            chances = (lengths * (share / lengths.mean())).clamp(max=1) if share < 1 else lengths.sign()
+            kept = torch.rand(len(lengths), generator=generator, device="cpu") < chances
+            if kept.any():
+                rows = self._trial if for_trial else self._fitted
+                rows.values.append(values[kept])
+                rows.weights.append(weights[kept] / chances[kept, None])
+        self._pending.clear()
+
+    def statistics(self, generic: RowStatistics | None) -> RowStatistics:
+        """For fitting: the rows as much as they matter, beside the `generic` ones of plain calibration."""
+        rows, weights = (self._fitted if self._fitted.values else self._trial).joined()
+        found = RowStatistics(rows.shape[1], self.members[0].settings.seed)
+        found.damping = DAMPING
+        found.held_out = (self._trial.values or self._fitted.values)[0][:64].float()
+        importance = weights.sum(1, keepdim=True) ** IMPORTANCE
+        rows *= (importance / importance.mean()).sqrt()
+        found.count, found.energy = len(rows), rows.norm(dim=0).double().square()
+        found.sketch = _principal(rows, found.seed)
+        if generic is not None and generic.count and GENERIC:
+            scale = GENERIC * found.count / generic.count
+            found.energy += generic.energy * scale
+            found.sketch = torch.cat([found.sketch, generic.sketch * scale**0.5])
+        if not self._by_logits:
+            found.gradients = self._sketches
+        return found
+
+    def cost(self, member: int, layer: ApproxLinear) -> float:
+        """The sum that `layer` would add, in that member's place, over all the pieces."""
+        rows, weights = (self._trial if self._trial.values else self._fitted).joined()
+        step = -(-len(rows) // _MOST_TRIAL_ROWS) if self._by_logits else 1
+        rows, weights = rows[::step], weights[::step, member]
+        source: Any = self.members[member].linear
+        weight = source_weight(source)
+        bias = None if source.bias is None else source.bias.detach().float()
+        sketch, summed = self._sketches[member].to(weight), 0.0
+        for some, their_weights in zip(rows.split(_ROWS_AT_ONCE), weights.split(_ROWS_AT_ONCE), strict=True):
+            some = some.to(weight)
+            ours, exact = layer.forward(some), nn.functional.linear(some, weight, bias)
+            if self._by_logits:
+                error = Divergence()
+                remembered = error.remember(exact, torch.Generator().manual_seed(0))
+                summed += error.summed(ours, *remembered) * float(their_weights.mean())
+            else:
+                along = ((ours - exact) @ sketch.T / sketch.norm().clamp(min=1e-30)).square().sum(1)
+                summed += float(along.cpu() @ their_weights)
+        return summed * float(self._energies[member]) / max(float(weights.sum()), 1e-30)
+
+
+GENERIC = 0.25
+DAMPING = 0.7
+
+
+def _principal(rows: Tensor, seed: int) -> Tensor:
+    """Few rows with nearly the same second moments."""
+    if len(rows) <= _PRINCIPAL_ROWS:
+        return rows
+    generator = torch.Generator().manual_seed(seed)
+    directions = torch.randn(rows.shape[1], _PRINCIPAL_ROWS, generator=generator, dtype=rows.dtype, device="cpu")
+    levels = rows.norm(dim=0)
+    directions /= levels.clamp(min=float(levels.median()) + 1e-30)[:, None]  # or a few loud channels lead
+    return torch.linalg.qr(rows @ directions).Q.T @ rows
+
+
+def measure(runner: Runner, groups: list[Sensitivity], pieces: list[Piece], seed: int, progress: bool) -> float:
+    """Fills `groups`, inside `runner.exact()`. Returns the size that their costs are to be divided by."""
+    generator, size = torch.Generator().manual_seed(seed), 0.0
+    allowed = max(_FEWEST_BYTES, _ROWS_SHARE * 4 * sum(map(torch.numel, runner.model.parameters())))
+    # The gradient of this zero passes through every layer's output, and is stored on nothing.
+    anchor = torch.zeros((), device="cpu", requires_grad=True)
+
+    def watch(group: Sensitivity, member: int, layer: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
+        take = group.watch(member, args[0] if args else next(iter(kwargs.values())), output, generator)
+        output = output if output.requires_grad else output + anchor
+        if output.requires_grad:
+            output.register_hook(take)
+        else:  # the model turns gradients off itself, so each layer's relative error has to stand in
+            take(torch.randn(output.shape, generator=generator, device="cpu") / output.norm().cpu().clamp(min=1e-30))
+        return output
+
+    with ExitStack() as hooks:
+        for group in groups:
+            for member, candidate in enumerate(group.members):
+                hook = partial(watch, group, member)
+                hooks.enter_context(candidate.linear.register_forward_hook(hook, with_kwargs=True, prepend=True))
+        for index, piece in enumerate(tqdm(pieces, desc="Measuring", unit=" pieces", disable=not progress)):
+            with torch.enable_grad():
+                rows = runner.rows(piece.batch)
+            size += runner.error.size(rows.detach())
+            if rows.requires_grad:
+                torch.autograd.grad(rows, anchor, runner.error.gradient(rows.detach(), generator), allow_unused=True)
+            del rows
+            held = sum(2 * values.numel() for group in groups for values, _ in group._pending.values())
+            share = allowed * piece.rows / sum(each.rows for each in pieces) / max(held, 1)
+            for group in groups:
+                group.keep(share, index % _TRIAL_EVERY == _TRIAL_EVERY - 1, generator)
+    return size

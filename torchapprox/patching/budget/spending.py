@@ -1,0 +1,68 @@
+"""The ways to make a layer more exact, what each costs in time, and the cheapest mix that meets a cost."""
+
+import itertools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from torchapprox import ops
+
+# An int8 multiply-add's time, as a share of a float32 one's. Only AVX2 has a slower kernel for wide codes.
+_INT8_TIME, _WIDE_AVX2_TIME = 1 / 3, 0.6
+MORE_DIRECTIONS = 64
+
+
+class Setting(NamedTuple):
+    rank: int
+    bounded: bool
+
+    def time(self, in_features: int, out_features: int, siblings: int) -> float:
+        """For one row, in float32 multiply-adds."""
+        each = _WIDE_AVX2_TIME if not self.bounded and ops.kernel_name() == "avx2" else _INT8_TIME
+        return each * in_features * out_features + self.rank * (2 * in_features / siblings + out_features)
+
+
+class Choice(NamedTuple):
+    time: float
+    cost: float
+    setting: Setting | None  # None for the exact layer
+
+
+def finer_settings(rank: int, in_features: int) -> list[Setting]:
+    more = max(rank, min(MORE_DIRECTIONS, in_features // 8))
+    return list(dict.fromkeys([Setting(more, True), Setting(more, False), Setting(rank, False)]))[more == rank :]
+
+
+def _worthwhile(choices: list[Choice]) -> list[Choice]:
+    """The lower convex hull, quickest first: each step along it buys less for its time than the last."""
+    hull: list[Choice] = []
+    for choice in sorted(choices, key=lambda each: each[:2]):
+        if hull and choice.cost >= hull[-1].cost:
+            continue
+        while len(hull) > 1 and _gain(hull[-2], hull[-1]) <= _gain(hull[-1], choice):
+            hull.pop()
+        hull.append(choice)
+    return hull
+
+
+def _gain(before: Choice, after: Choice) -> float:
+    return (before.cost - after.cost) / (after.time - before.time)
+
+
+def cheapest(choices: Mapping[str, list[Choice]], allowed: float) -> dict[str, Choice]:
+    """One choice for each layer, whose costs sum to at most `allowed`. Each list has one that costs nothing."""
+    hulls = {name: _worthwhile(each) for name, each in choices.items()}
+    plan = {name: hull[0] for name, hull in hulls.items()}
+    steps = [(_gain(*pair), name, pair[1]) for name, hull in hulls.items() for pair in itertools.pairwise(hull)]
+    excess, taken = sum(choice.cost for choice in plan.values()) - allowed, []
+    for _, name, choice in sorted(steps, key=lambda step: -step[0]):
+        if excess <= 0 < allowed:
+            break
+        taken.append((name, plan[name], choice))
+        excess -= plan[name].cost - choice.cost
+        plan[name] = choice
+    # A large last step, such as the head's, can make smaller ones before it needless.
+    for name, before, choice in reversed(taken):
+        if allowed > 0 and plan[name] is choice and excess + before.cost - choice.cost <= 0:
+            excess += before.cost - choice.cost
+            plan[name] = before
+    return plan
