@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import peft
 import pytest
 import torch
 from safetensors.torch import load_file
@@ -38,6 +39,12 @@ def test_a_state_dict_loads_although_more_layers_are_replaced_now(kit, kind, mon
     assert len(kit.replaced(model)) > sum(key.endswith(".header") for key in state)
     model.eval().load_state_dict(state)
     assert error(kit, model, kind) < 0.005
+
+
+def test_an_adapter_whose_file_holds_codes_loads(kit):
+    base = AutoModelForCausalLM.from_pretrained(RELEASED / "adapter" / "base")
+    model = peft.PeftModel.from_pretrained(base, RELEASED / "adapter")
+    assert error(kit, model, "adapter", RELEASED / "adapter") < 0.02
 
 
 def test_a_checkpoint_whose_codes_transformers_joined_loads(kit):

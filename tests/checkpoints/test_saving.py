@@ -125,6 +125,10 @@ def test_a_loaded_model_answers_in_a_forked_child(kit, tmp_path):
     assert kit.python("-c", textwrap.dedent(program), tmp_path).strip() == "0"
 
 
+def test_a_loaded_model_runs_its_blocks_natively(kit, native_kernel, tmp_path):
+    assert "blocks: 2 of 2 run natively" in ta.report(reloaded(kit.patched(), tmp_path)).notes
+
+
 def test_a_saved_model_keeps_its_tied_head_for_adapters_and_unpatch(kit, tmp_path):
     kit.patched().save_pretrained(tmp_path)
     model = AutoModelForCausalLM.from_pretrained(tmp_path).dequantize()

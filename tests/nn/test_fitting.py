@@ -92,6 +92,16 @@ def test_siblings_prepare_once_and_notice_changes(native_kernel, dense, monkeypa
             assert torch.equal(second(rows), torch.cat([second(some) for some in rows.split(10)]))
 
 
+def test_siblings_notice_rows_that_changed_places(native_kernel, dense):
+    first, second = ApproxLinear.from_siblings([dense, nn.Linear(256, 70, bias=False)])
+    with torch.inference_mode():
+        rows, pair = torch.randn(30, 256), torch.randn(2, 256)
+        rows[:4] = pair[[0, 1, 1, 0]]
+        second(rows)
+        rows[:4] = pair[[1, 0, 0, 1]]  # the same sum, and the same sum weighted by position
+        assert error(first, dense, rows) < 0.02
+
+
 def test_a_tighter_tolerance_buys_a_dearer_layer():
     dense = nn.Linear(512, 512, bias=False)
     layers = [ApproxLinear.from_linear(dense, ApproxConfig(tol=tol)) for tol in (0.02, 0.0115, 0.0095)]

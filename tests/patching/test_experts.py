@@ -52,6 +52,14 @@ def test_experts_that_are_left_keep_their_very_parameters(kit):
     assert (left.note, left.bytes) == ("excluded by '*.experts.*'", 2 * 3 * 256 * 320 * 4)
 
 
+def test_the_report_measures_each_expert_against_its_stack(kit):
+    exact = kit.model("mixtral")
+    result = ta.report(kit.patched("mixtral"), [kit.tokens()], exact)
+    errors = [layer.input_error for layer in result.replaced if "experts" in layer.name]
+    assert len(errors) == 4 and 0 < min(errors) <= max(errors) < 0.02
+    assert experts_of(exact).down_proj.shape == (2, 256, 320)
+
+
 def test_a_failed_patch_leaves_the_stacks(kit):
     model = kit.model("mixtral")
     experts, kind = experts_of(model), type(experts_of(model))

@@ -53,4 +53,5 @@ def test_trained_gpt2_is_resident_in_under_four_fifths_of_stocks_memory(kit):
             print(psutil.Process().memory_info().rss)
     """
     stock, patched = map(int, kit.python("-c", textwrap.dedent(program)).split())
+    print(f"{patched / 1e6:,.0f} MB against {stock / 1e6:,.0f} MB")
     assert patched < 0.8 * stock

@@ -113,6 +113,25 @@ def test_a_layer_that_is_asked_to_train_gets_the_dense_gradient(kit, ask, tmp_pa
     assert torch.equal(kit.output(AutoModelForCausalLM.from_pretrained(tmp_path)), kit.output(model))
 
 
+def test_thawing_a_part_trains_all_of_it_and_its_block_follows_the_weights(kit):
+    model, dense = kit.patched("llama"), kit.model("llama")
+    kit.output(model)
+    for each in (model, dense):
+        each.requires_grad_(False).model.layers[0].mlp.requires_grad_(True)
+        each.model.layers[0].mlp.up_proj.weight.data.neg_()
+    assert trainable(model) == trainable(dense)
+    assert len(kit.replaced(model)) == 5
+    assert kit.error(kit.output(model), kit.output(dense)) < 0.03
+
+
+def test_an_adapter_that_trains_a_copy_of_its_target_gets_a_dense_one(kit):
+    dense, patched = (
+        peft.get_peft_model(base("llama"), peft.LNTuningConfig(target_modules=["q_proj"]))
+        for base in (kit.model, kit.patched)
+    )
+    assert trainable(patched) == trainable(dense) != {}
+
+
 def test_freezing_changes_no_layer_and_a_new_embedding_can_be_tied(kit):
     model = kit.patched()
     model.lm_head.requires_grad_(False)

@@ -1,5 +1,6 @@
 """Let a patched model load the state of one in which other layers were replaced."""
 
+import re
 from contextlib import ExitStack
 from typing import Any
 
@@ -11,6 +12,7 @@ from torchapprox.nn import ApproxLinear
 from torchapprox.nn.building import stores_transposed
 from torchapprox.nn.header import Header
 from torchapprox.nn.origin import make_dense, origin_of, tied_weight
+from torchapprox.nn.schemes import scheme_for
 from torchapprox.patching.experts import (
     Unstacked,
     restack,
@@ -35,6 +37,7 @@ def follow_loaded_states(model: nn.Module) -> None:
 
 @torch.inference_mode(False)
 def _follow_state(model: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+    _rebuild_adapter_copies(model, state, prefix)
     own = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
     headers = {key.removesuffix(".header"): value for key, value in own.items() if key.endswith(".header")}
     modules = list(model.named_modules())
@@ -45,6 +48,24 @@ def _follow_state(model: nn.Module, state: dict[str, Any], prefix: str, *rest: A
     _replace_as_saved(model, headers)
     for name, module in modules:
         _make_dense_as_saved(module, own, f"{name}." if name else "")
+
+
+def _rebuild_adapter_copies(model: nn.Module, state: dict[str, Any], prefix: str) -> None:
+    """Release 0.1.0 left PEFT's `modules_to_save` replaced, so its adapter files hold their codes.
+
+    PEFT has renamed the keys that its copy has now, the weight and the bias, and not the others.
+    """
+    for key in [key for key in state if ".modules_to_save." in key and key.endswith(".weight")]:
+        saved = re.sub(r"\.modules_to_save\.[^.]+", "", key).removesuffix("weight")
+        if f"{saved}header" in state and state[key].ndim == 1:
+            header = Header.from_tensor(state.pop(f"{saved}header"))
+            scheme = scheme_for(header)
+            if missing := [name for name in scheme.spec() if saved + name not in state]:
+                raise ValueError(f"the adapter lacks {saved}{missing[0]}")
+            tensors = {name: state.pop(saved + name) for name in scheme.spec()}
+            scheme.adopt(tensors)
+            copy = model.get_submodule(key.removeprefix(prefix).removesuffix(".weight"))
+            state[key] = scheme.dense(tensors).T if stores_transposed(type(copy)) else scheme.dense(tensors)
 
 
 def _is_plain(module: nn.Module) -> bool:

@@ -64,7 +64,8 @@ def _on_registration(parent: nn.Module, name: str, child: nn.Module | None) -> N
         return
     if not any(kind.__module__.startswith("peft.") for kind in type(parent).__mro__):
         return
-    if name == "original_module":  # modules_to_save and trainable tokens
+    # modules_to_save, trainable tokens and LN tuning each train a copy.
+    if name == "original_module" or type(parent).__name__ == "LNTuningLayer":
         make_all_dense(child, TO_TRAIN)
     elif name == "base_layer":
         # An adapter's file holds the whole of a head that it targets.
