@@ -22,7 +22,7 @@ def main() -> None:
         ("Trials", args.trials),
         *((f"Route: {route}", count) for route, count in summary.routes.most_common()),
         ("Warned", summary.warned),
-        ("Warned, with an error under half of tol", len(summary.needless_warnings)),
+        ("Warned, with an error under half of a tol over 1e-15", len(summary.needless_warnings)),
         ("Missed in silence", len(summary.silent_misses)),
         ("Largest error / tol on an approximate route", f"{summary.closest:.2f}"),
     ]

@@ -17,12 +17,15 @@ from torch import Tensor
 from studies.paper.matrices import SYNTHETIC, make_pair
 from torchapprox import decompose, matmul
 from torchapprox.decompositions.registry import TRUNCATIONS
-from torchapprox.products import costs, routes
+from torchapprox.products import costs, multiply, routes
+from torchapprox.products.batches import batched_product
+from torchapprox.products.outcome import Outcome
 
 Factors = tuple[Tensor, Tensor]
 
 _KINDS = [*SYNTHETIC, "student", "lognormal", "low rank", "banded", "outlier", "circulant"]
 _DTYPES = [torch.float32] * 7 + [torch.bfloat16, torch.float16, torch.float64]
+_TIGHTEST_CONFIRMED = 1e-15  # below this, double precision's rounding lies within the check's margin
 _HAS_LONG_DOUBLE = np.finfo(np.longdouble).eps < np.finfo(np.float64).eps
 
 
@@ -145,20 +148,21 @@ class Summary:
 def run(seeds: Iterable[int]) -> Summary:
     summary = Summary()
     for seed in seeds:
-        route, share, warned = trial(seed)
+        route, error, tol, warned = trial(seed)
+        share = error / tol
         summary.routes[route] += 1
         summary.warned += warned
         if share > 1 and not warned:
             summary.silent_misses.append(seed)
-        if share < 0.5 and warned:
+        if share < 0.5 and warned and tol > _TIGHTEST_CONFIRMED:
             summary.needless_warnings.append(seed)
         if route != "exact" and not warned:
             summary.closest = max(summary.closest, share)
     return summary
 
 
-def trial(seed: int) -> tuple[str, float, bool]:
-    """The route, the true error over the tolerance, and whether a warning came."""
+def trial(seed: int) -> tuple[str, float, float, bool]:
+    """The route, the true error, the tolerance, and whether a warning came."""
     torch.manual_seed(seed)
     chance = random.Random(seed)
     a, b = _factors(chance)
@@ -178,8 +182,18 @@ def trial(seed: int) -> tuple[str, float, bool]:
             contexts.enter_context(priced_as_large())
         caught = contexts.enter_context(warnings.catch_warnings(record=True))
         warnings.simplefilter("always")
-        # Asking for the estimate makes the check more precise, so the result comes from a call that does not.
+
+        # Asking for `info` makes the check more precise, so the route is read from inside.
+        spy = contexts.enter_context(mock.patch.object(multiply, "batched_product", _Recorded()))
         product = matmul(*operands, tol=tol, method=method, seed=seed)
-        warned = any("tol=" in str(warning.message) for warning in caught)
-        route = matmul(*operands, tol=tol, method=method, seed=seed, return_info=True)[1].route
-    return route, true_error(a, b, product, tol) / tol, warned
+    warned = any("tol=" in str(warning.message) for warning in caught)
+    return spy.route, true_error(a, b, product, tol), tol, warned
+
+
+class _Recorded:
+    route = ""
+
+    def __call__(self, *arguments: Any) -> Outcome:
+        outcome = batched_product(*arguments)
+        self.route = Counter(info.route for info in outcome.infos).most_common()[0][0]
+        return outcome

@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -97,7 +98,7 @@ def test_a_lower_precision_for_torchs_products_is_not_trusted(monkeypatch):
     def as_with_bfloat16_units(x, y):
         return exact(x.bfloat16().float(), y.bfloat16().float()) if x.dtype == torch.float32 else exact(x, y)
 
-    monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "bf16")
+    monkeypatch.setattr(type(torch.backends.mkldnn), "matmul", SimpleNamespace(fp32_precision="bf16"))
     monkeypatch.setattr(torch.Tensor, "__matmul__", as_with_bfloat16_units)
     assert errors(a, b, ta.matmul(a, b, tol=1e-4)).max() <= 1e-4 < errors(a, b, a @ b).min()
 
