@@ -91,7 +91,8 @@ def compare(
         models = {EXACT: exact}
         for name in tqdm(names[start : start + at_once], "patching", disable=not shown, leave=False):
             models[name] = patch(shallow_copy(exact), configs[name])
-        passes = {name: partial(encode if encoder else prefill, model) for name, model in models.items()}
+        forward: Any = encode if encoder else prefill
+        passes = {name: partial(forward, model) for name, model in models.items()}
         for workload, batches in workloads.items():
             scores = score_models(models, batches, progress=shown) if scored and not encoder else {}
             gaps = _summed(partial(deviations, passes), batches, shown) if scored and encoder else {}

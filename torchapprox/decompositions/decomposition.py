@@ -109,7 +109,8 @@ class Decomposition:
 
     @property
     def _side(self) -> Side:
-        return getattr(self._fit, "side", "right")  # only a transform of one dimension depends on it
+        side: Side = getattr(self._fit, "side", "right")  # only a transform of one dimension depends on it
+        return side
 
     def _components_times(self, exponent: int, least: torch.dtype = torch.float32) -> dict[str, Tensor]:
         if self._fit is None:

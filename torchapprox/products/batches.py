@@ -45,7 +45,7 @@ def batched_product(a: Tensor, b: Tensor, parts: Parts, request: Request) -> Out
     else:
         outcome = outcome or Outcome.exact(a.new_empty(count, rows, columns), np.zeros(count))
         lefts, rights = _operands(a, parts[0], batch), _operands(b, parts[1], batch)
-        for index in np.flatnonzero(doubtful):
+        for index in np.flatnonzero(doubtful).tolist():
             outcome.amend(np.array([index]), request.answer(Pair(lefts(index), rights(index))))
     return replace(outcome, result=outcome.result.view(*batch, rows, columns))
 

@@ -43,7 +43,7 @@ def _rounds_its_operands(tensor: Tensor) -> bool:
 
 def small_products(a: Tensor, b: Tensor, tol: float, measure: bool) -> tuple[Outcome, Mask]:
     """`a @ b`, and which of its matrices are still in doubt. `measure` needs tiny matrices."""
-    dtype, shape = a.dtype, (*a.shape[-2:], b.shape[-1])
+    dtype, shape = a.dtype, (a.shape[-2], a.shape[-1], b.shape[-1])
     working = torch.promote_types(dtype, torch.float32)
     left, right = a.to(working), b.to(working)
     wide = left @ right
@@ -63,8 +63,8 @@ def small_products(a: Tensor, b: Tensor, tol: float, measure: bool) -> tuple[Out
         step = _ENTRIES_AT_ONCE // _entries(shape)
         for start in range(0, len(indices), step):
             some = indices[start : start + step]
-            picked = [_pick(tensor, result.shape[:-2], some) for tensor in (a, b, result)]
-            measured, doubtful[some] = _measured(*picked, tol=tol)
+            lefts, rights, results = (_pick(tensor, result.shape[:-2], some) for tensor in (a, b, result))
+            measured, doubtful[some] = _measured(lefts, rights, results, tol)
             outcome.amend(some, measured)
     return outcome, doubtful
 

@@ -56,7 +56,7 @@ def read_column(records: Iterable[Record], wanted: str | None, source: str) -> C
 
 def _flattened(record: Record) -> Record:
     """A field inside another is named with a dot."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in record.items():
         if isinstance(value, Mapping):
             flat |= {f"{key}.{inner}": cell for inner, cell in _flattened(value).items()}
