@@ -13,7 +13,10 @@ def test_feedback_moves_the_error_off_the_rows_and_keeps_the_bounds(bounded):
     def error(codes, scales, rows):
         return ((codes * scales[:, None] - weight) @ rows.T).norm()
 
-    nearest, fed = round_channels(weight, bounded), Feedback(torch.randn(128, 24) @ mixing, 1).round(weight, bounded)
+    nearest, fed = (
+        round_channels(weight, bounded),
+        Feedback(torch.randn(128, 24) @ mixing, 1).round(weight, bounded),
+    )
     assert error(*fed, fresh) < 0.6 * error(*nearest, fresh)
     assert error(*fed, torch.eye(512)) < 1.1 * error(*nearest, torch.eye(512))
     assert fed[0].min() >= -127 and (keeps_bounds(fed[0]) or not bounded)

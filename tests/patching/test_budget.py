@@ -49,7 +49,9 @@ def stack():
 
 def snapshot(model):
     tensors = [(name, each.dtype, each.requires_grad, each.grad) for name, each in model.named_parameters()]
-    modules = [(type(each), each.training, len(each._forward_hooks), set(vars(each))) for each in model.modules()]
+    modules = [
+        (type(each), each.training, len(each._forward_hooks), set(vars(each))) for each in model.modules()
+    ]
     return tensors, modules, model.config._attn_implementation, model.generation_config.to_dict()
 
 
@@ -65,7 +67,7 @@ def test_a_language_model_keeps_half_its_default_kl_with_no_data(kit, native_ker
     assert limit / 4 < result.kl < limit
     assert sum(layer.share for layer in result.replaced) == pytest.approx(1)
     assert any(layer.note.startswith("exact, to meet max_kl=") for layer in result.left)
-    assert "that the model sampled" in str(result) and "share" in str(result)
+    assert "sampled and invented text" in str(result) and "share" in str(result)
     assert not any("on the modules" in note and "none of its layers" not in note for note in result.notes)
     assert all(each.grad is None and each.requires_grad for each in model.parameters())
 
@@ -76,6 +78,15 @@ def test_precision_goes_where_the_error_counts(kit):
     assert kit.replaced(model) == ["middle"]
     fresh = torch.randn(512, 256)
     assert ta.report(model).output_error == pytest.approx(kit.error(model(fresh), exact(fresh)), rel=0.1)
+
+
+def test_wide_codes_are_chosen_where_they_take_no_time(kit, monkeypatch):
+    monkeypatch.setattr("torchapprox.patching.budget.spending.ops.kernel_name", lambda: "avx512")
+    exact, rows = stack(), torch.randn(1536, 256)
+    loose = ta.report(ta.patch(copy.deepcopy(exact), ta.ApproxConfig(max_error=0.5), rows)).output_error
+    model = ta.patch(copy.deepcopy(exact), ta.ApproxConfig(max_error=0.98 * loose), rows)
+    assert len(kit.replaced(model)) == 3 and "wide codes" in kit.notes(model).values()
+    assert kit.error(model(-rows), exact(-rows)) < 0.98 * loose
 
 
 def test_a_share_is_what_the_layer_alone_costs(kit):
@@ -93,7 +104,9 @@ def test_max_error_is_kept_on_fresh_inputs(kit, kind):
     def batch():
         given = kit.inputs(kind).items()
         return {
-            name: torch.randn(24, *each.shape[1:]) if each.is_floating_point() else torch.randint(3, 320, (48, 24))
+            name: torch.randn(24, *each.shape[1:])
+            if each.is_floating_point()
+            else torch.randint(3, 320, (48, 24))
             for name, each in given
         }
 
@@ -125,7 +138,11 @@ def test_a_model_that_turns_gradients_off_still_meets_its_budget(kit):
 def test_padding_counts_for_nothing(kit):
     ids, mask = kit.tokens(48, 32), torch.arange(32).expand(48, -1) < 20
     found = [
-        ta.report(ta.patch(kit.model("bert"), ta.ApproxConfig(max_kl=1.0), {"input_ids": each, "attention_mask": mask})).kl
+        ta.report(
+            ta.patch(
+                kit.model("bert"), ta.ApproxConfig(max_kl=1.0), {"input_ids": each, "attention_mask": mask}
+            )
+        ).kl
         for each in (ids, ids * mask)
     ]
     assert found[0] == pytest.approx(found[1], rel=1e-3)
@@ -174,7 +191,10 @@ def test_a_checkpoint_keeps_its_budget_and_what_was_measured(kit, tmp_path):
         ({"max_error": 0.01, "overrides": {"*": {"tol": 0.01}}}, "max_error or tol"),
         ({"max_kl": 0.001, "basis": "online"}, "published layer"),
         ({"max_error": 0.01, "residue": "drop"}, "published layer"),
-        *(({"max_kl": value}, "max_kl must be a positive") for value in (0, -1, math.nan, math.inf, True, "1")),
+        *(
+            ({"max_kl": value}, "max_kl must be a positive")
+            for value in (0, -1, math.nan, math.inf, True, "1")
+        ),
     ],
 )
 def test_a_config_that_makes_no_sense_is_refused(settings, words):
@@ -192,6 +212,8 @@ def test_what_cannot_be_measured_is_refused(kit):
         ta.patch(stack(), ta.ApproxConfig(max_error=0.01), torch.randn(1, 256))
     with pytest.raises(ValueError, match="not finite"):
         ta.patch(stack(), ta.ApproxConfig(max_error=0.01), torch.full((64, 256), math.nan))
+    with pytest.raises(ValueError, match="for one layer use tol"):
+        ta.ApproxLinear.from_linear(nn.Linear(8, 8), ta.ApproxConfig(max_error=0.01))
     with pytest.raises(ValueError, match="already patched"):
         ta.patch(kit.patched(), ta.ApproxConfig(max_kl=0.01))
 
@@ -219,7 +241,9 @@ def test_a_long_stream_is_sampled_from_end_to_end_in_short_pieces():
     st.integers(0, 20),
 )
 def test_the_plan_meets_its_cost_within_one_step_of_the_quickest(layers, allowed):
-    choices = {str(i): [Choice(10, 0, None), *(Choice(*each, None) for each in own)] for i, own in enumerate(layers)}
+    choices = {
+        str(i): [Choice(10, 0, None), *(Choice(*each, None) for each in own)] for i, own in enumerate(layers)
+    }
     plan = cheapest(choices, allowed).values()
     plans = [each for each in itertools.product(*choices.values()) if sum(c.cost for c in each) <= allowed]
     assert sum(choice.cost for choice in plan) <= allowed

@@ -64,6 +64,10 @@ def standard_configs(sizes: Sequence[float], method: str = "svd") -> dict[str, A
     }
 
 
+def budget_configs(setting: str, limits: Sequence[float] | None) -> dict[str, ApproxConfig]:
+    return {f"{setting}={limit:g}": ApproxConfig.from_dict({setting: limit}) for limit in limits or ()}
+
+
 def compare(
     exact: Any,
     configs: Mapping[str, ApproxConfig],
@@ -73,12 +77,14 @@ def compare(
     *,
     scored: bool = True,
     decode: int | None = None,
+    calibration: Sequence[torch.Tensor] | None = None,
     warmup: int = 1,
     progress: bool = True,
 ) -> dict[str, list[Run]]:
     """For each workload, time every model on its first batch and score them on all its batches.
 
-    With `decode`, that many greedy steps after the start of the first window are timed too.
+    With `decode`, that many greedy steps after the start of the first window are timed too. `calibration` is for
+    the configs that have a budget.
 
     Under a launcher the processes share the scoring. Only the first takes timings, while the others wait,
     and only it gets runs back.
@@ -90,7 +96,9 @@ def compare(
     for start in range(0, len(names), at_once):
         models = {EXACT: exact}
         for name in tqdm(names[start : start + at_once], "patching", disable=not shown, leave=False):
-            models[name] = patch(shallow_copy(exact), configs[name])
+            slow = configs[name]._has_budget
+            given = calibration if slow else None
+            models[name] = patch(shallow_copy(exact), configs[name], given, progress=shown and slow)
         forward: Any = encode if encoder else prefill
         passes = {name: partial(forward, model) for name, model in models.items()}
         for workload, batches in workloads.items():

@@ -11,8 +11,11 @@ _COLUMNS = 3
 GREY, BLUE, _ORANGE = "#6b7280", "#1d4ed8", "#c2410c"
 
 
-def plot_runs(panels: Mapping[str, Sequence[Run]], path: Path) -> None:
-    """One panel for each title and thread count: error against latency, or latency alone if unscored."""
+def plot_runs(panels: Mapping[str, Sequence[Run]], path: Path, by_kl: bool = False) -> None:
+    """One panel for each title and thread count: error against latency, or latency alone if unscored.
+
+    A language model's error is its perplexity, or with `by_kl` its KL, which tells budgets apart.
+    """
     groups = {
         f"{title}\n{count} thread{'s' * (count > 1)}": [run for run in runs if run.threads == count]
         for title, runs in panels.items()
@@ -28,6 +31,8 @@ def plot_runs(panels: Mapping[str, Sequence[Run]], path: Path) -> None:
             continue
         perplexities = [run.score.perplexity for run in runs if run.score]
         errors = [100 * run.deviation.error for run in runs if run.deviation]
+        if by_kl and perplexities:
+            errors, perplexities = [run.score.kl for run in runs if run.score], []
         for run, height, colour in zip(runs, perplexities or errors, colours, strict=True):
             point = (run.timing.median, height)
             spread = [[point[0] - run.timing.low], [run.timing.high - point[0]]]
@@ -35,7 +40,7 @@ def plot_runs(panels: Mapping[str, Sequence[Run]], path: Path) -> None:
             axis.annotate(run.name, point, xytext=(0, 7), textcoords="offset points", ha="center", fontsize=8)
         axis.margins(0.15)
         axis.set_xlim(left=0)
-        axis.set_ylabel("output error, %" if errors else "perplexity")
+        axis.set_ylabel("perplexity" if perplexities else "KL, nats" if runs[0].score else "output error, %")
         if errors:
             continue
         finite = [value for value in perplexities if math.isfinite(value)] or [1.0]

@@ -52,7 +52,11 @@ def convert(
     with tempfile.TemporaryDirectory(prefix=f".{out.name}-", dir=out.parent) as scratch:
         staged = Path(scratch, "model")
         staged.mkdir()
-        offload = {"device_map": "auto", "max_memory": {"cpu": RESIDENT_BYTES}, "offload_folder": Path(scratch, "offload")}
+        offload = {
+            "device_map": "auto",
+            "max_memory": {"cpu": RESIDENT_BYTES},
+            "offload_folder": Path(scratch, "offload"),
+        }
         if config._has_budget:  # its backward pass needs every weight at once
             offload = {}
         with _silenced("accelerate.big_modeling"):  # it warns of the offloading that is asked for here

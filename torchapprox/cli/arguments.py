@@ -86,5 +86,12 @@ def add_text_format(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--encoding", metavar="NAME", help="the file's code page, such as cp1252")
 
 
+def add_budgets(parser: argparse.ArgumentParser, **options: Any) -> None:
+    either = parser.add_mutually_exclusive_group()
+    options |= {"type": positive_number, "metavar": "X"}
+    either.add_argument("--max-kl", **options, help="a budget: the mean KL from the exact model, in nats")
+    either.add_argument("--max-error", **options, help="a budget: the relative error of the model's output")
+
+
 def add_output_format(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=["text", "json"], default="text", help="default: text")

@@ -9,11 +9,12 @@ from typing import Any
 import torch
 
 from torchapprox.bench import limits, machine, models, processes
-from torchapprox.bench.compare import compare, decodings_table, runs_table, standard_configs
+from torchapprox.bench.compare import budget_configs, compare, decodings_table, runs_table, standard_configs
 from torchapprox.bench.decoding import PROMPT_TOKENS
 from torchapprox.bench.tradeoff import plot_runs
 from torchapprox.cli import arguments as types
 from torchapprox.decompositions.registry import TRUNCATIONS
+from torchapprox.patching.budget.inputs import ROWS
 from torchapprox.text import (
     Text,
     builtin_text,
@@ -61,18 +62,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--s", type=types.positive_number, **several, help="add the published layer with s*log2(n) components"
     )
     add("--method", choices=list(TRUNCATIONS), help="the decomposition for --s (default: svd)")
+    types.add_budgets(parser, nargs="+", action="extend")
+    add("--calibration", type=Path, metavar="FILE", help="text for the budgets to fit and check on")
     add("--json", type=types.output_file, metavar="FILE", help="write the results")
-    add(
-        "--plot", type=types.plot_file, metavar="FILE", help="draw perplexity or output error against latency"
-    )
+    add("--plot", type=types.plot_file, metavar="FILE", help="draw the error against latency")
 
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.method and not arguments.s:
         raise ValueError("--method needs --s, which sets the number of components")
     types.refuse_overwriting(arguments.text or arguments.dataset, arguments.json, arguments.plot)
+    types.refuse_overwriting(arguments.calibration, arguments.json, arguments.plot)
     configs = standard_configs(arguments.s or [], arguments.method or "svd")
-    text, batches = _batches(arguments, models.load_config(arguments.model))
+    configs |= budget_configs("max_kl", arguments.max_kl) | budget_configs("max_error", arguments.max_error)
+    model_config = models.load_config(arguments.model)
+    text, batches = _batches(arguments, model_config)
+    calibration = _calibration(arguments, model_config, batches[0].shape[1])
 
     with processes.joined() as group:
         threads = sorted(set(arguments.threads or [torch.get_num_threads()]))
@@ -86,9 +91,8 @@ def run(arguments: argparse.Namespace) -> None:
         if group.index == 0:
             print(_describe(protocol), flush=True)
         workloads = {text.name: batches}
-        runs = compare(exact, configs, workloads, threads, arguments.rounds, decode=arguments.decode)[
-            text.name
-        ]
+        options = {"decode": arguments.decode, "calibration": calibration}
+        runs = compare(exact, configs, workloads, threads, arguments.rounds, **options)[text.name]
         if group.index > 0:
             return
 
@@ -106,7 +110,9 @@ def run(arguments: argparse.Namespace) -> None:
         results = {"runs": data, "protocol": protocol, **machine.describe(), "warnings": warnings}
         arguments.json.write_text(json.dumps(results, indent=2) + "\n", encoding="utf-8")
     if arguments.plot:
-        plot_runs({arguments.model: runs}, arguments.plot)
+        plot_runs(
+            {arguments.model: runs}, arguments.plot, by_kl=bool(arguments.max_kl or arguments.max_error)
+        )
 
 
 def _text(arguments: argparse.Namespace, tokenizer: Any) -> Text:
@@ -139,6 +145,25 @@ def _batches(arguments: argparse.Namespace, config: Any) -> tuple[Text, list[tor
     if max(int(window.max()) for window in windows) >= config.get_text_config().vocab_size:
         raise ValueError(f"the tokenizer of {arguments.model} gives tokens that the model does not have")
     return text, stack_windows(windows, arguments.batch)
+
+
+def _calibration(arguments: argparse.Namespace, config: Any, context: int) -> list[torch.Tensor] | None:
+    """For the budgets. An encoder cannot sample its own text, so it gets the end of the built-in one."""
+    encoder = models.is_encoder(config)
+    if arguments.max_kl and encoder:
+        raise ValueError(f"{arguments.model} is run as an encoder, which has no logits: use --max-error")
+    if not (arguments.max_kl or arguments.max_error):
+        if arguments.calibration:
+            raise ValueError("--calibration needs --max-kl or --max-error")
+        return None
+    if not (arguments.calibration or encoder):
+        return None
+    tokenizer, count = models.load_tokenizer(arguments.model), -(-ROWS // context)
+    if arguments.calibration is None:
+        return [each[None] for each in read_passages(builtin_text(), tokenizer, context, None)[-count:]]
+    text = file_text(arguments.calibration, None, None, tokenizer)
+    read = read_passages if encoder else read_windows
+    return [each[None] for each in read(text, tokenizer, context, count, shrink=True)]
 
 
 def _protocol(

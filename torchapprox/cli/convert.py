@@ -23,9 +23,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--tol", type=types.positive_number, metavar="X", help="the most relative error that a layer may have"
     )
+    types.add_budgets(parser)
     add("--include", nargs="+", action="extend", metavar="GLOB", help="replace only these layers")
     add("--exclude", nargs="+", action="extend", metavar="GLOB", help="leave these layers exact")
-    add("--calibration", type=Path, metavar="FILE", help="text to calibrate on (default: random tokens)")
+    add(
+        "--calibration",
+        type=Path,
+        metavar="FILE",
+        help="text to calibrate on (default: random tokens, or the model's own)",
+    )
     types.add_text_format(parser)
     add(
         "--context",
@@ -39,7 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from torchapprox.checkpoints.convert import convert
 
-    settings = {name: value for name in ("tol", "include", "exclude") if (value := getattr(arguments, name))}
+    names = ("tol", "include", "exclude", "max_kl", "max_error")
+    settings = {name: value for name in names if (value := getattr(arguments, name))}
     config = ApproxConfig(**settings)
     calibration = _calibration(arguments)
     report = convert(arguments.model, arguments.out, config, calibration, overwrite=arguments.overwrite)

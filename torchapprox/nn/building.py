@@ -83,11 +83,19 @@ def _fit_and_measure(
 
 
 def build(
-    sources: Sequence[nn.Module], config: LayerConfig | None, calibration: Tensor | RowStatistics | None, head: str = "", bounded: bool = True
+    sources: Sequence[nn.Module],
+    config: LayerConfig | None,
+    calibration: Tensor | RowStatistics | None,
+    head: str = "",
+    bounded: bool = True,
 ) -> list[tuple[Header, State]]:
     """`head` is one of `header.HEADS`. Codes that are not `bounded` are finer, and slower on AVX2."""
     if config is not None and not isinstance(config, LayerConfig):
         raise TypeError(f"config must be an ApproxConfig, not {type(config).__name__}")
+    if getattr(config, "_has_budget", False):
+        raise ValueError(
+            "max_kl and max_error are budgets for a whole model, in patch: for one layer use tol"
+        )
     config = layer_settings(config or LayerConfig())
     weights = [source_weight(source) for source in sources]
     if len({(weight.shape[1], weight.device) for weight in weights}) != 1:
@@ -101,7 +109,9 @@ def build(
     )
 
     if fixed and config.residue == "int8":
-        wanted = dataclasses.replace(wanted, mixed=len(scale_shape(in_features, mixed=True)) == 2, head=head, bounded=bounded)
+        wanted = dataclasses.replace(
+            wanted, mixed=len(scale_shape(in_features, mixed=True)) == 2, head=head, bounded=bounded
+        )
 
     best_error = math.inf
     with torch.no_grad(), without_autocast(weights[0]):

@@ -34,7 +34,9 @@ class Basis(NamedTuple):
 
 def channel_blocks(weight: Tensor) -> tuple[Tensor, ...]:
     """An (out, in) weight in whole panels of output channels, few enough to stay in cache."""
-    return weight.split(layout.round_up(max(_FEWEST_CHANNELS, _ELEMENTS_AT_ONCE // weight.shape[1]), layout.PANEL))
+    return weight.split(
+        layout.round_up(max(_FEWEST_CHANNELS, _ELEMENTS_AT_ONCE // weight.shape[1]), layout.PANEL)
+    )
 
 
 def _levels(energy: Tensor) -> Tensor:
@@ -152,7 +154,9 @@ def second_term(weight: Tensor, rounded: layout.RoundedWeight) -> tuple[Tensor, 
             codes=rounded.codes[panels],
             scales=rounded.scales.view(-1, layout.PANEL)[panels].flatten(),
         )
-        block_codes, block_scales = round_channels(block - dense_weight(part, *block.shape[::-1]), bounded=False)
+        block_codes, block_scales = round_channels(
+            block - dense_weight(part, *block.shape[::-1]), bounded=False
+        )
         codes.append(block_codes)
         scales.append(block_scales)
         start += len(block)

@@ -18,7 +18,12 @@ _ROWS_AT_ONCE = 128  # bounds the gathered weights
 
 
 def refine(
-    logits: Tensor, rows: Tensor, count: int, table: Tensor, scales: Tensor | None = None, bias: Tensor | None = None
+    logits: Tensor,
+    rows: Tensor,
+    count: int,
+    table: Tensor,
+    scales: Tensor | None = None,
+    bias: Tensor | None = None,
 ) -> Tensor:
     """The (..., out) logits of (..., in) rows, with the `count` largest of each made more exact. It may be in place.
 
@@ -38,7 +43,9 @@ def refine(
         parts = [(rows, tokens)]
         if not torch.compiler.is_compiling():
             parts = list(zip(rows.split(_ROWS_AT_ONCE), tokens.split(_ROWS_AT_ONCE), strict=True))
-        products = torch.cat([(table.detach()[at].float() @ some.float()[..., None])[..., 0] for some, at in parts])
+        products = torch.cat(
+            [(table.detach()[at].float() @ some.float()[..., None])[..., 0] for some, at in parts]
+        )
         if scales is not None:
             exact = values + products * scales[tokens]
         else:

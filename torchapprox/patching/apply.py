@@ -77,7 +77,9 @@ def _replace_layers(model: nn.Module, config: ApproxConfig, batches: Any, progre
     if candidates and config._has_budget:
         outcome = fit_within_budget(model, candidates, config, batches, progress)
     elif candidates:
-        outcome = fit(model, candidates, calibrate(model, candidates, batches, config.seed, progress), progress)
+        outcome = fit(
+            model, candidates, calibrate(model, candidates, batches, config.seed, progress), progress
+        )
     left |= outcome.left
     if outcome.fitted:
         with ExitStack() as undo:
@@ -125,5 +127,7 @@ def finish(model: nn.Module, config: ApproxConfig) -> None:
 def _why_nothing(model: nn.Module, left: dict[str, str], complaint: str) -> str:
     if holds_replacements(model):
         return "patch replaced no layer: the model is already patched, and its layers keep their settings"
-    reasons = complaint or "; ".join(list(dict.fromkeys(left.values()))[:3]) or "the model has no linear layers"
+    reasons = (
+        complaint or "; ".join(list(dict.fromkeys(left.values()))[:3]) or "the model has no linear layers"
+    )
     return f"patch replaced no layer: {reasons}"

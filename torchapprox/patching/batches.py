@@ -78,10 +78,10 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 def language_models(model: nn.Module) -> list[PreTrainedModel]:
     """The transformers models in `model` that take token ids."""
-    return [part for part in outermost_pretrained(model) if _vocabulary_size(part)]
+    return [part for part in outermost_pretrained(model) if vocabulary_size(part)]
 
 
-def _vocabulary_size(model: PreTrainedModel) -> int:
+def vocabulary_size(model: PreTrainedModel) -> int:
     if model.main_input_name != "input_ids":
         return 0
     try:
@@ -103,7 +103,7 @@ def random_tokens(model: PreTrainedModel, count: int, seed: int) -> Iterator[dic
     def draw() -> Tensor:
         # Tokenizers number frequent tokens first, so half of the ids are log-uniform, as in text.
         place, kind = torch.rand(2, 1, length, generator=generator, dtype=torch.float64, device="cpu")
-        size = _vocabulary_size(model)
+        size = vocabulary_size(model)
         return torch.where(kind < 0.5, size**place - 1, size * place).long()
 
     for _ in range(-(-count // length)):

@@ -31,7 +31,9 @@ class Outcome:
     fitted: dict[str, ApproxLinear]
     left: dict[str, str]
     notes: list[str]
-    measured: dict[str, float] = field(default_factory=dict)  # the whole model's error, under its name in a report
+    measured: dict[str, float] = field(
+        default_factory=dict
+    )  # the whole model's error, under its name in a report
     complaint: str = ""  # why nothing was fitted, where the layers' reasons do not say
 
 
@@ -110,7 +112,9 @@ def fit_group(
     bounded: bool = True,
 ) -> list[ApproxLinear]:
     first = group[0]
-    head = head_kind(widths(first.linear)[1], first.linear in tied) if first.is_head and len(group) == 1 else ""
+    head = (
+        head_kind(widths(first.linear)[1], first.linear in tied) if first.is_head and len(group) == 1 else ""
+    )
     with ExitStack() as stack:
         for member in group:
             stack.enter_context(align_module_device(member.linear))  # offloaded weights come in for this long

@@ -44,7 +44,9 @@ class Report:
     notes: list[str] = field(default_factory=list)
     seconds: float | None = None
     exact_seconds: float | None = None
-    output_error: float | None = None  # this and `kl` come from the inputs given to `report`, or from a budget
+    output_error: float | None = (
+        None  # this and `kl` come from the inputs given to `report`, or from a budget
+    )
     kl: float | None = None  # mean, in nats, from the exact model's distributions
     parameters: int | None = None  # as the dense model counts them
 

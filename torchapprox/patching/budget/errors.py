@@ -14,7 +14,12 @@ _ROWS_AT_ONCE = 16  # keeps a softmax's temporaries in cache
 
 
 def _signs(like: Tensor, generator: torch.Generator) -> Tensor:
-    return torch.randint(2, like.shape, generator=generator, dtype=torch.int8, device="cpu").to(like).mul_(2).sub_(1)
+    return (
+        torch.randint(2, like.shape, generator=generator, dtype=torch.int8, device="cpu")
+        .to(like)
+        .mul_(2)
+        .sub_(1)
+    )
 
 
 class ModelError(abc.ABC):
@@ -51,7 +56,9 @@ class Divergence(ModelError):
     def output(self, result: Any) -> Tensor:
         key, values = main_output(result)
         if key != "logits" or values.shape[-1] < 2:
-            raise ValueError("max_kl needs a model whose output has `logits` for two classes or more: use max_error")
+            raise ValueError(
+                "max_kl needs a model whose output has `logits` for two classes or more: use max_error"
+            )
         return values
 
     def size(self, exact: Tensor) -> float:
@@ -78,7 +85,9 @@ class Divergence(ModelError):
         if logs.shape[1] > _KEPT:
             cumulative = chances.scatter_(1, tokens, 0).cumsum(-1)
             share = cumulative[:, -1:] / _KEPT
-            places = torch.rand(len(logs), 1, generator=generator, device="cpu") + torch.arange(_KEPT, device="cpu")
+            places = torch.rand(len(logs), 1, generator=generator, device="cpu") + torch.arange(
+                _KEPT, device="cpu"
+            )
             drawn = torch.searchsorted(cumulative, places.to(share) * share).clamp_(max=logs.shape[1] - 1)
             tokens, weights = torch.cat([tokens, drawn], 1), torch.cat([weights, share.expand(-1, _KEPT)], 1)
         return tokens, weights, logs.gather(1, tokens)
@@ -104,7 +113,9 @@ class Deviation(ModelError):
         return _signs(exact, generator)
 
     def remember(self, exact: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
-        columns = torch.randperm(exact.shape[1], generator=generator, device="cpu")[:_WIDEST_KEPT].to(exact.device)
+        columns = torch.randperm(exact.shape[1], generator=generator, device="cpu")[:_WIDEST_KEPT].to(
+            exact.device
+        )
         return columns, exact[:, columns]
 
     def summed(self, approximate: Tensor, *remembered: Tensor) -> float:

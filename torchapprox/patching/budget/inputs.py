@@ -1,6 +1,7 @@
 """What a budget is fitted and checked on: small pieces of the user's batches, or the model's own text."""
 
 import heapq
+import math
 import random
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torchapprox.patching.batches import language_models, random_tokens
+from torchapprox.patching.batches import language_models, random_tokens, vocabulary_size
 from torchapprox.patching.modules import running_device
 
 ROWS = 6144  # fitted and checked together
@@ -20,23 +21,37 @@ _FEWEST_PIECES = 12  # of one batch, where it has the examples: the check judges
 _PATCHES = 200  # about the rows that an image or a sound becomes
 _SAMPLED_LENGTH = 256
 _CACHE_SHARE, _SMALLEST_CACHE = 0.3, 512 << 20  # what sampling may hold, of the float32 model's bytes
+_SAMPLED_SHARE, _INVENTED_SHARE = 5 / 8, 1 / 2  # of ROWS
+_INVENTED_WORDS, _LONGEST_WORD = 30, 4
+_WORD_PIECES = 1 / 192, 1 / 6  # the part of a vocabulary, which is sorted by frequency, that holds them
+GIVEN, SAMPLED, INVENTED = "given", "sampled", "invented"
 
 
 @dataclass
 class Piece:
     batch: Any
     rows: int
+    kind: str = GIVEN
 
 
 def _tensors(batch: Any) -> list[Tensor]:
-    values = batch.values() if isinstance(batch, Mapping) else batch if isinstance(batch, list | tuple) else [batch]
+    values = (
+        batch.values()
+        if isinstance(batch, Mapping)
+        else batch
+        if isinstance(batch, list | tuple)
+        else [batch]
+    )
     return [value for value in values if isinstance(value, Tensor) and value.ndim]
 
 
 def _taken(batch: Any, index: Any) -> Any:
     """A copy, so that a piece does not keep its whole batch alive."""
     if isinstance(batch, Mapping):
-        return {name: _taken(value, index) if isinstance(value, Tensor) else value for name, value in batch.items()}
+        return {
+            name: _taken(value, index) if isinstance(value, Tensor) else value
+            for name, value in batch.items()
+        }
     if isinstance(batch, list | tuple):
         return tuple(_taken(value, index) if isinstance(value, Tensor) else value for value in batch)
     return batch[index].detach().clone() if batch.ndim else batch
@@ -95,7 +110,11 @@ def text_sampler(model: nn.Module) -> Any:
         return None
     config = found[0].config.get_text_config()
     # BERT's kin have a causal head too, which attends both ways unless the config says otherwise.
-    return found[0] if getattr(config, "is_decoder", True) or not hasattr(config, "add_cross_attention") else None
+    return (
+        found[0]
+        if getattr(config, "is_decoder", True) or not hasattr(config, "add_cross_attention")
+        else None
+    )
 
 
 def sampled_pieces(model: Any, seed: int, progress: bool) -> list[Piece]:
@@ -105,28 +124,64 @@ def sampled_pieces(model: Any, seed: int, progress: bool) -> list[Piece]:
     config = model.config.get_text_config()
     drawn = next(random_tokens(model, _SAMPLED_LENGTH, seed + 1))["input_ids"][0]
     length, device = len(drawn), running_device(model)
-    count = -(-ROWS // length)
+    count = math.ceil(_SAMPLED_SHARE * ROWS / length)
     starts = drawn.repeat(-(-count // length))[:count, None].to(device)
     cache_bytes = 8 * length * getattr(config, "num_hidden_layers", 1) * getattr(config, "hidden_size", 1)
     allowed = max(_SMALLEST_CACHE, _CACHE_SHARE * 4 * sum(map(torch.numel, model.parameters())))
     rounds = -(-count // max(1, int(allowed // cache_bytes)))
     texts = []
     bar = tqdm(total=count * (length - 1), desc="Sampling", unit=" tokens", disable=not progress)
-    own, model.generation_config = model.generation_config, GenerationConfig()  # no penalties, and no end token
+    own, model.generation_config = (
+        model.generation_config,
+        GenerationConfig(),
+    )  # no penalties, and no end token
     try:
         draw = _Draw(torch.Generator().manual_seed(seed), bar)
         for some in starts.chunk(rounds):
-            options = {"max_new_tokens": length - 1, "do_sample": False, "logits_processor": [draw], "use_cache": True}
-            texts += model.generate(some, attention_mask=torch.ones_like(some), pad_token_id=0, **options).split(1)
+            options = {
+                "max_new_tokens": length - 1,
+                "do_sample": False,
+                "logits_processor": [draw],
+                "use_cache": True,
+            }
+            texts += model.generate(
+                some, attention_mask=torch.ones_like(some), pad_token_id=0, **options
+            ).split(1)
     finally:
         model.generation_config = own
         bar.close()
-    return [Piece(_as_batch(model, text.clone()), length) for text in texts]
+    return [Piece(_as_batch(model, text.clone()), length, SAMPLED) for text in texts]
+
+
+def invented_pieces(model: Any, seed: int) -> list[Piece]:
+    """Texts in made-up languages, whose few words are random word pieces, repeated by Zipf's law.
+
+    A model that has to guess and copy is two or three times as sensitive as on its own text. So it is in a
+    language that it hardly knows.
+    """
+    length = next(random_tokens(model, _SAMPLED_LENGTH, 0))["input_ids"].shape[1]
+    chance, (low, high), size = random.Random(seed), _WORD_PIECES, vocabulary_size(model)
+    frequencies, pieces = [1 / (rank + 2) for rank in range(_INVENTED_WORDS)], []
+    for _ in range(math.ceil(_INVENTED_SHARE * ROWS / length)):
+        words = [
+            [
+                int(size * low * (high / low) ** chance.random())
+                for _ in range(chance.randint(1, _LONGEST_WORD))
+            ]
+            for _ in frequencies
+        ]
+        ids = [token for word in chance.choices(words, frequencies, k=length) for token in word][:length]
+        pieces.append(Piece(_as_batch(model, torch.tensor([ids], device="cpu")), length, INVENTED))
+    return pieces
 
 
 def _as_batch(model: Any, ids: Tensor) -> dict[str, Any]:
     template = next(random_tokens(model, 1, 0))
-    return template | {name: value for name, value in (("input_ids", ids), ("attention_mask", torch.ones_like(ids))) if name in template}
+    return template | {
+        name: value
+        for name, value in (("input_ids", ids), ("attention_mask", torch.ones_like(ids)))
+        if name in template
+    }
 
 
 class _Draw:

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
-import torch
 from accelerate.utils import has_offloaded_params
-from torch import Tensor, nn
+from torch import nn
 from tqdm.auto import tqdm
 
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import set_mark, set_share
 from torchapprox.nn.origin import Origin, set_origin
 from torchapprox.patching.budget import inputs
+from torchapprox.patching.budget.checks import Checks, unmeasurable
 from torchapprox.patching.budget.errors import Deviation, Divergence, ModelError
 from torchapprox.patching.budget.inputs import Piece
 from torchapprox.patching.budget.running import SHORT_FLOATS, Runner
@@ -21,13 +21,12 @@ from torchapprox.patching.budget.sensitivity import Sensitivity, measure
 from torchapprox.patching.budget.spending import Choice, Setting, cheapest, finer_settings
 from torchapprox.patching.calibration import Observations, calibrate
 from torchapprox.patching.config import ApproxConfig
-from torchapprox.patching.fitting import Outcome, fit_group, group_candidates
+from torchapprox.patching.fitting import Outcome, fit, fit_group, group_candidates
+from torchapprox.patching.memory import trim_heap
 from torchapprox.patching.modules import holds_replacements, widths
 from torchapprox.patching.selection import Candidate
 from torchapprox.patching.ties import shared_embeddings
 
-# The share of the allowed cost that the check must stay within. Real text fares worse than the model's own.
-MARGIN_ON_GIVEN, MARGIN_ON_SAMPLED = 0.9, 0.75
 _CHECKED_EVERY = 3  # one piece in so many is never fitted
 _AIM = 0.95  # just under what would pass
 _CLOSE_ENOUGH = 0.85  # of what would pass: a plan further under it is loosened
@@ -41,10 +40,12 @@ def check_budget(model: nn.Module, config: ApproxConfig, has_batches: bool) -> N
     if holds_replacements(model):
         raise ValueError(f"{name} is measured against the exact model, and this one is already patched")
     if any(map(has_offloaded_params, model.modules())):
-        raise ValueError(f"{name} takes a backward pass, which needs the whole model in memory, not offloaded")
+        raise ValueError(
+            f"{name} takes a backward pass, which needs the whole model in memory, not offloaded"
+        )
     if not has_batches and inputs.text_sampler(model) is None:
         raise ValueError(
-            f"{name} needs calibration= for a {type(model).__name__}: only a causal language model can "
+            f"{name} needs calibration= (--calibration, in a command) for a {type(model).__name__}: only a causal language model can "
             "sample its own inputs"
         )
 
@@ -54,7 +55,11 @@ def _error_of(config: ApproxConfig) -> ModelError:
 
 
 def fit_within_budget(
-    model: nn.Module, candidates: list[Candidate], config: ApproxConfig, batches: Iterable[Any] | None, progress: bool
+    model: nn.Module,
+    candidates: list[Candidate],
+    config: ApproxConfig,
+    batches: Iterable[Any] | None,
+    progress: bool,
 ) -> Outcome:
     """Leaves the model as it is."""
     error = _error_of(config)
@@ -65,60 +70,65 @@ def fit_within_budget(
     first = [each.batch for each in _parted(given)[0][:4]]
     seen = calibrate(model, candidates, None if sampler else first, config.seed, progress)
     if seen.weight_changed:
-        raise ValueError(f"{error.setting} cannot be checked on a model that changes its weights when it runs")
+        raise ValueError(
+            f"{error.setting} cannot be checked on a model that changes its weights when it runs"
+        )
     search = Search(Runner(model, error, seen.writes), config, candidates, seen, progress)
+    if sampler:
+        # The default patch samples several times sooner, and its text is as good.
+        quick = fit(model, candidates, replace(seen, statistics=dict(seen.statistics)), progress).fitted
+        with search.runner.patched(quick, config.fuse):
+            given += inputs.sampled_pieces(sampler, config.seed, progress)
+        given += inputs.invented_pieces(sampler, config.seed)
+        del quick
+        trim_heap()
     with search.runner.exact():
-        if sampler:
-            search.runner.rows({"input_ids": torch.zeros(1, 2, dtype=torch.long)})  # it may have no logits
-        search.observe(given + (inputs.sampled_pieces(sampler, config.seed, progress) if sampler else []))
+        search.observe(given)
+    trim_heap()
     search.price()
     limit = getattr(config, error.setting)
-    plan, cost = search.tighten((MARGIN_ON_SAMPLED if sampler else MARGIN_ON_GIVEN) * limit**error.power)
-    source = "text that the model sampled" if sampler else "the calibration"
+    plan, cost = search.tighten(limit**error.power)
+    source = "sampled and invented text" if sampler else "the calibration"
     return search.outcome(plan, cost ** (1 / error.power), f"{error.setting}={limit:g}", source)
 
 
 def _parted(pieces: list[Piece]) -> tuple[list[Piece], list[Piece]]:
     """Those to fit on, and those to check on."""
-    return [each for index, each in enumerate(pieces) if index % _CHECKED_EVERY != 1], pieces[1::_CHECKED_EVERY]
-
-
-@dataclass
-class _Checked:
-    piece: Piece
-    size: float
-    remembered: tuple[Tensor, ...] = field(repr=False)
+    return [each for index, each in enumerate(pieces) if index % _CHECKED_EVERY != 1], pieces[
+        1::_CHECKED_EVERY
+    ]
 
 
 class Search:
     """Call `observe`, `price` and `tighten` in turn."""
 
     def __init__(
-        self, runner: Runner, config: ApproxConfig, candidates: list[Candidate], seen: Observations, progress: bool
+        self,
+        runner: Runner,
+        config: ApproxConfig,
+        candidates: list[Candidate],
+        seen: Observations,
+        progress: bool,
     ) -> None:
         self.runner, self._config, self._seen, self._progress = runner, config, seen, progress
         groups, self._left = group_candidates(runner.model, candidates, seen)
         by_logits = isinstance(runner.error, Divergence)
-        self._groups = [Sensitivity(each, by_logits and len(each) == 1 and each[0].is_head) for each in groups]
+        self._groups = [
+            Sensitivity(each, by_logits and len(each) == 1 and each[0].is_head) for each in groups
+        ]
         self._embeddings = shared_embeddings(runner.model)
-        self._checked: list[_Checked] = []
+        self._checks = Checks()
         self._layers: dict[tuple[str, Setting], ApproxLinear] = {}
         self._size = 0.0
         self.choices: dict[str, list[Choice]] = {}
 
     def observe(self, pieces: list[Piece]) -> None:
         """Inside `runner.exact()`."""
-        (fitted, checked), error, seed = _parted(pieces), self.runner.error, self._config.seed
-        generator = torch.Generator().manual_seed(seed)
-        for piece in checked:
-            rows = self.runner.rows(piece.batch)
-            if rows.isnan().any() or rows.isposinf().any() or not math.isfinite(error.size(rows)):
-                raise ValueError(f"the exact model's output is not finite, so {error.setting} cannot be checked")
-            if error.size(rows):
-                self._checked.append(_Checked(piece, error.size(rows), error.remember(rows, generator)))
-        self._size = measure(self.runner, self._groups, fitted, seed, self._progress)
-        if not (self._checked and 0 < self._size < math.inf):
-            raise ValueError(f"the exact model's output is empty, zero or not finite, so {error.setting} cannot be checked")
+        fitted, checked = _parted(pieces)
+        self._checks.remember(self.runner, checked, self._config.seed)
+        self._size = measure(self.runner, self._groups, fitted, self._config.seed, self._progress)
+        if not 0 < self._size < math.inf:
+            raise unmeasurable(self.runner.error)
 
     def _fit(self, group: Sensitivity, *settings: Setting) -> Iterable[tuple[Setting, list[ApproxLinear]]]:
         first = group.members[0]
@@ -127,7 +137,9 @@ class Search:
             config = replace(first.settings, k=setting.rank, s=None)
             layers = fit_group(group.members, config, statistics, self._embeddings, setting.bounded)
             for member, layer in zip(group.members, layers, strict=True):
-                set_origin(layer, Origin(embedding=self._embeddings.get(member.linear)))  # a tied head reads it
+                set_origin(
+                    layer, Origin(embedding=self._embeddings.get(member.linear))
+                )  # a tied head reads it
             yield setting, layers
 
     def _price(self, group: Sensitivity, setting: Setting, layers: list[ApproxLinear]) -> None:
@@ -137,7 +149,9 @@ class Search:
             exact = Choice(group.calls * math.prod(widths(member.linear)), 0.0, None)
             choices = self.choices.setdefault(member.name, [exact])
             if math.isfinite(cost):  # a rounded layer gains even where the model of time says otherwise
-                choices.append(Choice(time if len(choices) > 1 else min(time, 0.9 * exact.time), cost, setting))
+                choices.append(
+                    Choice(time if len(choices) > 1 else min(time, 0.9 * exact.time), cost, setting)
+                )
 
     def price(self) -> None:
         """Fits every layer in its quickest setting, and finds what its error costs."""
@@ -152,7 +166,9 @@ class Search:
         self._groups = [group for group in self._groups if group.is_measured]
 
     def _keep(self, group: Sensitivity, setting: Setting, layers: list[ApproxLinear]) -> None:
-        self._layers |= {(member.name, setting): layer for member, layer in zip(group.members, layers, strict=True)}
+        self._layers |= {
+            (member.name, setting): layer for member, layer in zip(group.members, layers, strict=True)
+        }
 
     def _explore(self) -> None:
         """Prices the finer settings, where the cost is dense enough for them to be chosen."""
@@ -167,42 +183,37 @@ class Search:
             remaining -= sums[group][1]
         for group in tqdm(chosen, desc="Refining", unit=" inputs", disable=not self._progress):
             first = group.members[0]
-            for setting, layers in self._fit(group, *finer_settings(_quickest(first).rank, widths(first.linear)[0])):
+            for setting, layers in self._fit(
+                group, *finer_settings(_quickest(first).rank, widths(first.linear)[0])
+            ):
                 self._price(group, setting, layers)
 
     def layers(self, plan: dict[str, Choice]) -> dict[str, ApproxLinear]:
         """Finer roundings were let go once priced, so those in the plan are fitted again."""
         for group in self._groups:
             wanted = [(member.name, plan[member.name].setting) for member in group.members]
-            if missing := {setting for name, setting in wanted if setting and (name, setting) not in self._layers}:
+            if missing := {
+                setting for name, setting in wanted if setting and (name, setting) not in self._layers
+            }:
                 for setting, layers in self._fit(group, *missing):
                     self._keep(group, setting, layers)
         return {name: self._layers[name, choice.setting] for name, choice in plan.items() if choice.setting}
 
     def check(self, plan: dict[str, Choice]) -> tuple[float, float]:
-        """The finished model's cost on the pieces that were not fitted, and that figure's standard error."""
+        """The finished model's cost on the pieces that were not fitted, and what other input should stay under."""
         if not (layers := self.layers(plan)):
             return 0.0, 0.0
-        runner, sums = self.runner, []
-        with runner.patched(layers, self._config.fuse):
-            for each in tqdm(self._checked, desc="Checking", unit=" pieces", disable=not self._progress):
-                sums.append(runner.error.summed(runner.rows(each.piece.batch), *each.remembered))
-        sizes = [each.size for each in self._checked]
-        if not math.isfinite(cost := sum(sums) / sum(sizes)):
-            return math.inf, 0.0
-        if len(sums) < 2:
-            return cost, cost / 2
-        squares = sum((value - cost * size) ** 2 for value, size in zip(sums, sizes, strict=True))
-        return cost, math.sqrt(squares * len(sums) / (len(sums) - 1)) / sum(sizes)
+        with self.runner.patched(layers, self._config.fuse):
+            return self._checks.judge(self.runner, self._progress)
 
     def tighten(self, allowed: float) -> tuple[dict[str, Choice], float]:
-        """The quickest plan tried whose cost is a standard error under `allowed`, and that cost."""
+        """The quickest plan tried that stays under `allowed`, and its cost."""
         best, tried = (cheapest(self.choices, 0), 0.0), []
         plan, explored = cheapest(self.choices, math.inf), False
         for trial in range(_MOST_TRIALS):
-            cost, spread = self.check(plan)
+            cost, found = self.check(plan)
             tried.append(plan)
-            predicted, found = sum(choice.cost for choice in plan.values()), cost + spread
+            predicted = sum(choice.cost for choice in plan.values())
             if found <= allowed and _time(plan) < _time(best[0]):
                 best = plan, cost
             if found <= allowed and (trial == 0 or found >= _CLOSE_ENOUGH * allowed):
@@ -228,8 +239,7 @@ class Search:
         for name, layer in layers.items():
             set_mark(layer, "" if plan[name].setting.bounded else "wide codes")  # type: ignore[union-attr]
             set_share(layer, plan[name].cost / total if total else 1 / len(layers))
-        rows = sum(each.piece.rows for each in self._checked)
-        note = f"Budget {budget}: {error.shown(measured)}, on {rows:,} rows of {source} that were not fitted."
+        note = f"Budget {budget}: {error.shown(measured)}, on {self._checks.rows:,} rows of {source} that were not fitted."
         return Outcome(layers, left, [note], {error.name: measured})
 
 

@@ -28,7 +28,8 @@ _ROWS_SHARE, _FEWEST_BYTES = 0.15, 320 << 20  # what the kept rows may take, of 
 _TRIAL_EVERY = 4  # one piece in so many is kept from the fit, to try the roundings on
 _MOST_TRIAL_ROWS = 512
 _ROWS_AT_ONCE = 128
-IMPORTANCE = 0.5
+_GENERIC_WEIGHT = 0.25  # of a row of plain calibration, which keeps the fit from leaning on one kind of text
+_DAMPING = 0.7
 
 
 @dataclass
@@ -51,7 +52,9 @@ class Sensitivity:
         self._fitted, self._trial = _Rows(), _Rows()
         self._energies = torch.zeros(len(members), dtype=torch.float64, device="cpu")
         self._sketches = [
-            torch.zeros(_GRADIENT_ROWS, 0 if by_logits else widths(each.linear)[1], dtype=torch.float32, device="cpu")
+            torch.zeros(
+                _GRADIENT_ROWS, 0 if by_logits else widths(each.linear)[1], dtype=torch.float32, device="cpu"
+            )
             for each in members
         ]
         self._pending: dict[int, tuple[Tensor, Tensor]] = {}
@@ -64,7 +67,10 @@ class Sensitivity:
         """Returns what takes the gradient at this output."""
         rows = output.shape[:-1].numel()
         if id(values) not in self._pending:
-            self._pending[id(values)] = values, torch.zeros(rows, len(self.members), dtype=torch.float32, device="cpu")
+            self._pending[id(values)] = (
+                values,
+                torch.zeros(rows, len(self.members), dtype=torch.float32, device="cpu"),
+            )
         return partial(self._take, member, self._pending[id(values)][1], generator)
 
     def _take(self, member: int, weights: Tensor, generator: torch.Generator, gradient: Tensor) -> None:
@@ -77,6 +83,11 @@ class Sensitivity:
         places = torch.randint(_GRADIENT_ROWS, (len(weights),), generator=generator, device="cpu")
         signs = torch.randint(2, (len(weights), 1), generator=generator, device="cpu") * 2 - 1
         self._sketches[member].index_add_(0, places, gradient * signs)
+
+    @property
+    def pending_bytes(self) -> int:
+        """What keeping all the rows of this piece would take."""
+        return sum(2 * values.numel() for values, _ in self._pending.values())
 
     def keep(self, share: float, for_trial: bool, generator: torch.Generator) -> None:
         """Ends a piece. Keeps about `share` of its rows, those with large gradients sooner."""
@@ -98,14 +109,14 @@ class Sensitivity:
         """For fitting: the rows as much as they matter, beside the `generic` ones of plain calibration."""
         rows, weights = (self._fitted if self._fitted.values else self._trial).joined()
         found = RowStatistics(rows.shape[1], self.members[0].settings.seed)
-        found.damping = DAMPING
+        found.damping = _DAMPING
         found.held_out = (self._trial.values or self._fitted.values)[0][:64].float()
-        importance = weights.sum(1, keepdim=True) ** IMPORTANCE
+        importance = weights.sum(1, keepdim=True).sqrt()  # the whole of ‖g‖² would let a few rows decide
         rows *= (importance / importance.mean()).sqrt()
         found.count, found.energy = len(rows), rows.norm(dim=0).double().square()
         found.sketch = _principal(rows, found.seed)
-        if generic is not None and generic.count and GENERIC:
-            scale = GENERIC * found.count / generic.count
+        if generic is not None and generic.count:
+            scale = _GENERIC_WEIGHT * found.count / generic.count
             found.energy += generic.energy * scale
             found.sketch = torch.cat([found.sketch, generic.sketch * scale**0.5])
         if not self._by_logits:
@@ -134,50 +145,59 @@ class Sensitivity:
         return summed * float(self._energies[member]) / max(float(weights.sum()), 1e-30)
 
 
-GENERIC = 0.25
-DAMPING = 0.7
-
-
 def _principal(rows: Tensor, seed: int) -> Tensor:
     """Few rows with nearly the same second moments."""
     if len(rows) <= _PRINCIPAL_ROWS:
         return rows
     generator = torch.Generator().manual_seed(seed)
-    directions = torch.randn(rows.shape[1], _PRINCIPAL_ROWS, generator=generator, dtype=rows.dtype, device="cpu")
+    directions = torch.randn(
+        rows.shape[1], _PRINCIPAL_ROWS, generator=generator, dtype=rows.dtype, device="cpu"
+    )
     levels = rows.norm(dim=0)
     directions /= levels.clamp(min=float(levels.median()) + 1e-30)[:, None]  # or a few loud channels lead
     return torch.linalg.qr(rows @ directions).Q.T @ rows
 
 
-def measure(runner: Runner, groups: list[Sensitivity], pieces: list[Piece], seed: int, progress: bool) -> float:
+def measure(
+    runner: Runner, groups: list[Sensitivity], pieces: list[Piece], seed: int, progress: bool
+) -> float:
     """Fills `groups`, inside `runner.exact()`. Returns the size that their costs are to be divided by."""
     generator, size = torch.Generator().manual_seed(seed), 0.0
     allowed = max(_FEWEST_BYTES, _ROWS_SHARE * 4 * sum(map(torch.numel, runner.model.parameters())))
     # The gradient of this zero passes through every layer's output, and is stored on nothing.
     anchor = torch.zeros((), device="cpu", requires_grad=True)
 
-    def watch(group: Sensitivity, member: int, layer: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
+    def watch(
+        group: Sensitivity, member: int, layer: nn.Module, args: Any, kwargs: Any, output: Tensor
+    ) -> Tensor:
         take = group.watch(member, args[0] if args else next(iter(kwargs.values())), output, generator)
         output = output if output.requires_grad else output + anchor
         if output.requires_grad:
             output.register_hook(take)
         else:  # the model turns gradients off itself, so each layer's relative error has to stand in
-            take(torch.randn(output.shape, generator=generator, device="cpu") / output.norm().cpu().clamp(min=1e-30))
+            take(
+                torch.randn(output.shape, generator=generator, device="cpu")
+                / output.norm().cpu().clamp(min=1e-30)
+            )
         return output
 
     with ExitStack() as hooks:
         for group in groups:
             for member, candidate in enumerate(group.members):
                 hook = partial(watch, group, member)
-                hooks.enter_context(candidate.linear.register_forward_hook(hook, with_kwargs=True, prepend=True))
+                hooks.enter_context(
+                    candidate.linear.register_forward_hook(hook, with_kwargs=True, prepend=True)
+                )
         for index, piece in enumerate(tqdm(pieces, desc="Measuring", unit=" pieces", disable=not progress)):
             with torch.enable_grad():
                 rows = runner.rows(piece.batch)
             size += runner.error.size(rows.detach())
             if rows.requires_grad:
-                torch.autograd.grad(rows, anchor, runner.error.gradient(rows.detach(), generator), allow_unused=True)
+                torch.autograd.grad(
+                    rows, anchor, runner.error.gradient(rows.detach(), generator), allow_unused=True
+                )
             del rows
-            held = sum(2 * values.numel() for group in groups for values, _ in group._pending.values())
+            held = sum(group.pending_bytes for group in groups)
             share = allowed * piece.rows / sum(each.rows for each in pieces) / max(held, 1)
             for group in groups:
                 group.keep(share, index % _TRIAL_EVERY == _TRIAL_EVERY - 1, generator)

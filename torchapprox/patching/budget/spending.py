@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from torchapprox import ops
 
-# An int8 multiply-add's time, as a share of a float32 one's. Only AVX2 has a slower kernel for wide codes.
-_INT8_TIME, _WIDE_AVX2_TIME = 1 / 3, 0.6
+_INT8_TIME = 1 / 3  # of a float32 multiply-add's
 MORE_DIRECTIONS = 64
 
 
@@ -17,8 +16,9 @@ class Setting(NamedTuple):
 
     def time(self, in_features: int, out_features: int, siblings: int) -> float:
         """For one row, in float32 multiply-adds."""
-        each = _WIDE_AVX2_TIME if not self.bounded and ops.kernel_name() == "avx2" else _INT8_TIME
-        return each * in_features * out_features + self.rank * (2 * in_features / siblings + out_features)
+        return _INT8_TIME * in_features * out_features + self.rank * (
+            2 * in_features / siblings + out_features
+        )
 
 
 class Choice(NamedTuple):
@@ -29,7 +29,10 @@ class Choice(NamedTuple):
 
 def finer_settings(rank: int, in_features: int) -> list[Setting]:
     more = max(rank, min(MORE_DIRECTIONS, in_features // 8))
-    return list(dict.fromkeys([Setting(more, True), Setting(more, False), Setting(rank, False)]))[more == rank :]
+    settings = [Setting(more, True)] * (more > rank)
+    if ops.kernel_name() != "avx2":  # there wide codes double the time, and the exact layer buys more for it
+        settings += [Setting(each, False) for each in {rank, more}]
+    return settings
 
 
 def _worthwhile(choices: list[Choice]) -> list[Choice]:
@@ -52,7 +55,9 @@ def cheapest(choices: Mapping[str, list[Choice]], allowed: float) -> dict[str, C
     """One choice for each layer, whose costs sum to at most `allowed`. Each list has one that costs nothing."""
     hulls = {name: _worthwhile(each) for name, each in choices.items()}
     plan = {name: hull[0] for name, hull in hulls.items()}
-    steps = [(_gain(*pair), name, pair[1]) for name, hull in hulls.items() for pair in itertools.pairwise(hull)]
+    steps = [
+        (_gain(*pair), name, pair[1]) for name, hull in hulls.items() for pair in itertools.pairwise(hull)
+    ]
     excess, taken = sum(choice.cost for choice in plan.values()) - allowed, []
     for _, name, choice in sorted(steps, key=lambda step: -step[0]):
         if excess <= 0 < allowed:

@@ -1,0 +1,75 @@
+"""Compares the finished model with the exact one, on pieces that nothing was fitted to."""
+
+import math
+import statistics
+from collections import defaultdict
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchapprox.patching.budget.errors import ModelError
+from torchapprox.patching.budget.inputs import GIVEN, Piece
+from torchapprox.patching.budget.running import Runner
+
+# The share of the allowed cost that a kind of piece may use, a standard error included.
+_MARGIN_ON_GIVEN, _MARGIN_ON_OWN = 0.9, 0.8
+_OUTLIER = 2  # times the median piece
+
+
+def unmeasurable(error: ModelError) -> ValueError:
+    return ValueError(
+        f"the exact model's output is empty, zero or not finite, so {error.setting} cannot be checked"
+    )
+
+
+class Checks:
+    def __init__(self) -> None:
+        self._exact: list[tuple[Piece, float, tuple[Tensor, ...]]] = []
+
+    @property
+    def rows(self) -> int:
+        return sum(piece.rows for piece, *_ in self._exact)
+
+    def remember(self, runner: Runner, pieces: list[Piece], seed: int) -> None:
+        """Inside `runner.exact()`."""
+        generator, error = torch.Generator().manual_seed(seed), runner.error
+        for piece in pieces:
+            rows = runner.rows(piece.batch)
+            if rows.isnan().any() or rows.isposinf().any() or not math.isfinite(size := error.size(rows)):
+                raise unmeasurable(error)
+            if size:
+                self._exact.append((piece, size, error.remember(rows, generator)))
+        if not self._exact:
+            raise unmeasurable(error)
+
+    def judge(self, runner: Runner, progress: bool) -> tuple[float, float]:
+        """The mean cost, and a figure with a margin, by the hardest kind of piece."""
+        kinds = defaultdict(list)
+        for piece, size, remembered in tqdm(
+            self._exact, desc="Checking", unit=" pieces", disable=not progress
+        ):
+            kinds[piece.kind].append(
+                (runner.error.summed(runner.rows(piece.batch), *remembered) / size, size)
+            )
+        cost = _mean([pair for pairs in kinds.values() for pair in pairs])
+        if not math.isfinite(cost):
+            return math.inf, math.inf
+        return cost, max(cost, *(_with_margin(kind, pairs) for kind, pairs in kinds.items()))
+
+
+def _mean(pairs: list[tuple[float, float]]) -> float:
+    return sum(cost * size for cost, size in pairs) / sum(size for _, size in pairs)
+
+
+def _with_margin(kind: str, pairs: list[tuple[float, float]]) -> float:
+    """Takes each piece's cost and size."""
+    if kind != GIVEN:  # one freak token in a few thousand counts in the mean, and need not count twice
+        most = _OUTLIER * statistics.median(cost for cost, _ in pairs)
+        pairs = [(min(cost, most), size) for cost, size in pairs]
+    mean, count = _mean(pairs), len(pairs)
+    squares = sum(((cost - mean) * size) ** 2 for cost, size in pairs)
+    spread = (
+        math.sqrt(squares * count / (count - 1)) / sum(size for _, size in pairs) if count > 1 else mean / 2
+    )
+    return (mean + spread) / (_MARGIN_ON_GIVEN if kind == GIVEN else _MARGIN_ON_OWN)
