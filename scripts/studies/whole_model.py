@@ -101,7 +101,7 @@ def _with_speed(
 def kl_budgets(
     name: str, texts: Sequence[Text], limits: Sequence[float], windows: int, rounds: int
 ) -> Iterator[list[object]]:
-    """Rows of: the patch, its seconds, layers replaced, the KL on each text, and the speed-up on two windows."""
+    """Rows: the patch, its seconds, layers replaced, each text's KL, and the speed-up on two windows."""
     exact = models.load_model(name)
     scorers = [Scorer(name, exact, text, windows) for text in texts]
     ids = torch.cat(scorers[0].windows[:2], 1)[:, : exact.config.max_position_embeddings]
@@ -177,7 +177,8 @@ def budget_memory(name: str, blocks: int, limit: float) -> str:
     with PeakMemory() as memory:
         layers = report(patch(model, ApproxConfig(max_kl=limit), progress=True))
     return (
-        f"{name}, {model.config.num_hidden_layers} blocks, max_kl={limit:g}, {len(layers.replaced)} layers replaced: "
+        f"{name}, {model.config.num_hidden_layers} blocks, max_kl={limit:g}, "
+        f"{len(layers.replaced)} layers replaced: "
         f"{size / 1e9:.2f} GB in float32, {memory.start / 1e9:.2f} GB resident before, "
         f"{memory.peak / 1e9:.2f} GB at the peak ({memory.peak / size:.2f}×)"
     )

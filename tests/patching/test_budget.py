@@ -206,7 +206,7 @@ def test_what_cannot_be_measured_is_refused(kit):
     for kind in ("bert", "t5", "vit"):
         with pytest.raises(ValueError, match="needs calibration="):
             ta.patch(kit.model(kind), ta.ApproxConfig(max_error=0.01))
-    with pytest.raises(ValueError, match="has `logits`.*use max_error"):
+    with pytest.raises(ValueError, match=r"has `logits`.*use max_error"):
         ta.patch(kit.model("vit"), ta.ApproxConfig(max_kl=0.01), kit.inputs("vit"))
     with pytest.raises(ValueError, match="two examples or more"):
         ta.patch(stack(), ta.ApproxConfig(max_error=0.01), torch.randn(1, 256))

@@ -83,8 +83,8 @@ def compare(
 ) -> dict[str, list[Run]]:
     """For each workload, time every model on its first batch and score them on all its batches.
 
-    With `decode`, that many greedy steps after the start of the first window are timed too. `calibration` is for
-    the configs that have a budget.
+    With `decode`, that many greedy steps after the start of the first window are timed too.
+    `calibration` is for the configs that have a budget.
 
     Under a launcher the processes share the scoring. Only the first takes timings, while the others wait,
     and only it gets runs back.

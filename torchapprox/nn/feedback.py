@@ -23,7 +23,7 @@ class Feedback:
         rows = rows / (damping * rows.square().sum(0).mean()).sqrt().clamp(min=1e-30)
         self._rows = rows.T.contiguous().split(_STEP)
         self._gains: list[Tensor] = []
-        # sᵀ·remaining·s is what an error R·e = s still costs, if the columns to come do their best against it.
+        # sᵀ·remaining·s is what an error R·e = s still costs, if the columns to come work against it.
         remaining = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
         for part in reversed(self._rows):
             reach = part @ remaining

@@ -22,7 +22,7 @@ class RowStatistics:
 
     # For each layer that reads the rows, a sketch of the gradients at its output, where those are known.
     gradients: Sequence[Tensor] = ()
-    # How much input, as a multiple of the sketch's energy, is taken to lie in directions that it does not show.
+    # The input that is taken to lie in directions that the sketch misses, as a multiple of its energy.
     damping = 3.0
 
     def __init__(self, width: int, seed: int = 0) -> None:

@@ -97,7 +97,7 @@ def pack_basis(basis: Tensor) -> Tensor:
 class RoundedWeight(NamedTuple):
     """A weight as a few directions in float32 and a residue in int8, shaped as in `weight_spec`.
 
-    With `r = rotate(x * input_scale, mixed)` and `z = r @ basis.T`, the product of a row `x` and the weight is
+    With `r = rotate(x * input_scale, mixed)` and `z = r @ basis.T`, a row `x` times the weight is
     `z @ projected + (r - z @ basis) @ (scales * codes).T`. All but `codes` hold float32 bits.
     """
 

@@ -25,7 +25,7 @@ def refine(
     scales: Tensor | None = None,
     bias: Tensor | None = None,
 ) -> Tensor:
-    """The (..., out) logits of (..., in) rows, with the `count` largest of each made more exact. It may be in place.
+    """The (..., out) logits of (..., in) rows, with the `count` largest of each mended, maybe in place.
 
     `table` is (out, in). Without `scales` it is the exact weight, which goes with `bias`. With them it is
     int8, and what the rounded weight lacks. Derivatives stay those of `logits`.

@@ -81,6 +81,20 @@ def language_models(model: nn.Module) -> list[PreTrainedModel]:
     return [part for part in outermost_pretrained(model) if vocabulary_size(part)]
 
 
+def is_causal(model: PreTrainedModel) -> bool:
+    """Whether a language model continues a text. BERT's kin can, if their config makes them decoders."""
+    config = model.config.get_text_config()
+    both_ways = hasattr(config, "add_cross_attention") and not getattr(config, "is_decoder", True)
+    return model.can_generate() and not model.config.is_encoder_decoder and not both_ways
+
+
+def draw_tokens(logits: Tensor, generator: torch.Generator) -> Tensor:
+    """(rows, vocabulary) -> (rows, 1). Several times as quick as `multinomial`."""
+    cumulative = logits.float().softmax(-1).cumsum(-1)
+    places = torch.rand(len(logits), 1, generator=generator, dtype=torch.float32, device="cpu").to(cumulative)
+    return torch.searchsorted(cumulative, places * cumulative[:, -1:]).clamp_(max=logits.shape[1] - 1)
+
+
 def vocabulary_size(model: PreTrainedModel) -> int:
     if model.main_input_name != "input_ids":
         return 0

@@ -15,7 +15,16 @@ from tqdm.auto import tqdm
 
 from torchapprox.nn import RowStatistics
 from torchapprox.ops.precision import without_autocast
-from torchapprox.patching.batches import Padding, evaluating, language_models, random_tokens, run
+from torchapprox.patching.batches import (
+    Padding,
+    draw_tokens,
+    evaluating,
+    is_causal,
+    language_models,
+    random_tokens,
+    run,
+    vocabulary_size,
+)
 from torchapprox.patching.modules import running_device
 from torchapprox.patching.processes import Processes
 from torchapprox.patching.selection import Candidate
@@ -103,6 +112,8 @@ def _observe_random_tokens(
     tokens = random_tokens(model, RANDOM_TOKENS if needs_rows else _PROBE_TOKENS, seed)
     extra = Observations()
     try:
+        if needs_rows and is_causal(model):
+            tokens = iter(_half_predicted(model, list(tokens), seed))
         _Recorder(candidates, extra).observe(model, enumerate(tokens, seen.batches), progress)
     except (AttributeError, LookupError, TypeError, ValueError) as error:  # it needs more than tokens
         message = f"{type(model).__name__} could not calibrate itself on random tokens ({error})"
@@ -120,6 +131,19 @@ def _observe_random_tokens(
     seen.merge(extra)
 
 
+def _half_predicted(model: Any, batches: list[dict[str, Any]], seed: int) -> list[dict[str, Any]]:
+    """Every second token becomes one that the model expects there: closer to text, for one more pass."""
+    generator, size = torch.Generator().manual_seed(seed), vocabulary_size(model)
+
+    def follow(batch: dict[str, Any], output: Any) -> None:
+        ids, logits = batch["input_ids"], getattr(output, "logits", None)
+        if isinstance(logits, Tensor) and logits.shape[:-1] == ids.shape:
+            ids[0, 1::2] = draw_tokens(logits[0, :-1:2, :size], generator)[:, 0].cpu()
+
+    _Recorder([], Observations()).observe(model, enumerate(batches), False, follow)
+    return batches
+
+
 class _Recorder:
     """The hooks of one calibration run."""
 
@@ -132,7 +156,13 @@ class _Recorder:
         # For each tensor that a layer read in this batch, the statistics that already have its rows.
         self._inputs: dict[int, tuple[weakref.ref, list[RowStatistics]]] = {}
 
-    def observe(self, model: nn.Module, batches: Iterable[tuple[int, Any]], progress: bool) -> None:
+    def observe(
+        self,
+        model: nn.Module,
+        batches: Iterable[tuple[int, Any]],
+        progress: bool,
+        follow: Callable[[Any, Any], None] | None = None,
+    ) -> None:
         padding = Padding(model)
         with ExitStack() as stack:
             stack.enter_context(weights_as_stored(model))
@@ -147,7 +177,10 @@ class _Recorder:
             for index, batch in tqdm(batches, desc="Calibrating", unit=" batches", disable=not progress):
                 self._batch_index, padding.batch = index, batch
                 with _Float32Products(), self._watcher, changes:
-                    run(model, batch)
+                    output = run(model, batch)
+                if follow:
+                    follow(batch, output)
+                del output
                 self._inputs.clear()
                 self._seen.batches += 1
         self._seen.weight_read |= self._watcher.read

@@ -79,8 +79,8 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
                     raise ValueError(f"give {name} or tol, not both: a budget chooses each layer's precision")
                 if (settings.basis, settings.residue) != ("calibrated", "int8"):
                     raise ValueError(
-                        f"{name} works with the default layer only: the published layer, with an online basis "
-                        "or a dropped residue, has an error that depends too much on the input to be budgeted"
+                        f"{name} works with the default layer only: the error of the published layer, "
+                        "with an online basis or a dropped residue, depends too much on the input"
                     )
 
     def _for_layer(self, name: str) -> LayerConfig:

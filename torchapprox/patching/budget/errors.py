@@ -1,4 +1,4 @@
-"""The two errors that a budget can bound. Both work with a cost that adds over layers: KL, or the error squared."""
+"""The errors that a budget can bound. Each has a cost that adds over layers: KL, or the error squared."""
 
 import abc
 from typing import Any

@@ -11,7 +11,13 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torchapprox.patching.batches import language_models, random_tokens, vocabulary_size
+from torchapprox.patching.batches import (
+    draw_tokens,
+    is_causal,
+    language_models,
+    random_tokens,
+    vocabulary_size,
+)
 from torchapprox.patching.modules import running_device
 
 ROWS = 6144  # fitted and checked together
@@ -106,15 +112,7 @@ def given_pieces(batches: Iterable[Any], seed: int) -> list[Piece]:
 def text_sampler(model: nn.Module) -> Any:
     """The causal language model that `model` is or wraps, if any."""
     found = language_models(model)
-    if len(found) != 1 or not found[0].can_generate() or found[0].config.is_encoder_decoder:
-        return None
-    config = found[0].config.get_text_config()
-    # BERT's kin have a causal head too, which attends both ways unless the config says otherwise.
-    return (
-        found[0]
-        if getattr(config, "is_decoder", True) or not hasattr(config, "add_cross_attention")
-        else None
-    )
+    return found[0] if len(found) == 1 and is_causal(found[0]) else None
 
 
 def sampled_pieces(model: Any, seed: int, progress: bool) -> list[Piece]:
@@ -191,8 +189,6 @@ class _Draw:
         self._generator, self._bar = generator, bar
 
     def __call__(self, ids: Tensor, scores: Tensor) -> Tensor:
-        cumulative = scores.softmax(-1).cumsum(-1)
-        place = torch.rand(len(scores), 1, generator=self._generator, device="cpu").to(cumulative)
-        token = torch.searchsorted(cumulative, place * cumulative[:, -1:]).clamp_(max=scores.shape[1] - 1)
+        token = draw_tokens(scores, self._generator)
         self._bar.update(len(scores))
         return torch.zeros_like(scores).scatter_(1, token, 1.0)

@@ -45,8 +45,8 @@ def check_budget(model: nn.Module, config: ApproxConfig, has_batches: bool) -> N
         )
     if not has_batches and inputs.text_sampler(model) is None:
         raise ValueError(
-            f"{name} needs calibration= (--calibration, in a command) for a {type(model).__name__}: only a causal language model can "
-            "sample its own inputs"
+            f"{name} needs calibration= (--calibration, in a command) for a {type(model).__name__}: "
+            "only a causal language model can sample its own inputs"
         )
 
 
@@ -200,7 +200,7 @@ class Search:
         return {name: self._layers[name, choice.setting] for name, choice in plan.items() if choice.setting}
 
     def check(self, plan: dict[str, Choice]) -> tuple[float, float]:
-        """The finished model's cost on the pieces that were not fitted, and what other input should stay under."""
+        """The finished model's cost on the pieces that were not fitted, without a margin and with one."""
         if not (layers := self.layers(plan)):
             return 0.0, 0.0
         with self.runner.patched(layers, self._config.fuse):
@@ -239,7 +239,8 @@ class Search:
         for name, layer in layers.items():
             set_mark(layer, "" if plan[name].setting.bounded else "wide codes")  # type: ignore[union-attr]
             set_share(layer, plan[name].cost / total if total else 1 / len(layers))
-        note = f"Budget {budget}: {error.shown(measured)}, on {self._checks.rows:,} rows of {source} that were not fitted."
+        where = f"{self._checks.rows:,} rows of {source} that were not fitted"
+        note = f"Budget {budget}: {error.shown(measured)}, on {where}."
         return Outcome(layers, left, [note], {error.name: measured})
 
 

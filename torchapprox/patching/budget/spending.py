@@ -52,7 +52,7 @@ def _gain(before: Choice, after: Choice) -> float:
 
 
 def cheapest(choices: Mapping[str, list[Choice]], allowed: float) -> dict[str, Choice]:
-    """One choice for each layer, whose costs sum to at most `allowed`. Each list has one that costs nothing."""
+    """A choice for each layer, with costs that sum to at most `allowed`. Each has one that costs nothing."""
     hulls = {name: _worthwhile(each) for name, each in choices.items()}
     plan = {name: hull[0] for name, hull in hulls.items()}
     steps = [
