@@ -34,8 +34,8 @@ for name, (a, b) in factors.items():
         f"error {error:.2%}, estimated {info.estimated_error:.2%}"
     )
 
-# A factor that is used many times needs decomposing only once.
+# A factor that is used many times needs decomposing only once. Without tol, nothing would be checked.
 a, b = factors["uniform"]
 parts = ta.decompose(b, "svd", k=32)
-_, info = ta.matmul(a, parts, return_info=True)
+_, info = ta.matmul(a, parts, tol=args.tol, return_info=True)
 print(f"{parts}: estimated error {info.estimated_error:.2%}")

@@ -8,7 +8,15 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-ARGUMENTS = {"matmul_to_tolerance.py": ["--size", "700"]}
+ARGUMENTS = {
+    "chat.py": ["--tokens", "16", "What is the capital of France?", "And of Italy?"],
+    "matmul_to_tolerance.py": ["--size", "700"],
+    "semantic_search.py": ["--passages", "20", "How do I catch an exception?"],
+}
+EXPECTED = {
+    "chat.py": r"(?s)Paris.*Rome",  # the second answer needs the first turn
+    "semantic_search.py": r"(?s)off by [1-3]\.\d%.*[45] of the top 5",
+}
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +29,7 @@ def test_example(program, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(program), *ARGUMENTS.get(program.name, [])])
     runpy.run_path(str(program), run_name="__main__")
     printed = capsys.readouterr().out
-    assert printed.strip()
+    assert re.search(EXPECTED.get(program.name, r"\S"), printed), printed
     assert not re.search(r"\bnan\b|: False$", printed, re.MULTILINE), printed
 
 
