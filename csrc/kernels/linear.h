@@ -41,7 +41,12 @@ TA_KERNEL(linear)(const Layer* layer, float* rows, int64_t count, int64_t stride
                {{out, kFloat32}, layer->out_features, activation});
 }
 
-// The two halves apart, for layers that share one input. `tiles` holds ceil(count / 6) PreparedTiles.
+TA_KERNEL(prepared_bytes)(const Layer* layer, int64_t count, int64_t* bytes) {
+  *bytes = Projection{*layer, {}, false}.input_bytes(count);
+  return ta::kOk;
+}
+
+// The two halves apart, for layers that share one input. `tiles` holds `prepared_bytes`.
 TA_KERNEL(prepare)(const Layer* layer, const float* rows, int64_t count, int64_t stride, void* tiles) {
   const Projection projection{*layer, {}, false};
   return feed({&projection, 1, tiles, count}, count, [&](int64_t r, float*) { return rows + r * stride; });

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops import linear_amx, native
-from torchapprox.ops.layout import Layer, RoundedWeight, native_layer, round_up
+from torchapprox.ops.layout import Layer, RoundedWeight, native_layer
 from torchapprox.ops.memory import empty, with_unit_stride
 
-_TILE_ROWS = 6
 FEWEST_SHARED_ROWS = 24  # fewer are prepared sooner than they are recognised
 _MOST_SHARED_BYTES = 16 << 20
 
@@ -27,13 +26,13 @@ _last = _LastPrepared()
 
 
 def prepared_bytes(layer: Layer, count: int) -> int:
-    tile_bytes = _TILE_ROWS * round_up(layer.in_features, 64) + round_up(
-        _TILE_ROWS * (layer.rank + 1) * 4, 64
-    )
-    return int(-(-count // _TILE_ROWS) * tile_bytes)
+    size = ctypes.c_int64()
+    native.call("prepared_bytes", layer, count, size)
+    return size.value
 
 
-def _prepare_once(layer: Layer, rows: Tensor, basis_id: str, size: int) -> Tensor:
+def _prepare_once(layer: Layer, rows: Tensor, basis_id: str) -> Tensor:
+    size = prepared_bytes(layer, len(rows))
     # The rows are compared with a copy, bit for bit: tensors made in inference mode count no changes.
     key, known, _last.key = (basis_id, layer.rank, native.kernel_name(), rows.shape), _last.key, None
     if _last.rows is None or len(_last.rows) < rows.numel():
@@ -64,12 +63,11 @@ def linear(
     rows = with_unit_stride(rows)
     layer = native_layer(weight, bias, in_features, out_features, bounded)
     if count >= FEWEST_SHARED_ROWS:
-        size = prepared_bytes(layer, count)
         if basis_id and rows.nbytes <= _MOST_SHARED_BYTES:
-            linear_amx.multiply(layer, _prepare_once(layer, rows, basis_id, size), out, activation)
+            linear_amx.multiply(layer, _prepare_once(layer, rows, basis_id), out, activation)
             return out
         if linear_amx.may_be_quicker(layer, count):
-            tiles = empty((size,), torch.uint8)
+            tiles = empty((prepared_bytes(layer, count),), torch.uint8)
             native.call("prepare", layer, rows, count, rows.stride(0), tiles)
             linear_amx.multiply(layer, tiles, out, activation)
             return out
