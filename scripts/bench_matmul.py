@@ -90,40 +90,29 @@ def layer(size: int, rounds: int, cold: bool) -> None:
 def tolerance(size: int, rounds: int, cold: bool) -> None:
     """Gaussian factors, on which no decomposition helps."""
     a, b = make_pair("gaussian", "gaussian", size, seed=0)
-    compare(
-        f"Gaussian, n = {size}",
-        a,
-        b,
-        {f"tol={tol}": (a, b, {"tol": tol}) for tol in TOLERANCES},
-        rounds,
-        cold,
-    )
-
-
-def reuse(size: int, rounds: int, cold: bool) -> None:
-    """The race's untimed first round prepares each decomposition."""
-    for kind, settings in REUSE_CASES:
-        a, b = make_pair(kind, kind, size, seed=0)
-        method, k = settings.get("method", "svd"), settings.get("k", 32)
-        calls = {
-            "plain factors": (a, b, settings),
-            "b decomposed": (a, decompose(b, method, k=k), settings),
-            "a decomposed": (decompose(a, method, k=k, side="left"), b, settings),
-        }
-        compare(label(kind, settings), a, b, calls, rounds, cold)
-        print()
-
-
-def compare(title: str, a: Tensor, b: Tensor, calls: dict[str, Any], rounds: int, cold: bool) -> None:
-    contenders = {
-        name: partial(matmul, left, right, **settings) for name, (left, right, settings) in calls.items()
-    }
+    contenders = {f"tol={tol}": partial(matmul, a, b, tol=tol) for tol in TOLERANCES}
     race = speed.race(a, b, contenders, rounds, cold)
     rows = [["exact", race.exact, "1.00", None]]
     for name, product in contenders.items():
         error = speed.true_error(a, b, product())
         rows.append([name, race.timings[name], f"{race.speedup(name):.2f}", f"{error:.1e}"])
-    print(markdown([title, "ms", "speed-up", "error"], rows))
+    print(markdown([f"Gaussian, n = {size}", "ms", "speed-up", "error"], rows))
+
+
+def reuse(size: int, rounds: int, cold: bool) -> None:
+    """The untimed first round prepares each decomposition."""
+    rows = []
+    for kind, settings in REUSE_CASES:
+        a, b = make_pair(kind, kind, size, seed=0)
+        method, k = settings.get("method", "svd"), settings.get("k", 32)
+        products = {
+            "plain": partial(matmul, a, b, **settings),
+            "left": partial(matmul, decompose(a, method, k=k, side="left"), b, **settings),
+            "right": partial(matmul, a, decompose(b, method, k=k), **settings),
+        }
+        between = (lambda: None) if cold else partial(speed.keep_memory_backed, a, b)
+        rows.append([label(kind, settings), *interleaved(products, rounds, after_call=between).values()])
+    print(markdown([f"ms at n = {size}", "plain factors", "a decomposed", "b decomposed"], rows))
 
 
 def batches(size: int, rounds: int, cold: bool) -> None:
