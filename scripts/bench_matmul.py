@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from studies import product_speed as speed
 from studies.paper.matrices import make_pair
-from torch import Tensor
 
 from torchapprox import decompose
 from torchapprox.bench.machine import hardware_line
