@@ -58,3 +58,12 @@ def test_a_checkpoint_with_experts_and_stored_names_loads(kit):
     model = AutoModelForCausalLM.from_pretrained(folder)
     assert len(kit.replaced(model)) == 9
     assert error(kit, model, "mixtral", folder) < 0.005
+
+
+@pytest.mark.parametrize("kind", ["tied", "untied"])
+def test_format_two_loads_with_its_rotation_head_and_budget(kit, kind):
+    folder = Path(__file__).parent / "checkpoint_v2"
+    model = AutoModelForCausalLM.from_pretrained(folder / kind)
+    assert len(kit.replaced(model)) == 8
+    assert error(kit, model, kind, folder) < 0.005
+    assert (ta.report(model).kl is not None) == (kind == "tied")

@@ -40,6 +40,9 @@ inline void check_layer(int64_t count, int64_t in, int64_t out, int64_t rank, bo
   if (count % 3 == 0) weight.layer.bias = nullptr;
   const Matrix rows(count, in, 3), found(count, out), again(count, out);
   const Tiles tiles(weight, count);
+  int64_t bytes = 0;
+  call("prepared_bytes", &weight.layer, count, &bytes);
+  expect(bytes == ceil_div(count, 6) * tiles.tile_bytes, "the size of the prepared tiles");
   call("prepare", &weight.layer, rows, count, rows.stride, tiles);
   expect_prepared(weight, rows, tiles);
 
