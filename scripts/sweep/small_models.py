@@ -34,6 +34,7 @@ _OF_THE_FULL_DEPTH = (
 # Some configs leave these to the checkpoint.
 _NEEDED = (
     "vocab_size",
+    "num_key_value_heads",
     "num_experts_per_tok",
     "n_routed_experts",
     "n_shared_experts",

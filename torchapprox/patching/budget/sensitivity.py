@@ -71,10 +71,14 @@ class Sensitivity:
                 values,
                 torch.zeros(rows, len(self.members), dtype=torch.float32, device="cpu"),
             )
-        return partial(self._take, member, self._pending[id(values)][1], generator)
+        # A row of zeros, such as a padding token's, has no error, and a norm makes its gradient huge.
+        has_error = values.detach().reshape(rows, -1).any(1, keepdim=True).cpu()
+        return partial(self._take, member, self._pending[id(values)][1], has_error, generator)
 
-    def _take(self, member: int, weights: Tensor, generator: torch.Generator, gradient: Tensor) -> None:
-        gradient = gradient.detach().reshape(len(weights), -1).to("cpu", torch.float32)
+    def _take(
+        self, member: int, weights: Tensor, has_error: Tensor, generator: torch.Generator, gradient: Tensor
+    ) -> None:
+        gradient = gradient.detach().reshape(len(weights), -1).to("cpu", torch.float32).where(has_error, 0)
         if self._by_logits:
             weights[:, member] = gradient.any(1)
             return
