@@ -1,5 +1,6 @@
 """Stream batches through a model and keep bounded statistics of the rows that each layer reads."""
 
+import itertools
 import warnings
 import weakref
 from collections.abc import Callable, Iterable
@@ -114,6 +115,8 @@ def _observe_random_tokens(
     try:
         if needs_rows and is_causal(model):
             tokens = iter(_half_predicted(model, list(tokens), seed))
+        elif needs_rows and not model.config.is_encoder_decoder:
+            tokens = map(_as_sentences, tokens, itertools.chain([0, 32], itertools.repeat(16)))
         _Recorder(candidates, extra).observe(model, enumerate(tokens, seen.batches), progress)
     except (AttributeError, LookupError, TypeError, ValueError) as error:  # it needs more than tokens
         message = f"{type(model).__name__} could not calibrate itself on random tokens ({error})"
@@ -129,6 +132,13 @@ def _observe_random_tokens(
     else:
         seen.notes.append(f"Calibrated on {RANDOM_TOKENS:,} random tokens.")
     seen.merge(extra)
+
+
+def _as_sentences(batch: dict[str, Any], length: int) -> dict[str, Any]:
+    """An encoder mostly reads short texts, and those excite other directions. 0 keeps the text whole."""
+    if not length or batch["input_ids"].numel() % length:
+        return batch
+    return {name: each.view(-1, length) if isinstance(each, Tensor) else each for name, each in batch.items()}
 
 
 def _half_predicted(model: Any, batches: list[dict[str, Any]], seed: int) -> list[dict[str, Any]]:
