@@ -67,9 +67,9 @@ class Growth:
             room is not None
             and room.spare >= self._tokens
             and past
+            and old[0].stride() == old[1].stride() == room.strides
             and room.keys() is old[0]
             and room.values() is old[1]
-            and old[0].stride() == old[1].stride() == room.strides
         ):
             self._spare, self._strides, whole = room.spare - self._tokens, room.strides, old
         elif not past or all(map(is_plain, old)):

@@ -150,7 +150,7 @@ def _load(
 
 def _spare_tensors(model: Any, folder: Path, unexpected: set[str]) -> dict[str, Tensor]:
     """What the source holds for other classes, such as BERT's pooler beside a masked-word head."""
-    spare = {}
+    spare: dict[str, Tensor] = {}
     for path in folder.glob("model*.safetensors") if unexpected else ():
         if re.fullmatch(r"model(-\d+-of-\d+)?", path.stem):
             with safe_open(path, framework="pt") as file:

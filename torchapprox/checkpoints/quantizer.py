@@ -117,7 +117,7 @@ class ApproxQuantizer(HfQuantizer):
             return model if self.pre_quantized else patch(model, self.quantization_config)
         model.config.quantization_config = self.quantization_config
         # For a save after layers were made dense again.
-        used = getattr(model, "_weight_conversions", [])
+        used: Any = getattr(model, "_weight_conversions", [])
         model._weight_conversions = used + [each for each in loading.converters if each not in used]
         # A thread that has run a parallel operator hangs in a forked child. This one ends before any fork.
         with ThreadPoolExecutor(1) as pool:

@@ -109,8 +109,8 @@ class Decomposition:
 
     @property
     def _side(self) -> Side:
-        side: Side = getattr(self._fit, "side", "right")  # only a transform of one dimension depends on it
-        return side
+        # Only a transform of one dimension depends on it.
+        return "left" if getattr(self._fit, "side", None) == "left" else "right"
 
     def _components_times(self, exponent: int, least: torch.dtype = torch.float32) -> dict[str, Tensor]:
         if self._fit is None:

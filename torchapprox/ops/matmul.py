@@ -51,7 +51,7 @@ def _onednn_is_quicker() -> bool:
 @functools.cache
 def _is_amd() -> bool:
     """With AVX2 alone, oneDNN leads MKL there by too little for a short timing to tell."""
-    name = getattr(torch.cpu, "get_capabilities", dict)().get("cpu_name", "")
+    name = torch.cpu.get_capabilities().get("cpu_name", "") if hasattr(torch.cpu, "get_capabilities") else ""
     return torch.backends.mkldnn.is_available() and name.startswith("AMD")
 
 

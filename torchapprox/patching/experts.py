@@ -60,11 +60,11 @@ class Unstacked(nn.Module):
 
 
 @functools.cache
-def _unstacked_class(stacked: type[nn.Module]) -> type[nn.Module]:
+def _unstacked_class(stacked: type) -> type[nn.Module]:
     return type(stacked.__name__, (Unstacked, stacked), {"stacked_class": stacked})
 
 
-def new_unstacked(stacked: type[nn.Module]) -> nn.Module:
+def new_unstacked(stacked: type) -> nn.Module:
     """Pickles name this function, since the class that it makes has no path."""
     return object.__new__(_unstacked_class(stacked))
 
@@ -168,7 +168,8 @@ def _open(module: Any, stacks: dict[str, Any]) -> None:
     for name, stack in stacks.items():
         del module._parameters[name]
         module._modules[name] = stack
-    _set_class(module, _unstacked_class(type(module)))
+    stacked: type = type(module)
+    _set_class(module, _unstacked_class(stacked))
 
 
 def _close(module: Any, parameters: dict[str, Any]) -> None:

@@ -29,15 +29,15 @@ class SelfChanges(TorchDispatchMode):
         modules = [
             module
             for module in model.modules()
-            if not any(map(nn.parameter.is_lazy, (*module._parameters.values(), *module._buffers.values())))
+            if not any(map(nn.parameter.is_lazy, (*module.parameters(False), *module.buffers(False))))
         ]
         self._attributes = {module: dict(vars(module)) for module in modules}
         self._tables = [(vars(each)[name], vars(each)[name].copy()) for each in modules for name in _TABLES]
-        self._tensors = [
+        self._tensors: list[tuple[nn.Module, str, Tensor, Tensor]] = [
             (module, name, tensor, tensor.data)
             for module in modules
             for name, tensor in (*module._parameters.items(), *module._buffers.items())
-            if _storage_of(tensor) is not None
+            if tensor is not None and _storage_of(tensor) is not None
         ]
         self._unwritten = {_storage_of(data) for *_, data in self._tensors}
         self._copies: dict[int | None, tuple[Any, Any]] = {}

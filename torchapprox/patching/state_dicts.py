@@ -80,13 +80,13 @@ def _has_shape(value: Any, shape: tuple[int, ...]) -> bool:
 
 def _make_dense_as_saved(module: Any, state: dict[str, Any], prefix: str) -> None:
     if isinstance(module, Unstacked):
-        stacks = {name: module._modules[name] for name in stack_names(module)}
+        stacks = {name: getattr(module, name) for name in stack_names(module)}
         if all(
             _has_shape(state.get(prefix + name), stack_shape(module, each)) for name, each in stacks.items()
         ):
             restack(module, _LOADED)
             for name, layers in stacks.items():
-                module._parameters[name].requires_grad_(origin_of(layers[0]).requires_grad)
+                module.get_parameter(name).requires_grad_(origin_of(layers[0]).requires_grad)
     elif isinstance(module, ApproxLinear):
         origin, saved = origin_of(module), state.get(prefix + "weight")
         shape = widths(module) if stores_transposed(origin.kind) else widths(module)[::-1]

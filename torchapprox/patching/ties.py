@@ -84,7 +84,9 @@ def shared_embeddings(model: nn.Module) -> dict[nn.Module, nn.Module]:
     owners = {
         id(each._parameters["weight"]): each for each in modules[::-1] if isinstance(each, nn.Embedding)
     }
-    shared = {each: owners[key] for each in modules if (key := id(each._parameters["weight"])) in owners}
+    shared: dict[nn.Module, nn.Module] = {
+        each: owners[key] for each in modules if (key := id(each._parameters["weight"])) in owners
+    }
     for part in outermost_pretrained(model):
         for layer, embedding in declared_embeddings(part).items():
             if layer not in shared and _offloaded_alike(layer, embedding):

@@ -57,7 +57,7 @@ def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -
 
     module: Any
     for module in [each for each in model.modules() if can_restack(each)]:
-        first = module._modules[stack_names(module)[0]][0] if isinstance(module, Unstacked) else module
+        first = getattr(module, stack_names(module)[0])[0] if isinstance(module, Unstacked) else module
         restack(module, note)
         for name in stack_names(module):
             module._parameters[name].requires_grad_(wanted(first))

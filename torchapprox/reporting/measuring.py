@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -85,11 +85,8 @@ def compare(
 ) -> Measurements:
     """The errors alone, for one run of each model: of the output, and with `layers` of each layer too."""
     found = Measurements()
-    with (
-        evaluating(model),
-        evaluating(exact),
-        _paired_layers(model, exact) if layers else nullcontext({}) as pairs,
-    ):
+    pairing: AbstractContextManager[Any] = _paired_layers(model, exact) if layers else nullcontext({})
+    with evaluating(model), evaluating(exact), pairing as pairs:
         for batch in batches:
             _compare(run(model, batch), exact, pairs, batch, found)
     return found

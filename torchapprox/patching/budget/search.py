@@ -172,10 +172,10 @@ class Search:
 
     def _explore(self) -> None:
         """Prices the finer settings, where the cost is dense enough for them to be chosen."""
-        sums = {
-            group: [sum(self.choices[member.name][-1][part] for member in group.members) for part in (0, 1)]
-            for group in self._groups
-        }
+        sums = {}
+        for group in self._groups:
+            quickest = [self.choices[member.name][-1] for member in group.members]
+            sums[group] = sum(each.time for each in quickest), sum(each.cost for each in quickest)
         remaining, chosen = _EXPLORED_SHARE * sum(cost for _, cost in sums.values()), []
         for group in sorted(sums, key=lambda group: -sums[group][1] / sums[group][0]):
             if remaining > 0:
