@@ -78,7 +78,6 @@ def remedies(name: str, text: Text, calibration: Path | None, windows: int, seed
             file_text(calibration), models.load_tokenizer(name), scorer.windows[0].numel(), 4
         )
         found["The default, calibrated on real text"] = kl([each[None] for each in given])
-    found["The default, fitted to sampled text and its gradients (any budget)"] = kl(max_kl=1.0)
     return found
 
 

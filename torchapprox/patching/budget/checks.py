@@ -9,11 +9,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchapprox.patching.budget.errors import ModelError
-from torchapprox.patching.budget.inputs import GIVEN, Piece
+from torchapprox.patching.budget.inputs import GIVEN, INVENTED, SAMPLED, Piece
 from torchapprox.patching.budget.running import Runner
 
-# The share of the allowed cost that a kind of piece may use, a standard error included.
-_MARGIN_ON_GIVEN, _MARGIN_ON_OWN = 0.9, 0.8
+# The share of the allowed cost that a kind of piece may use, a standard error included. Invented texts stand for
+# the real languages that a model half knows, and those can be over twice as sensitive again.
+_MARGINS = {GIVEN: 0.9, SAMPLED: 0.8, INVENTED: 0.45}
 _OUTLIER = 2  # times the median piece
 
 
@@ -72,4 +73,4 @@ def _with_margin(kind: str, pairs: list[tuple[float, float]]) -> float:
     spread = (
         math.sqrt(squares * count / (count - 1)) / sum(size for _, size in pairs) if count > 1 else mean / 2
     )
-    return (mean + spread) / (_MARGIN_ON_GIVEN if kind == GIVEN else _MARGIN_ON_OWN)
+    return (mean + spread) / _MARGINS[kind]
