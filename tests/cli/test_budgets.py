@@ -36,7 +36,7 @@ def test_convert_shows_progress_and_saves_what_it_measured(command, refusal, tin
 
 def test_the_scripts_print_their_tables(script, tiny_model):
     _, rows = script("bench_remedies.py", "--windows 2 --models", tiny_model)
-    assert len(rows) == 8 and all(0 < float(row[1]) < 1e-4 for row in rows[2:])
+    assert len(rows) == 7 and all(0 < float(row[1]) < 1e-4 for row in rows[2:])
     assert rows[4][1] != rows[5][1]  # feedback is the one remedy that applies at this size
     _, rows = script("bench_budgets.py", "--windows 2 --rounds 1 --max-kl 0.01 --models", tiny_model)
     assert [row[0] for row in rows[2:]] == ["default", "max_kl=0.01"] and 0 < float(rows[3][3]) < 0.01
