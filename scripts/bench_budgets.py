@@ -51,10 +51,10 @@ def main() -> None:
             ["Error"],
             whole_model.error_budgets(*case, arguments.max_error, arguments.rounds),
         )
-    if arguments.images:
-        case = whole_model.vision_case(arguments.images)
+    for unseen in (False, True) if arguments.images else ():
+        case = whole_model.vision_case(arguments.images, unseen)
         show(
-            whole_model.VIT,
+            f"{whole_model.VIT}, on {'an unseen photograph' if unseen else 'other crops'}",
             ["Error"],
             whole_model.error_budgets(*case, arguments.max_error, arguments.rounds),
         )

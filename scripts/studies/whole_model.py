@@ -142,13 +142,16 @@ def encoder_case(calibration: Path, text: Path) -> tuple[Any, list[torch.Tensor]
     return models.load_model(MINILM), _passages(calibration), _passages(text)
 
 
-def vision_case(folder: Path) -> tuple[Any, list[torch.Tensor], list[torch.Tensor]]:
-    """The same. The fresh inputs come from a photograph that the calibration has no part of."""
+def vision_case(folder: Path, unseen: bool) -> tuple[Any, list[torch.Tensor], list[torch.Tensor]]:
+    """The same. The fresh inputs are other crops, or if `unseen`, those of a photograph that is set aside."""
     paths = sorted(path for path in folder.iterdir() if path.suffix.lower() in (".png", ".jpg", ".jpeg"))
     if len(paths) < 2:
         raise ValueError(f"{folder} needs two PNG or JPEG images or more")
     model = transformers.ViTModel.from_pretrained(VIT, add_pooling_layer=False)
-    return model, _crops(paths[1:], _CROPS), _crops(paths[:1], 8)
+    if unseen:
+        return model, _crops(paths[1:], _CROPS), _crops(paths[:1], 8)
+    crops = _crops(paths, _CROPS + _CROPS // 2)
+    return model, crops[:_CROPS], crops[_CROPS:]
 
 
 def error_budgets(

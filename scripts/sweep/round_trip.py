@@ -1,5 +1,6 @@
 """Patch, run, save, reload and compare one architecture."""
 
+import copy
 import math
 import tempfile
 import time
@@ -14,14 +15,16 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 import torchapprox as ta
 from sweep.small_models import possible_inputs, small_model
 
-ROUND_TRIP, NOTHING, REFUSED, NOT_BUILT, WRONG = VERDICTS = (
+ROUND_TRIP, SENSITIVE, NOTHING, REFUSED, NOT_BUILT, WRONG = VERDICTS = (
     "round trip",
+    "too sensitive",
     "nothing to replace",
     "refused",
     "not built",
     "wrong",
 )
 _LARGEST_ERROR = 0.1
+_LAYER_ERROR = 0.015  # of a replaced layer, on random weights
 
 
 class Outcome(NamedTuple):
@@ -47,7 +50,7 @@ def check(architecture: str, seconds: float = math.inf, thorough: bool = False) 
         except Exception as error:
             return Outcome(NOT_BUILT, _described(error))
         single = _check_dtype(built, choice, expected, Path(folder), torch.float32)
-        if single.verdict != ROUND_TRIP:
+        if single.verdict not in (ROUND_TRIP, SENSITIVE):
             return single
         try:
             if thorough:
@@ -57,7 +60,8 @@ def check(architecture: str, seconds: float = math.inf, thorough: bool = False) 
         half = _check_dtype(built, choice, expected, Path(folder), torch.float16)
     if half.verdict in (REFUSED, WRONG):
         return Outcome(half.verdict, f"in float16: {half.detail}")
-    return Outcome(ROUND_TRIP, f"{single.detail}; float16: {half.detail}")
+    verdict = SENSITIVE if SENSITIVE in (single.verdict, half.verdict) else ROUND_TRIP
+    return Outcome(verdict, f"{single.detail}; float16: {half.detail}")
 
 
 def _check_other_ways(folder: Path, model_class: Any) -> None:
@@ -93,24 +97,44 @@ def _check_dtype(
         return Outcome(NOT_BUILT, _described(error))
     try:
         try:
-            replaced = len(ta.report(ta.patch(model, calibration=[calibration])).replaced)
+            replaced = [each.name for each in ta.report(ta.patch(model, calibration=[calibration])).replaced]
             if not replaced:
                 return Outcome(NOTHING, "")
-            patched = _output(model, inputs)
+            patched = _output(_aligned(model), inputs)
             model.save_pretrained(folder / str(dtype))
         except ValueError as error:
             if not str(error).startswith(("cannot replace", "cannot save")):
                 raise
             return Outcome(REFUSED, _described(error))
-        reloaded = _output(type(built).from_pretrained(folder / str(dtype), **asked), inputs)
+        reloaded = _output(_aligned(type(built).from_pretrained(folder / str(dtype), **asked)), inputs)
         if not torch.equal(reloaded, patched):
             raise ValueError(f"the reloaded model is {_error(reloaded, patched):.2g} from the patched one")
         if not (distance := _error(patched, expected)) < _LARGEST_ERROR:
+            if distance < (noise := _error_of_noise(built, replaced, choice, expected)):
+                return Outcome(
+                    SENSITIVE, f"error {distance:.1%}, and {noise:.1%} from noise on the dense weights"
+                )
             raise ValueError(f"the patched model is {distance:.2g} from the dense one")
     except Exception as error:
         excused = dtype != torch.float32 and not _dense_works(built, folder, inputs, expected, dtype)
         return Outcome(NOT_BUILT, "the dense model fails") if excused else Outcome(WRONG, _described(error))
-    return Outcome(ROUND_TRIP, f"{replaced} layers, error {distance:.1%}")
+    return Outcome(ROUND_TRIP, f"{len(replaced)} layers, error {distance:.1%}")
+
+
+def _aligned(model: Any) -> Any:
+    """Weights in a mapped file can be unaligned, and then torch's own products sum in another order."""
+    for parameter in model.parameters():
+        parameter.data = parameter.data.clone()
+    return model
+
+
+def _error_of_noise(built: Any, names: list[str], choice: int, expected: torch.Tensor) -> float:
+    """What a layer's usual error does to this model, with none of our code in it."""
+    noisy = copy.deepcopy(built)
+    for name, weight in noisy.named_parameters():
+        if name.removesuffix(".weight") in names:
+            weight.add_(torch.randn_like(weight), alpha=_LAYER_ERROR * float(weight.std()))
+    return _error(_output(noisy, _inputs(built, choice, 1, torch.float32)), expected)
 
 
 def _dense_works(built: Any, folder: Path, inputs: Any, expected: torch.Tensor, dtype: torch.dtype) -> bool:

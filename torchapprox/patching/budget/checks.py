@@ -12,8 +12,8 @@ from torchapprox.patching.budget.errors import ModelError
 from torchapprox.patching.budget.inputs import GIVEN, INVENTED, SAMPLED, Piece
 from torchapprox.patching.budget.running import Runner
 
-# The share of the allowed cost that a kind of piece may use, a standard error included. Invented texts stand for
-# the real languages that a model half knows, and those can be over twice as sensitive again.
+# The share of the allowed cost that a kind of piece may use, a standard error included. Invented texts
+# stand for real languages that a model half knows, and those can be over twice as sensitive again.
 _MARGINS = {GIVEN: 0.9, SAMPLED: 0.8, INVENTED: 0.45}
 _OUTLIER = 2  # times the median piece
 
