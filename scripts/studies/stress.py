@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any
 from unittest import mock
 
@@ -132,6 +133,13 @@ def true_error(a: Tensor, b: Tensor, product: Tensor, tol: float) -> float:
     return float(np.nan_to_num(errors, nan=math.inf, posinf=math.inf).max())
 
 
+def rational_error(a: Tensor, b: Tensor, product: Tensor) -> float:
+    """The same for real matrices, with no rounding at all. It is slow."""
+    left, right, found = (np.frompyfunc(Fraction, 1, 1)(x.numpy()) for x in (a, b, product))
+    truth = left @ right
+    return float((_norms((found - truth).astype(float)) / _norms(truth.astype(float))).max())
+
+
 def _norms(matrices: Any) -> Any:
     return np.sqrt((abs(matrices) ** 2).sum((-2, -1)))
 
@@ -187,7 +195,10 @@ def trial(seed: int) -> tuple[str, float, float, bool]:
         spy = contexts.enter_context(mock.patch.object(multiply, "batched_product", _Recorded()))
         product = matmul(*operands, tol=tol, method=method, seed=seed)
     warned = any("tol=" in str(warning.message) for warning in caught)
-    return spy.route, true_error(a, b, product, tol), tol, warned
+    error = true_error(a, b, product, tol)
+    if tol < error < math.inf and not warned and a.dtype == torch.float64:
+        error = rational_error(a, b, product)  # where terms cancel, long double can be the one that is wrong
+    return spy.route, error, tol, warned
 
 
 class _Recorded:

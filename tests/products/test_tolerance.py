@@ -199,6 +199,12 @@ def test_stress():
     assert summary.routes["int8"] > 10 or not ops.has_quick_int8("cpu")
 
 
+def test_terms_that_cancel_beyond_long_double_are_judged_in_fractions():
+    a, b = (each.double() for each in stress.absorbing(24, 3000.0))
+    product = matmul(a, b, tol=2e-14)
+    assert stress.rational_error(a, b, product) <= 2e-14 < stress.rational_error(a, b, a @ b)
+
+
 def test_the_stress_test_sees_a_miss(monkeypatch):
     monkeypatch.setattr(
         stress, "matmul", lambda a, b, tol, **settings: matmul(a, b, tol=100 * tol, **settings)
