@@ -26,7 +26,6 @@ from torchapprox.ops.precision import without_autocast
 from torchapprox.ops.rounding import random_signs, rotate, round_channels, round_rows
 
 _SMALLEST_ONEDNN_SIDE = 64  # on thinner products its set-up outweighs any gain
-_SMALLEST_AMD_SIDE = 512  # the same, where the gain is only a tenth
 
 
 def onednn_matmul(a: Tensor, b: Tensor) -> Tensor:
@@ -48,23 +47,13 @@ def _onednn_is_quicker() -> bool:
     return best[onednn_matmul] < 0.8 * best[torch.mm]
 
 
-@functools.cache
-def _is_amd() -> bool:
-    """With AVX2 alone, oneDNN leads MKL there by too little for a short timing to tell."""
-    name = torch.cpu.get_capabilities().get("cpu_name", "") if hasattr(torch.cpu, "get_capabilities") else ""
-    return torch.backends.mkldnn.is_available() and name.startswith("AMD")
-
-
 def exact_matmul(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b` of two matrices, by whichever of torch's float32 libraries is quicker here."""
     plain = native.unobserved(a, b) and type(a) is type(b) is Tensor and a.is_cpu and b.is_cpu
     with without_autocast(a):
         if not (plain and a.dtype == b.dtype == torch.float32):
             return a @ b
-        side = min(*a.shape, b.shape[1])
-        if (side >= _SMALLEST_AMD_SIDE and _is_amd()) or (
-            side >= _SMALLEST_ONEDNN_SIDE and _onednn_is_quicker()
-        ):
+        if min(*a.shape, b.shape[1]) >= _SMALLEST_ONEDNN_SIDE and _onednn_is_quicker():
             return onednn_matmul(a, b)
         return torch.mm(a, b, out=empty((len(a), b.shape[1])))
 
