@@ -4,10 +4,11 @@
 
 namespace {
 
+constexpr int64_t kInputBytes = 4 << 20;  // of prepared rows, which stay in cache while all the weights pass
+
 // Feeds and multiplies, a bounded number of rows at a time.
 inline Status apply(const Projection& projection, Values rows, int64_t count, int64_t stride, const float* coefficients,
                     Output output) {
-  constexpr int64_t kInputBytes = 4 << 20;
   const int64_t step = rows_at_once(count, projection.input_bytes(kTileRows), kInputBytes);
   void* memory = ta::scratch(ta::Scratch::kCaller, projection.input_bytes(step));
   if (!memory) return ta::kOutOfMemory;
@@ -54,8 +55,14 @@ TA_KERNEL(prepare)(const Layer* layer, const float* rows, int64_t count, int64_t
 
 TA_KERNEL(multiply)(const Layer* layer, void* tiles, int64_t count, float* out, int64_t activation) {
   const Projection projection{*layer, {}, false};
-  const Output output{{out, kFloat32}, layer->out_features, activation};
-  return multiply({&projection, 1, tiles, count}, count, &output);
+  const int64_t step = rows_at_once(greater<int64_t>(count, 1), projection.input_bytes(kTileRows), kInputBytes);
+  for (int64_t top = 0; top < count; top += step) {
+    const int64_t some = lesser(step, count - top);
+    const Siblings alone(&projection, 1, static_cast<char*>(tiles) + projection.input_bytes(top), some);
+    const Output output{{out + top * layer->out_features, kFloat32}, layer->out_features, activation};
+    if (const Status status = multiply(alone, some, &output)) return status;
+  }
+  return ta::kOk;
 }
 
 // Makes the contiguous `copy` equal to the rows, and sets `changed` if any bit was not.

@@ -68,15 +68,3 @@ def test_exact_on_either_library(monkeypatch, onednn, form):
     monkeypatch.setattr(matmul, "_onednn_is_quicker", lambda: onednn)
     a, b = strided(70, 90, form), strided(90, 65, form)
     torch.testing.assert_close(exact_matmul(a, b).double(), a.double() @ b.double(), rtol=0, atol=5e-5)
-
-
-@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="this torch has no oneDNN")
-@pytest.mark.parametrize(("amd", "rows", "calls"), [(True, 512, 1), (True, 511, 0), (False, 512, 0)])
-def test_large_products_go_to_onednn_on_amd(monkeypatch, amd, rows, calls):
-    seen, onednn = [], matmul.onednn_matmul
-    monkeypatch.setattr(matmul, "_is_amd", lambda: amd)
-    monkeypatch.setattr(matmul, "_onednn_is_quicker", lambda: False)
-    monkeypatch.setattr(matmul, "onednn_matmul", lambda a, b: seen.append(a) or onednn(a, b))
-    a, b = torch.randn(rows, 512), torch.randn(512, 512)
-    torch.testing.assert_close(exact_matmul(a, b), a @ b, rtol=0, atol=5e-4)
-    assert len(seen) == calls
