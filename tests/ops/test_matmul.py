@@ -68,3 +68,10 @@ def test_exact_on_either_library(monkeypatch, onednn, form):
     monkeypatch.setattr(matmul, "_onednn_is_quicker", lambda: onednn)
     a, b = strided(70, 90, form), strided(90, 65, form)
     torch.testing.assert_close(exact_matmul(a, b).double(), a.double() @ b.double(), rtol=0, atol=5e-5)
+
+
+def test_a_left_factor_rounded_beforehand_gives_the_same_bits_over_several_slabs(native_kernel):
+    a, b = torch.randn(2101, 100), torch.randn(100, 37)
+    found = int8_matmul(matmul.rounded_left(a, 0), b)
+    assert torch.equal(found, int8_matmul(a, b))
+    assert (found - a @ b).norm() < 0.02 * (a @ b).norm()
