@@ -6,7 +6,7 @@ import torch
 from hypothesis import HealthCheck, settings
 from kit import Kit
 
-from torchapprox.ops import native
+from torchapprox.ops.runtime import native
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)

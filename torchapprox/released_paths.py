@@ -8,6 +8,7 @@ from typing import Any
 
 # Within the package: the released path, and where its names are now.
 MOVED = {
+    "ops.sparse": "ops.matrix.sparse",
     "patching.activations": "blocks.activations",
     "patching.families": "blocks.families",
     "patching.families.gpt2": "blocks.families.gpt2",
@@ -18,7 +19,7 @@ MOVED = {
 }
 # Names that have left a module that is still there.
 MOVED_NAMES = {
-    "patching.swap": ("patching.tripwire", ("_write_tripwire", "_drop_tripwire")),
+    "patching.swap": ("patching.swap.tripwire", ("_write_tripwire", "_drop_tripwire")),
 }
 
 

@@ -18,7 +18,7 @@ constexpr int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }
 
 }  // namespace
 
-#include "kernels/layout.h"
+#include "kernels/linear/layout.h"
 
 namespace {
 
@@ -148,7 +148,7 @@ struct Prepare {
   }
 };
 
-// In the order of ACTIVATIONS in torchapprox/ops/activation.py.
+// In the order of ACTIVATIONS in torchapprox/ops/linear/activation.py.
 TA_DEVICE float activate(int64_t kind, float x) {
   switch (kind) {
     case 1:

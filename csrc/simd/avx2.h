@@ -1,7 +1,7 @@
 #pragma once
 #include "simd/x86_256.h"
 
-#define TA_SHORT_SUMS  // kernels/tile_short.h is twice as quick as dot, for bounded codes
+#define TA_SHORT_SUMS  // kernels/linear/tile_short.h is twice as quick as dot, for bounded codes
 
 namespace {
 

@@ -14,7 +14,7 @@ from torchapprox import ops
 from torchapprox.bench.timing import Timing, interleaved
 from torchapprox.decompositions.registry import component_count
 from torchapprox.nn import online
-from torchapprox.ops.matmul import onednn_matmul
+from torchapprox.ops.matrix.matmul import onednn_matmul
 from torchapprox.products import matmul
 
 Product = Callable[[], Tensor]

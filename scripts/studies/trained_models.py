@@ -16,7 +16,7 @@ from torch import nn
 from torchapprox.bench.models import GPT2, load_tokenizer, shallow_copy
 from torchapprox.bench.timing import interleaved, using_threads
 from torchapprox.patching import patch
-from torchapprox.patching.batches import run
+from torchapprox.patching.calibrate.batches import run
 from torchapprox.reporting import report
 from torchapprox.reporting.measuring import compare
 from torchapprox.text import file_text, read_tokens

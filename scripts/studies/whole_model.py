@@ -18,7 +18,7 @@ from torchapprox import ApproxConfig, patch, report
 from torchapprox.bench import models
 from torchapprox.bench.scoring import prefill
 from torchapprox.bench.timing import time_with_progress
-from torchapprox.patching.batches import run
+from torchapprox.patching.calibrate.batches import run
 from torchapprox.reporting.measuring import compare
 from torchapprox.text import Text, file_text, read_passages, read_windows
 
@@ -29,9 +29,9 @@ _CROPS = 48
 
 # Each is switched off by the limit past which the product does without it.
 _SWITCHES = {
-    "a rotation across the whole row": ("torchapprox.ops.layout.MOST_GROUPS", 1),
+    "a rotation across the whole row": ("torchapprox.ops.linear.layout.MOST_GROUPS", 1),
     "the head's 64 largest logits exact": ("torchapprox.nn.head._SMALLEST_VOCABULARY", math.inf),
-    "rounding with feedback": ("torchapprox.nn.fitting._FEWEST_FOR_FEEDBACK", math.inf),
+    "rounding with feedback": ("torchapprox.nn.fitting.factors._FEWEST_FOR_FEEDBACK", math.inf),
 }
 
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from torchapprox.blocks import proof
-from torchapprox.ops import native
-from torchapprox.ops.chain import Chain
+from torchapprox.ops.runtime import native
+from torchapprox.ops.transformer.chain import Chain
 
 
 @pytest.fixture

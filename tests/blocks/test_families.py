@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import torchapprox as ta
 from torchapprox.blocks import fusion
-from torchapprox.ops import native
+from torchapprox.ops.runtime import native
 
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
 TEXT = [family for family in FAMILIES if family != "vit"]

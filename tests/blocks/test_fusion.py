@@ -12,7 +12,7 @@ from torch import nn
 
 import torchapprox as ta
 from torchapprox.blocks.fusion import fuse
-from torchapprox.ops import native
+from torchapprox.ops.runtime import native
 
 SHAPE = {"vocab_size": 99, "hidden_size": 64, "num_attention_heads": 4, "num_hidden_layers": 2}
 CONFIGS = {

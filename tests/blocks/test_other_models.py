@@ -14,7 +14,7 @@ from transformers.pytorch_utils import Conv1D
 import torchapprox as ta
 from torchapprox.blocks import dense
 from torchapprox.blocks.fusion import fuse, unfuse
-from torchapprox.ops import native
+from torchapprox.ops.runtime import native
 
 HALVES = [torch.bfloat16, torch.float16]
 

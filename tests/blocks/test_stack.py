@@ -14,7 +14,7 @@ from torch import nn
 import torchapprox as ta
 from torchapprox.blocks.loops import is_plain
 from torchapprox.blocks.plan import Plan
-from torchapprox.ops.chain import Chain
+from torchapprox.ops.transformer.chain import Chain
 
 
 @functools.cache

@@ -33,7 +33,7 @@ def test_a_pickled_model_runs_saves_and_unpatches(kit, tmp_path):
 
 @pytest.mark.parametrize("kind", ["mixtral", "falcon"])
 def test_a_state_dict_loads_although_more_layers_are_replaced_now(kit, kind, monkeypatch):
-    monkeypatch.setattr("torchapprox.patching.selection.MIN_WIDTH", 32)
+    monkeypatch.setattr("torchapprox.patching.select.selection.MIN_WIDTH", 32)
     model = ta.patch(AutoModelForCausalLM.from_config(AutoConfig.from_pretrained(RELEASED / f"{kind}.json")))
     state = load_file(RELEASED / f"{kind}.safetensors")
     assert len(kit.replaced(model)) > sum(key.endswith(".header") for key in state)

@@ -128,7 +128,7 @@ auto to_c(const T& argument) {
     return argument;
 }
 
-// Runs a kernel as torchapprox/ops/native.py does. On a new thread its scratch memory is only as large as it asks.
+// Runs a kernel as torchapprox/ops/runtime/native.py does. On a new thread its scratch memory is only as large as it asks.
 template <class... Arguments>
 void call(const char* name, const Arguments&... arguments) {
   kernels_called.insert(name);

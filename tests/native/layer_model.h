@@ -1,4 +1,4 @@
-// A scalar model of the int8 layer. It restates the layouts of csrc/kernels/layout.h, as any caller has to.
+// A scalar model of the int8 layer. It restates the layouts of csrc/kernels/linear/layout.h, as any caller has to.
 #pragma once
 #include "harness.h"
 

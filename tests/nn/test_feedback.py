@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from torchapprox.nn.feedback import Feedback
-from torchapprox.ops.rounding import keeps_bounds, round_channels
+from torchapprox.nn.fitting.feedback import Feedback
+from torchapprox.ops.linear.rounding import keeps_bounds, round_channels
 
 
 @pytest.mark.parametrize("bounded", [True, False])

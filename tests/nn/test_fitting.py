@@ -7,7 +7,7 @@ from torch import nn
 from torchapprox import ApproxConfig, ApproxLinear, ToleranceNotMet
 from torchapprox.decompositions.registry import METHODS
 from torchapprox.nn import RowStatistics
-from torchapprox.ops import native
+from torchapprox.ops.runtime import native
 
 
 def error(layer, dense, rows):

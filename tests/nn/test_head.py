@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from transformers import AutoModelForCausalLM
 
 import torchapprox as ta
-from torchapprox.ops.likeliest import refine
+from torchapprox.ops.linear.likeliest import refine
 
 VOCABULARY = 8200
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torchapprox.ops.activation import activate
+from torchapprox.ops.linear.activation import activate
 
 ORACLES = {
     "relu": F.relu,

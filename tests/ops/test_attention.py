@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchapprox.ops.attention import attention, supports
+from torchapprox.ops.transformer.attention import attention, supports
 
 MASKS = ["none", "causal", "local", "cache", "padding", "random", "additive", "lowest", "padding+local"]
 

@@ -4,17 +4,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag, hadamard
 
-from torchapprox.nn import fitting
-from torchapprox.ops import layout, native, rounding
-from torchapprox.ops.activation import activate
-from torchapprox.ops.linear import int8_linear
-from torchapprox.ops.linear_reference import dense_weight
+from torchapprox.nn.fitting import factors
+from torchapprox.ops.linear import layout, rounding
+from torchapprox.ops.linear.activation import activate
+from torchapprox.ops.linear.in_torch import dense_weight
+from torchapprox.ops.linear.operator import int8_linear
+from torchapprox.ops.runtime import native
 
 
 def rounded(in_features, out_features, rank=16, bounded=True, mixed=True):
     weight = torch.randn(out_features, in_features)
-    basis = fitting.find_basis([weight], None, min(rank, in_features), 0)
-    return fitting.Rounding(basis._replace(balance=torch.rand(in_features) + 0.5), bounded, 0, mixed)(weight)
+    basis = factors.find_basis([weight], None, min(rank, in_features), 0)
+    return factors.Rounding(basis._replace(balance=torch.rand(in_features) + 0.5), bounded, 0, mixed)(weight)
 
 
 def assert_matches_reference(rows, weight, bias, out_features, bounded):

@@ -14,12 +14,13 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchapprox.nn import fitting
-from torchapprox.ops import library, linear_cuda, linear_reference, native
-from torchapprox.ops.activation import ACTIVATIONS, activate
-from torchapprox.ops.layout import RoundedWeight, weight_spec
-from torchapprox.ops.linear import int8_linear
-from torchapprox.ops.matmul import int8_matmul
+from torchapprox.nn.fitting import factors
+from torchapprox.ops.linear import in_torch, on_cuda
+from torchapprox.ops.linear.activation import ACTIVATIONS, activate
+from torchapprox.ops.linear.layout import RoundedWeight, weight_spec
+from torchapprox.ops.linear.operator import int8_linear
+from torchapprox.ops.matrix.matmul import int8_matmul
+from torchapprox.ops.runtime import library, native
 
 ROOT = Path(__file__).resolve().parents[2]
 CPU = torch.device("cpu")
@@ -39,7 +40,7 @@ def host_library(tmp_path_factory):
 @pytest.fixture
 def on_host(monkeypatch, host_library):
     monkeypatch.setattr(library, "load_cuda", lambda: host_library)
-    monkeypatch.setattr(linear_cuda, "_on_current_stream", lambda device: contextlib.nullcontext((0, None)))
+    monkeypatch.setattr(on_cuda, "_on_current_stream", lambda device: contextlib.nullcontext((0, None)))
     return CPU
 
 
@@ -47,7 +48,7 @@ def on_host(monkeypatch, host_library):
 def device(request, monkeypatch):
     """A device on which `int8_linear` takes the CUDA operators."""
     if request.param == "host":
-        monkeypatch.setattr(linear_cuda, "serves", lambda tensor: True)
+        monkeypatch.setattr(on_cuda, "serves", lambda tensor: True)
         return request.getfixturevalue("on_host")
     if not torch.cuda.is_available():
         pytest.skip("no GPU")
@@ -55,14 +56,14 @@ def device(request, monkeypatch):
         library.load_cuda()
     except library.NotBuilt:
         pytest.skip("installed without TORCHAPPROX_CUDA=1")
-    assert linear_cuda.serves(torch.ones(1, device="cuda"))
+    assert on_cuda.serves(torch.ones(1, device="cuda"))
     return torch.device("cuda")
 
 
 def fitted(in_features, out_features, rank=16):
     dense = torch.randn(out_features, in_features)
-    basis = fitting.find_basis([dense], None, min(rank, in_features, out_features), 0)
-    return dense, fitting.Rounding(basis, True, 0, mixed=True)(dense)
+    basis = factors.find_basis([dense], None, min(rank, in_features, out_features), 0)
+    return dense, factors.Rounding(basis, True, 0, mixed=True)(dense)
 
 
 def run(device, rows, weight, bias, out_features, activation="identity"):
@@ -80,7 +81,7 @@ def test_they_match_the_reference_and_the_exact_product(device, count, in_featur
     rows = torch.full((count, in_features + 5), torch.nan)[:, 2 : 2 + in_features].normal_()
     found = run(device, rows, weight, bias, out_features)
     size = rows.norm(dim=1) * out_features**0.5
-    errors = (found - linear_reference.linear(rows, weight, bias, out_features)).norm(dim=1) / size
+    errors = (found - in_torch.linear(rows, weight, bias, out_features)).norm(dim=1) / size
     # A value within float32 rounding of a half may round either way, which moves its row by one code.
     assert errors.max() < 2e-3
     assert errors.median() < 2e-6
@@ -95,7 +96,7 @@ def test_the_epilogue_activates(device, activation):
 
 
 def test_a_row_depends_on_itself_alone(device, monkeypatch):
-    monkeypatch.setattr(linear_cuda, "_BLOCK_ELEMENTS", 1)
+    monkeypatch.setattr(on_cuda, "_BLOCK_ELEMENTS", 1)
     rows, (_, weight), bias = torch.randn(35, 70), fitted(70, 20), torch.randn(20)
     rows[0], rows[1, 69], rows[2, 3] = 0, torch.nan, torch.inf
     rows[3] *= 1e30
@@ -109,7 +110,7 @@ def test_a_row_depends_on_itself_alone(device, monkeypatch):
 
 
 def first_use():
-    return linear_cuda._is_trusted.__wrapped__(CPU)
+    return on_cuda._is_trusted.__wrapped__(CPU)
 
 
 def test_sound_operators_pass_their_first_use_check(on_host, native_kernel):
@@ -122,19 +123,19 @@ def test_sound_operators_pass_their_first_use_check(on_host, native_kernel):
 
 @pytest.mark.parametrize("fault", [lambda sums: sums + 30, lambda sums: sums.roll(1, 0)])
 def test_a_wrong_result_falls_back_with_a_warning(on_host, native_kernel, monkeypatch, fault):
-    launch = linear_cuda._launch
+    launch = on_cuda._launch
 
     def faulty(name, device, layer, operand, *rest):
         launch(name, device, layer, fault(operand) if name == "finish" else operand, *rest)
 
-    monkeypatch.setattr(linear_cuda, "_launch", faulty)
+    monkeypatch.setattr(on_cuda, "_launch", faulty)
     with pytest.warns(RuntimeWarning, match="plain torch on cpu.*a test product is off"):
         assert not first_use()
 
 
 def test_a_failed_launch_falls_back_with_a_warning(on_host, native_kernel, monkeypatch):
-    monkeypatch.setattr(linear_cuda, "_WIDEST_SHARED_ROW", 1 << 20)
-    monkeypatch.setattr(linear_cuda, "_TRIAL_SHAPES", [(1, 1 << 14, 1)])
+    monkeypatch.setattr(on_cuda, "_WIDEST_SHARED_ROW", 1 << 20)
+    monkeypatch.setattr(on_cuda, "_TRIAL_SHAPES", [(1, 1 << 14, 1)])
     with pytest.warns(RuntimeWarning, match="prepare failed: invalid configuration"):
         assert not first_use()
 
@@ -162,16 +163,16 @@ class DeviceLog(TorchDispatchMode):
 @pytest.mark.parametrize("int_mm", [False, True])
 def test_the_plain_path_stays_on_the_input_device(monkeypatch, int_mm):
     other = "lazy"  # a CPU build of torch cannot index even a fake "cuda" tensor
-    monkeypatch.setattr(linear_reference, "int_mm_is_usable", lambda device: int_mm)
+    monkeypatch.setattr(in_torch, "int_mm_is_usable", lambda device: int_mm)
     with FakeTensorMode():
         rows, bias = torch.empty(5, 200, device=other), torch.empty(70, device=other)
         spec = weight_spec(200, 70, 16).values()
         weight = RoundedWeight(*(torch.empty(shape, dtype=dtype, device=other) for shape, dtype in spec))
         if int_mm:
-            monkeypatch.setattr(linear_reference, "Tensor", type(rows))
+            monkeypatch.setattr(in_torch, "Tensor", type(rows))
         with DeviceLog() as log:
-            out = activate(linear_reference.linear(rows, weight, bias, 70), "gelu")
-            dense = linear_reference.dense_weight(weight, 200, 70)
+            out = activate(in_torch.linear(rows, weight, bias, 70), "gelu")
+            dense = in_torch.dense_weight(weight, 200, 70)
         product = int8_matmul(rows, dense.T)
     assert log.devices == {other}
     assert (out.shape, dense.shape, product.shape) == ((5, 70), (70, 200), (5, 70))

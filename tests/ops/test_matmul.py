@@ -3,7 +3,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchapprox.ops import exact_matmul, int8_matmul, matmul, native
+from torchapprox.ops import exact_matmul, int8_matmul
+from torchapprox.ops.matrix import matmul
+from torchapprox.ops.runtime import native
 
 
 def strided(rows, columns, form):

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchapprox as ta
-from torchapprox.ops import library, native
+from torchapprox.ops.runtime import library, native
 
 AVX2 = "fma f16c avx2"
 AVX512 = f"{AVX2} avx512f avx512dq avx512bw avx512vl"

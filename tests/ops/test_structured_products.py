@@ -5,12 +5,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchapprox.ops import native
-from torchapprox.ops.blocks import copy_into, frobenius_norm
-from torchapprox.ops.cycles import cycle_product
-from torchapprox.ops.sparse import SparseMatrix
-from torchapprox.ops.strongest import strongest_in_columns, strongest_in_rows
-from torchapprox.ops.thin import add_thin_product, thin_matmul
+from torchapprox.ops.matrix.chunks import copy_into, frobenius_norm
+from torchapprox.ops.matrix.cycles import cycle_product
+from torchapprox.ops.matrix.sparse import SparseMatrix
+from torchapprox.ops.matrix.strongest import strongest_in_columns, strongest_in_rows
+from torchapprox.ops.matrix.thin import add_thin_product, thin_matmul
+from torchapprox.ops.runtime import native
 
 every_kernel = pytest.mark.parametrize("kernel", native.available_kernels())
 sizes = st.integers(1, 150)

@@ -11,7 +11,7 @@ from transformers import AutoModelForCausalLM
 
 import torchapprox as ta
 from torchapprox.patching.budget import inputs, search
-from torchapprox.patching.budget.errors import Divergence
+from torchapprox.patching.budget.metrics import Divergence
 from torchapprox.patching.budget.spending import Choice, cheapest
 
 

@@ -7,8 +7,8 @@ from torch import nn
 from transformers import BatchEncoding, GPT2LMHeadModel
 
 import torchapprox as ta
-from torchapprox.patching.calibration import calibrate
-from torchapprox.patching.selection import select
+from torchapprox.patching.calibrate.calibration import calibrate
+from torchapprox.patching.select.selection import select
 
 
 def observe(model, batches):

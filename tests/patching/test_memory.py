@@ -29,7 +29,7 @@ def test_a_patch_lets_go_of_the_dense_file(kit, kind, mode, tmp_path):
 
 @pytest.mark.parametrize("edited", [False, True])
 def test_a_large_embedding_leaves_memory_and_keeps_its_edits(kit, edited, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchapprox.patching.memory._SMALLEST_TABLE_LEFT", 320 * 256 * 4)
+    monkeypatch.setattr("torchapprox.patching.swap.memory._SMALLEST_TABLE_LEFT", 320 * 256 * 4)
     kit.model().save_pretrained(tmp_path)
     model = AutoModelForCausalLM.from_pretrained(tmp_path)
     table = model.transformer.wte.weight

@@ -11,7 +11,7 @@ from studies.paper.matrices import make_pair, read_matrix_market, read_photograp
 
 from torchapprox.decompositions import decompose
 from torchapprox.decompositions.registry import TRUNCATIONS
-from torchapprox.ops import native
+from torchapprox.ops.runtime import native
 from torchapprox.products import matmul
 
 every_decomposition = pytest.mark.parametrize("method", TRUNCATIONS)

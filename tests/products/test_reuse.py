@@ -7,7 +7,7 @@ from studies.stress import circulant
 
 import torchapprox as ta
 from torchapprox.decompositions.registry import TRUNCATIONS
-from torchapprox.ops import native
+from torchapprox.ops.runtime import native
 
 
 @pytest.fixture

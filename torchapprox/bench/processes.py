@@ -8,7 +8,7 @@ from datetime import timedelta
 import torch
 from accelerate import PartialState
 
-from torchapprox.patching.processes import Processes
+from torchapprox.patching.calibrate.processes import Processes
 
 _LONGEST_WAIT = timedelta(days=1)  # the others wait for as long as the first process takes its timings
 

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 from transformers import activations as stock
 
-from torchapprox.ops.activation import activate
+from torchapprox.ops.linear.activation import activate
 
 
 class OnePass(nn.Module):

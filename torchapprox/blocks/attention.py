@@ -11,7 +11,7 @@ from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedC
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import sdpa_mask
 
-from torchapprox.ops import attention as kernel
+from torchapprox.ops.transformer import attention as kernel
 
 NAME = "torchapprox"
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from transformers import cache_utils as stock
 
-from torchapprox.ops.block import BoundBlock
-from torchapprox.ops.values import is_plain
+from torchapprox.ops.runtime.values import is_plain
+from torchapprox.ops.transformer.block import BoundBlock
 
 _LEAST_SPARE = 64
 _CACHES = (stock.DynamicCache, stock.StaticCache)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
-from torchapprox.ops import native
-from torchapprox.ops.projection import BoundProjection, dense_projection
-from torchapprox.ops.snapshot import Snapshot, Unsupported
-from torchapprox.ops.values import is_plain
+from torchapprox.ops.linear.projection import BoundProjection, dense_projection
+from torchapprox.ops.runtime import native
+from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
+from torchapprox.ops.runtime.values import is_plain
 
 _NATIVE_WITH = {
     torch.bfloat16: ("avx512_bf16", "amx_bf16", "bf16"),

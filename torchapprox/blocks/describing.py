@@ -12,11 +12,11 @@ from torchapprox.blocks.family import Family
 from torchapprox.blocks.parts import Parts, stock_class
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.shortcut import projection_of
-from torchapprox.ops.activation import ACTIVATIONS
-from torchapprox.ops.block import NORMS, Block, Norm
-from torchapprox.ops.projection import Projection, checked_address, dense_projection
-from torchapprox.ops.snapshot import Unsupported
-from torchapprox.ops.values import TYPES
+from torchapprox.ops.linear.activation import ACTIVATIONS
+from torchapprox.ops.linear.projection import Projection, checked_address, dense_projection
+from torchapprox.ops.runtime.snapshot import Unsupported
+from torchapprox.ops.runtime.values import TYPES
+from torchapprox.ops.transformer.block import NORMS, Block, Norm
 
 
 def describe(block: nn.Module, family: Family, parts: Parts) -> Block:

@@ -13,8 +13,8 @@ from torchapprox.blocks.plan import Plan
 from torchapprox.blocks.proof import prove
 from torchapprox.blocks.watching import hooks_everywhere
 from torchapprox.nn import ApproxLinear
-from torchapprox.ops import native
-from torchapprox.ops.snapshot import Unsupported
+from torchapprox.ops.runtime import native
+from torchapprox.ops.runtime.snapshot import Unsupported
 
 STATE = "_torchapprox_reading"
 

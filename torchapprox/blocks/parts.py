@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from torchapprox.blocks.watching import HOOK_TABLES, is_idle, is_stock
-from torchapprox.ops.snapshot import Snapshot, Unsupported
+from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
 
 # What a block's code calls beside its modules' methods.
 _FUNCTIONS = ("apply_rotary_pos_emb", "rotate_half", "eager_attention_forward")

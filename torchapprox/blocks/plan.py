@@ -11,10 +11,10 @@ from torchapprox.blocks import attention, caches
 from torchapprox.blocks.describing import describe
 from torchapprox.blocks.family import Family
 from torchapprox.blocks.parts import Parts, stock_class
-from torchapprox.ops.block import BoundBlock, Context
-from torchapprox.ops.chain import Chain
-from torchapprox.ops.snapshot import Unsupported
-from torchapprox.ops.values import is_plain
+from torchapprox.ops.runtime.snapshot import Unsupported
+from torchapprox.ops.runtime.values import is_plain
+from torchapprox.ops.transformer.block import BoundBlock, Context
+from torchapprox.ops.transformer.chain import Chain
 
 _CACHE_NAMES = ("cache", "past_key_values", "layer_past")
 # Arguments that change nothing once the mask and the rotary angles are made. Any other must be None.

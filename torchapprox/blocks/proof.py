@@ -17,7 +17,7 @@ from torchapprox.blocks.family import Family
 from torchapprox.blocks.parts import Parts, stock_class
 from torchapprox.blocks.plan import Plan
 from torchapprox.blocks.watching import HOOK_TABLES
-from torchapprox.ops.snapshot import Unsupported
+from torchapprox.ops.runtime.snapshot import Unsupported
 
 FAILED = "a trial of the native block against the modules failed"
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchapprox.blocks.loops import only_passes_on
 from torchapprox.blocks.native_block import NativeBlock, may_run_natively
 from torchapprox.blocks.watching import call_is_plain
-from torchapprox.ops.chain import Chain
+from torchapprox.ops.transformer.chain import Chain
 
 
 class NativeStack(nn.ModuleList):

@@ -23,9 +23,9 @@ from torchapprox.nn.marks import set_mark, set_share
 from torchapprox.nn.origin import origin_of, resembles
 from torchapprox.patching.apply import finish, patch
 from torchapprox.patching.config import QUANT_METHOD, configs_within, is_ours
-from torchapprox.patching.modules import LINEAR_TYPES, set_measured, set_notes
-from torchapprox.patching.ties import update_ties
-from torchapprox.patching.tripwire import replaced_weights
+from torchapprox.patching.structure import LINEAR_TYPES, set_measured, set_notes
+from torchapprox.patching.swap.ties import update_ties
+from torchapprox.patching.swap.tripwire import replaced_weights
 from torchapprox.patching.unpatching import unpatch
 
 

@@ -16,12 +16,12 @@ from transformers.core_model_loading import PrefixChange
 from torchapprox.checkpoints.manifest import write_manifest
 from torchapprox.checkpoints.names import converts_on_load, converts_on_save, loaded_keys, stored_keys
 from torchapprox.nn import ApproxLinear
+from torchapprox.patching.calibrate.self_changes import weights_as_stored
 from torchapprox.patching.config import ApproxConfig, as_approx_config, configs_within, is_ours
-from torchapprox.patching.edits import around, assign, withhold
-from torchapprox.patching.modules import holds_replacements, plain_name
-from torchapprox.patching.self_changes import weights_as_stored
-from torchapprox.patching.ties import update_ties
-from torchapprox.patching.tripwire import replaced_weights, set_tripwires
+from torchapprox.patching.structure import holds_replacements, plain_name
+from torchapprox.patching.swap.edits import around, assign, withhold
+from torchapprox.patching.swap.ties import update_ties
+from torchapprox.patching.swap.tripwire import replaced_weights, set_tripwires
 
 
 @around(PreTrainedModel, "save_pretrained")

@@ -13,10 +13,10 @@ from torchapprox.checkpoints.manifest import Manifest, SavedLayer
 from torchapprox.checkpoints.names import loaded_keys
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.header import Header
-from torchapprox.patching.experts import stacked_experts, unstacking
-from torchapprox.patching.modules import LINEAR_TYPES, widths
-from torchapprox.patching.swap import swap
-from torchapprox.patching.ties import declared_embeddings
+from torchapprox.patching.structure import LINEAR_TYPES, widths
+from torchapprox.patching.swap.experts import stacked_experts, unstacking
+from torchapprox.patching.swap.layers import swap
+from torchapprox.patching.swap.ties import declared_embeddings
 
 
 class Files:

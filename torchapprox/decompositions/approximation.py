@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchapprox.decompositions.arguments import check_factors
 from torchapprox.decompositions.scaling import scaled, times_power_of_two
-from torchapprox.ops.precision import without_autocast
+from torchapprox.ops.runtime.precision import without_autocast
 
 if TYPE_CHECKING:
     from torchapprox.decompositions.decomposition import Decomposition

@@ -9,7 +9,7 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchapprox.ops.blocks import frobenius_norm, new_matrix, row_blocks
+from torchapprox.ops.matrix.chunks import frobenius_norm, new_matrix, row_blocks
 
 Side = Literal["left", "right"]
 Along = Literal["rows", "columns"]

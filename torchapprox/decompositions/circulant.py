@@ -10,9 +10,9 @@ from torch import Tensor
 from torchapprox.decompositions import frequencies as fq
 from torchapprox.decompositions.base import Cost
 from torchapprox.decompositions.tiled import RowMap, Tiled, cycle_blocks, cycle_energies, read_cycles
-from torchapprox.ops.blocks import new_matrix
-from torchapprox.ops.cycles import cycle_product
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.chunks import new_matrix
+from torchapprox.ops.matrix.cycles import cycle_product
+from torchapprox.ops.matrix.thin import thin_matmul
 
 
 class Circulants(Tiled):

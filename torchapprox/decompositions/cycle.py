@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchapprox.decompositions.base import Cost
 from torchapprox.decompositions.tiled import RowMap, Tiled, cycle_energies, read_cycles
-from torchapprox.ops.cycles import cycle_product
+from torchapprox.ops.matrix.cycles import cycle_product
 
 
 class Cycles(Tiled):

@@ -16,7 +16,7 @@ from torchapprox.decompositions.choice import AUTO, choose_truncation
 from torchapprox.decompositions.memo import Memo
 from torchapprox.decompositions.registry import SAMPLING, TRUNCATIONS, component_count
 from torchapprox.decompositions.scaling import Scaled, scaled, times_power_of_two
-from torchapprox.ops.precision import without_autocast
+from torchapprox.ops.runtime.precision import without_autocast
 
 _FORMAT = 1
 

@@ -9,8 +9,8 @@ from torchapprox.decompositions import frequencies as fq
 from torchapprox.decompositions.base import Cost, Options, Stored, shares_left
 from torchapprox.decompositions.low_rank import LowRank
 from torchapprox.decompositions.randomness import sample_rows
-from torchapprox.ops.blocks import packed, row_blocks
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.chunks import packed, row_blocks
+from torchapprox.ops.matrix.thin import thin_matmul
 
 
 def _by_rows(options: Options) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchapprox.decompositions.base import Cost, Side, Truncation, component
-from torchapprox.ops.thin import add_thin_product, thin_matmul
+from torchapprox.ops.matrix.thin import add_thin_product, thin_matmul
 
 
 class LowRank(Truncation):

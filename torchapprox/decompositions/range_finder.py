@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchapprox.decompositions.randomness import gaussian
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.thin import thin_matmul
 
 Operator = Callable[[Tensor], Tensor]
 

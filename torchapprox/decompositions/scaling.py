@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchapprox.ops.blocks import frobenius_norm
+from torchapprox.ops.matrix.chunks import frobenius_norm
 
 # The error of a product of two such factors can still be squared in float32.
 _SAFE_NORMS = (2.0**-12, 2.0**24)

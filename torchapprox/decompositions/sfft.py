@@ -19,9 +19,9 @@ from torchapprox.decompositions.base import (
     shares_left,
 )
 from torchapprox.decompositions.randomness import sample_rows
-from torchapprox.ops.blocks import copy_into, new_matrix, packed, row_blocks
-from torchapprox.ops.sparse import SparseMatrix
-from torchapprox.ops.strongest import power, strongest_in_columns, strongest_in_rows
+from torchapprox.ops.matrix.chunks import copy_into, new_matrix, packed, row_blocks
+from torchapprox.ops.matrix.sparse import SparseMatrix
+from torchapprox.ops.matrix.strongest import power, strongest_in_columns, strongest_in_rows
 
 
 def _weights(length: int, like: Tensor) -> Tensor:

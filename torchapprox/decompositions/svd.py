@@ -8,9 +8,9 @@ from torch import Tensor
 from torchapprox.decompositions.base import Cost, Options, Stored, shares_left
 from torchapprox.decompositions.low_rank import LowRank
 from torchapprox.decompositions.range_finder import orthonormal, sample_range
-from torchapprox.ops.blocks import frobenius_norm
-from torchapprox.ops.strongest import power
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.chunks import frobenius_norm
+from torchapprox.ops.matrix.strongest import power
+from torchapprox.ops.matrix.thin import thin_matmul
 
 
 class RandomizedSVD(LowRank):

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchapprox.decompositions.base import Options, Side, Stored, Truncation, component, shares_left
 from torchapprox.decompositions.randomness import sample_indices
-from torchapprox.ops.blocks import copy_into, frobenius_norm, packed, row_blocks
-from torchapprox.ops.strongest import power
+from torchapprox.ops.matrix.chunks import copy_into, frobenius_norm, packed, row_blocks
+from torchapprox.ops.matrix.strongest import power
 
 RowMap = Callable[[Tensor], Tensor]
 

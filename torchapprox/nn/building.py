@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from torchapprox.nn.config import LayerConfig, layer_settings
-from torchapprox.nn.fitting import relative_error
+from torchapprox.nn.fitting.factors import relative_error
+from torchapprox.nn.fitting.statistics import HELD_OUT_ROWS, RowStatistics
 from torchapprox.nn.header import GAUSSIAN, HELD_OUT, Header
 from torchapprox.nn.schemes import OnlineBasis, State, scheme_for
-from torchapprox.nn.statistics import HELD_OUT_ROWS, RowStatistics
 from torchapprox.nn.tolerance import ToleranceNotMet, candidates
-from torchapprox.ops.layout import scale_shape
-from torchapprox.ops.precision import without_autocast
+from torchapprox.ops.linear.layout import scale_shape
+from torchapprox.ops.runtime.precision import without_autocast
 
 _FEWEST_HELD_OUT = 4
 

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchapprox.nn.header import SECOND_TERM, TIED
 from torchapprox.nn.origin import tied_weight
-from torchapprox.ops.layout import as_floats
-from torchapprox.ops.likeliest import refine
-from torchapprox.ops.precision import autocast_dtype
+from torchapprox.ops.linear.layout import as_floats
+from torchapprox.ops.linear.likeliest import refine
+from torchapprox.ops.runtime.precision import autocast_dtype
 
 LIKELIEST = 64  # part of the format
 _SMALLEST_VOCABULARY = 8192  # below this, so many exact logits cost over a twentieth of the head

@@ -10,16 +10,16 @@ from torch import Tensor, nn
 
 from torchapprox.nn.building import build
 from torchapprox.nn.config import LayerConfig, layer_settings
+from torchapprox.nn.fitting.statistics import RowStatistics
 from torchapprox.nn.head import head_logits
 from torchapprox.nn.header import Header
 from torchapprox.nn.lazy_weight import READ_ONLY, LazyWeight
 from torchapprox.nn.origin import origin_of, tie
 from torchapprox.nn.schemes import Scheme, State, scheme_for
 from torchapprox.nn.shortcut import Shortcut
-from torchapprox.nn.statistics import RowStatistics
 from torchapprox.nn.transforms import apply_scheme
-from torchapprox.ops.native import unobserved
-from torchapprox.ops.precision import autocast_dtype, without_autocast
+from torchapprox.ops.runtime.native import unobserved
+from torchapprox.ops.runtime.precision import autocast_dtype, without_autocast
 
 
 class ShapeError(ValueError, RuntimeError):

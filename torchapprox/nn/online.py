@@ -13,8 +13,8 @@ from torchapprox.decompositions.base import Options, Stored, Truncation
 from torchapprox.decompositions.low_rank import LowRank
 from torchapprox.decompositions.registry import METHODS, SAMPLING, TRUNCATIONS
 from torchapprox.decompositions.scaling import scaled, times_power_of_two
-from torchapprox.ops.precision import without_autocast
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.thin import thin_matmul
+from torchapprox.ops.runtime.precision import without_autocast
 from torchapprox.products.first_order import first_order, first_order_factors, zeroth_order
 from torchapprox.products.int8 import with_int8_residue
 from torchapprox.products.sampling import sampled_product

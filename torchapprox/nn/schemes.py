@@ -11,16 +11,17 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchapprox.nn import fitting, online
+from torchapprox.nn import online
+from torchapprox.nn.fitting import factors
+from torchapprox.nn.fitting.statistics import RowStatistics
 from torchapprox.nn.header import SECOND_TERM, Header
-from torchapprox.nn.statistics import RowStatistics
-from torchapprox.ops import layout, linear_reference
-from torchapprox.ops.activation import activate
-from torchapprox.ops.layout import RoundedWeight, as_bits, as_floats
-from torchapprox.ops.linear import int8_linear
-from torchapprox.ops.projection import Projection, rounded_projection
-from torchapprox.ops.rounding import keeps_bounds
-from torchapprox.ops.snapshot import Snapshot, Unsupported
+from torchapprox.ops.linear import in_torch, layout
+from torchapprox.ops.linear.activation import activate
+from torchapprox.ops.linear.layout import RoundedWeight, as_bits, as_floats
+from torchapprox.ops.linear.operator import int8_linear
+from torchapprox.ops.linear.projection import Projection, rounded_projection
+from torchapprox.ops.linear.rounding import keeps_bounds
+from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
 
 State = Mapping[str, Tensor]
 
@@ -91,13 +92,13 @@ class RoundedResidue(Scheme):
 
     def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
         header, states = self.header, []
-        basis = fitting.find_basis(weights, statistics, header.rank, header.config.seed)
-        rounding = fitting.Rounding(basis, header.bounded, header.config.seed, header.mixed, statistics)
+        basis = factors.find_basis(weights, statistics, header.rank, header.config.seed)
+        rounding = factors.Rounding(basis, header.bounded, header.config.seed, header.mixed, statistics)
         for weight in weights:
             rounded = rounding(weight)
             states.append(state := rounded._asdict())
             if header.head == SECOND_TERM:
-                state["second_codes"], state["second_scales"] = fitting.second_term(weight, rounded)
+                state["second_codes"], state["second_scales"] = factors.second_term(weight, rounded)
         return list(states)
 
     def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:
@@ -109,7 +110,7 @@ class RoundedResidue(Scheme):
         return rounded_projection(self._weight(state), bias, self.features, *settings, snapshot)
 
     def dense(self, state: State) -> Tensor:
-        return linear_reference.dense_weight(self._weight(state), *self.features)
+        return in_torch.dense_weight(self._weight(state), *self.features)
 
     def cost(self) -> float:
         inner, outer = self.features
@@ -133,7 +134,7 @@ class DroppedResidue(Scheme):
         return {"basis": ((inner, rank), torch.int32), "projected": ((rank, outer), torch.int32)}
 
     def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
-        balance, directions = fitting.find_basis(
+        balance, directions = factors.find_basis(
             weights, statistics, self.header.rank, self.header.config.seed
         )
         image = directions.T * balance

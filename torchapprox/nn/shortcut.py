@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchapprox.ops import linear_amx, linear_native
-from torchapprox.ops.projection import BoundProjection, Projection
-from torchapprox.ops.snapshot import Snapshot, Unsupported
+from torchapprox.ops.linear import amx, on_cpu
+from torchapprox.ops.linear.projection import BoundProjection, Projection
+from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
 
 
 def projection_of(layer: Any, snapshot: Snapshot) -> Projection:
@@ -31,8 +31,8 @@ class Shortcut:
         except Unsupported:
             return
         # On many rows, the longer way shares prepared rows with siblings, or finds AMX.
-        has_longer_way = layer._scheme.basis_id or linear_amx.torch_has_amx()
-        self._most_rows = linear_native.FEWEST_SHARED_ROWS - 1 if has_longer_way else 1 << 62
+        has_longer_way = layer._scheme.basis_id or amx.torch_has_amx()
+        self._most_rows = on_cpu.FEWEST_SHARED_ROWS - 1 if has_longer_way else 1 << 62
 
     def serves(self, layer: Any) -> bool:
         return (

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchapprox.nn.schemes import OnlineBasis, Scheme, State, scheme_for
-from torchapprox.ops.activation import activate
-from torchapprox.ops.precision import without_autocast
+from torchapprox.ops.linear.activation import activate
+from torchapprox.ops.runtime.precision import without_autocast
 
 
 def apply_scheme(scheme: Scheme, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:

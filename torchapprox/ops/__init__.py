@@ -1,9 +1,9 @@
 """Operators with a native kernel and a plain-torch reference. Internal: the names here may change."""
 
-from torchapprox.ops.matmul import exact_matmul, int8_matmul
-from torchapprox.ops.memory import empty
-from torchapprox.ops.native import kernel_name, processor_features
-from torchapprox.ops.rates import has_quick_int8, peak_rates
+from torchapprox.ops.matrix.matmul import exact_matmul, int8_matmul
+from torchapprox.ops.runtime.memory import empty
+from torchapprox.ops.runtime.native import kernel_name, processor_features
+from torchapprox.ops.runtime.rates import has_quick_int8, peak_rates
 
 __all__ = [
     "empty",

@@ -12,14 +12,13 @@ from transformers.quantizers.auto import AutoHfQuantizer
 from torchapprox.blocks.fusion import failed_trial, fuse
 from torchapprox.nn import LayerConfig
 from torchapprox.nn.marks import set_mark
-from torchapprox.patching.batches import as_batches
 from torchapprox.patching.budget.search import check_budget, fit_within_budget
-from torchapprox.patching.calibration import calibrate
+from torchapprox.patching.calibrate.batches import as_batches
+from torchapprox.patching.calibrate.calibration import calibrate
+from torchapprox.patching.calibrate.fitting import Outcome, fit
 from torchapprox.patching.config import QUANT_METHOD, ApproxConfig, as_approx_config
-from torchapprox.patching.experts import stacked_experts, unstacking
-from torchapprox.patching.fitting import Outcome, fit
-from torchapprox.patching.memory import leave_files, mapped_bytes, trim_heap
-from torchapprox.patching.modules import (
+from torchapprox.patching.select.selection import select
+from torchapprox.patching.structure import (
     LINEAR_TYPES,
     holds_replacements,
     notes_of,
@@ -27,10 +26,11 @@ from torchapprox.patching.modules import (
     set_measured,
     set_notes,
 )
-from torchapprox.patching.selection import select
-from torchapprox.patching.state_dicts import follow_loaded_states
-from torchapprox.patching.swap import swap
-from torchapprox.patching.tripwire import set_tripwires
+from torchapprox.patching.swap.experts import stacked_experts, unstacking
+from torchapprox.patching.swap.layers import swap
+from torchapprox.patching.swap.memory import leave_files, mapped_bytes, trim_heap
+from torchapprox.patching.swap.state_dicts import follow_loaded_states
+from torchapprox.patching.swap.tripwire import set_tripwires
 
 Model = TypeVar("Model", bound=nn.Module)
 

@@ -15,9 +15,9 @@ from transformers import PreTrainedModel
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import mark_of, set_mark
 from torchapprox.nn.origin import TO_TRAIN, origin_of
-from torchapprox.patching.edits import around
-from torchapprox.patching.experts import appearing_stacked, can_restack
-from torchapprox.patching.modules import holds_replacements, outermost_pretrained
+from torchapprox.patching.structure import holds_replacements, outermost_pretrained
+from torchapprox.patching.swap.edits import around
+from torchapprox.patching.swap.experts import appearing_stacked, can_restack
 from torchapprox.patching.unpatching import make_all_dense, recover_origins
 
 _RESIZED = "made dense again, to be resized"

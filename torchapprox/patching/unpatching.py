@@ -21,11 +21,11 @@ from torchapprox.nn.origin import (
     tied_weight,
 )
 from torchapprox.patching.config import configs_within, is_ours
-from torchapprox.patching.experts import Unstacked, can_restack, restack, stack_names
-from torchapprox.patching.modules import LINEAR_TYPES, outermost_pretrained, plain_name, rebind_forward
-from torchapprox.patching.selection import adapter_layers
-from torchapprox.patching.swap import return_to_fused_path
-from torchapprox.patching.ties import adopt_ties, declared_embeddings, restore_ties, update_ties
+from torchapprox.patching.select.selection import adapter_layers
+from torchapprox.patching.structure import LINEAR_TYPES, outermost_pretrained, plain_name, rebind_forward
+from torchapprox.patching.swap.experts import Unstacked, can_restack, restack, stack_names
+from torchapprox.patching.swap.layers import return_to_fused_path
+from torchapprox.patching.swap.ties import adopt_ties, declared_embeddings, restore_ties, update_ties
 
 Model = TypeVar("Model", bound=nn.Module)
 

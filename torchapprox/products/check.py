@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchapprox.ops.blocks import row_blocks, row_norms
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.chunks import row_blocks, row_norms
+from torchapprox.ops.matrix.thin import thin_matmul
 from torchapprox.products.accurate import (
     accurate_product,
     balanced,

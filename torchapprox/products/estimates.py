@@ -19,9 +19,9 @@ from torchapprox.decompositions.range_finder import orthonormal, sample_range
 from torchapprox.decompositions.registry import TRUNCATIONS
 from torchapprox.decompositions.scaling import times_power_of_two
 from torchapprox.decompositions.tiled import read_cycles
-from torchapprox.ops.blocks import frobenius_norm
-from torchapprox.ops.strongest import power
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.chunks import frobenius_norm
+from torchapprox.ops.matrix.strongest import power
+from torchapprox.ops.matrix.thin import thin_matmul
 from torchapprox.products.accurate import in_double, rounding_bound
 from torchapprox.products.check import Check
 from torchapprox.products.operands import Operand, Pair, check_operands

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchapprox.ops.blocks import row_blocks, row_norms
+from torchapprox.ops.matrix.chunks import row_blocks, row_norms
 from torchapprox.products.accurate import accurate_product, balanced, in_double, times_powers_of_two
 from torchapprox.products.check import CLEAR, Check
 from torchapprox.products.operands import Pair

@@ -6,8 +6,8 @@ from torch import Tensor
 from torchapprox.decompositions.base import Truncation
 from torchapprox.decompositions.low_rank import LowRank
 from torchapprox.decompositions.sfft import SparseFourier
-from torchapprox.ops.blocks import new_matrix, row_blocks
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.chunks import new_matrix, row_blocks
+from torchapprox.ops.matrix.thin import thin_matmul
 
 Factors = tuple[Tensor, Tensor]
 

@@ -11,7 +11,7 @@ from torchapprox.decompositions.memo import Memo
 from torchapprox.decompositions.randomness import derive_seed, gaussian
 from torchapprox.decompositions.registry import SAMPLING
 from torchapprox.decompositions.sfft import SparseFourier
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.thin import thin_matmul
 from torchapprox.products.first_order import first_order, zeroth_order
 from torchapprox.products.int8 import with_int8_residue
 from torchapprox.products.operands import INT8, Attempt, Pair, ProductInfo

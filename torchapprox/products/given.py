@@ -5,7 +5,7 @@ from functools import cache
 from torch import Tensor
 
 from torchapprox.decompositions.base import Truncation
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.thin import thin_matmul
 from torchapprox.products.costs import Costs, Route
 from torchapprox.products.first_order import first_order
 from torchapprox.products.operands import Attempt, ProductInfo

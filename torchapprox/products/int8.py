@@ -9,8 +9,8 @@ from torchapprox import ops
 from torchapprox.decompositions.base import Truncation
 from torchapprox.decompositions.low_rank import LowRank
 from torchapprox.decompositions.memo import Memo
-from torchapprox.ops.matmul import rounded_left, rounded_right
-from torchapprox.ops.thin import add_thin_product
+from torchapprox.ops.matrix.matmul import rounded_left, rounded_right
+from torchapprox.ops.matrix.thin import add_thin_product
 from torchapprox.products.first_order import first_order, first_order_factors
 
 Memos = tuple[Memo | None, Memo | None]  # of the left and the right operand, where it will be used again

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchapprox.decompositions.arguments import resolve_size
 from torchapprox.decompositions.choice import AUTO
 from torchapprox.decompositions.decomposition import Decomposition
-from torchapprox.ops.precision import without_autocast
+from torchapprox.ops.runtime.precision import without_autocast
 from torchapprox.products.batches import batched_product
 from torchapprox.products.operands import ProductInfo, check_operands
 from torchapprox.products.outcome import Outcome

@@ -12,8 +12,8 @@ from torchapprox.decompositions.memo import Memo
 from torchapprox.decompositions.randomness import generator, sample_indices
 from torchapprox.decompositions.range_finder import orthonormal, sample_range, sharpen_range
 from torchapprox.decompositions.svd import RandomizedSVD
-from torchapprox.ops.strongest import power
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.strongest import power
+from torchapprox.ops.matrix.thin import thin_matmul
 from torchapprox.products.operands import Operand
 from torchapprox.products.sketch import Sketch, ratio
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchapprox.decompositions.randomness import derive_seed
 from torchapprox.decompositions.registry import SAMPLING
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.thin import thin_matmul
 
 
 def sampled_product(a: Tensor, b: Tensor, k: int, seed: int, row_norms: Tensor | None = None) -> Tensor:

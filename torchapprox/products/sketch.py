@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchapprox.decompositions.base import Truncation
 from torchapprox.decompositions.randomness import gaussian
-from torchapprox.ops.thin import thin_matmul
+from torchapprox.ops.matrix.thin import thin_matmul
 from torchapprox.products.accurate import in_double, matrix_norms
 from torchapprox.products.operands import Pair
 

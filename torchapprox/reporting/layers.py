@@ -9,9 +9,9 @@ from torchapprox.blocks.fusion import block_lines
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import mark_of, share_of
 from torchapprox.nn.origin import tied_weight
-from torchapprox.patching.batches import as_batches
-from torchapprox.patching.modules import LINEAR_TYPES, exact_work_of, measured_of, notes_of, widths
-from torchapprox.patching.selection import adapter_layers
+from torchapprox.patching.calibrate.batches import as_batches
+from torchapprox.patching.select.selection import adapter_layers
+from torchapprox.patching.structure import LINEAR_TYPES, exact_work_of, measured_of, notes_of, widths
 from torchapprox.reporting.measuring import Measurements, measure
 
 

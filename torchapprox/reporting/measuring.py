@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from torchapprox.nn import ApproxLinear
-from torchapprox.patching.batches import Padding, evaluating, main_output, run
-from torchapprox.patching.experts import stacked_experts, unstacking
-from torchapprox.patching.modules import LINEAR_TYPES, widths
+from torchapprox.patching.calibrate.batches import Padding, evaluating, main_output, run
+from torchapprox.patching.structure import LINEAR_TYPES, widths
+from torchapprox.patching.swap.experts import stacked_experts, unstacking
 
 _VALUES_AT_ONCE = 1 << 18  # keeps the float64 temporaries in cache
 

@@ -11,7 +11,7 @@ from torchapprox.blocks.families.feed_forward import ActivatedInEpilogue
 from torchapprox.blocks.family import Family
 from torchapprox.blocks.native_block import NativeBlock
 from torchapprox.blocks.watching import watched
-from torchapprox.ops.attention import attention, supports
+from torchapprox.ops.transformer.attention import attention, supports
 
 GPT_NEO = Family(
     attention_norm="ln_1",

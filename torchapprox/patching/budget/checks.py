@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchapprox.patching.budget.errors import ModelError
 from torchapprox.patching.budget.inputs import GIVEN, INVENTED, SAMPLED, Piece
+from torchapprox.patching.budget.metrics import ModelError
 from torchapprox.patching.budget.running import Runner
 
 # The share of the allowed cost that a kind of piece may use, a standard error included. Invented texts

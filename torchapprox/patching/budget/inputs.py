@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torchapprox.patching.batches import (
+from torchapprox.patching.calibrate.batches import (
     draw_tokens,
     is_causal,
     language_models,
     random_tokens,
     vocabulary_size,
 )
-from torchapprox.patching.modules import running_device
+from torchapprox.patching.structure import running_device
 
 ROWS = 6144  # fitted and checked together
 FEWEST_TOKENS = 1024  # a language model that is given fewer adds its own

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torchapprox.blocks.fusion import fuse, unfuse
 from torchapprox.nn import ApproxLinear
-from torchapprox.patching.batches import Padding, evaluating, run
-from torchapprox.patching.budget.errors import ModelError
-from torchapprox.patching.self_changes import SelfChanges
-from torchapprox.patching.swap import swap
+from torchapprox.patching.budget.metrics import ModelError
+from torchapprox.patching.calibrate.batches import Padding, evaluating, run
+from torchapprox.patching.calibrate.self_changes import SelfChanges
+from torchapprox.patching.swap.layers import swap
 
 SHORT_FLOATS = (torch.bfloat16, torch.float16)
 

@@ -14,18 +14,18 @@ from torchapprox.nn.marks import set_mark, set_share
 from torchapprox.nn.origin import Origin, set_origin
 from torchapprox.patching.budget import inputs
 from torchapprox.patching.budget.checks import Checks, unmeasurable
-from torchapprox.patching.budget.errors import Deviation, Divergence, ModelError
 from torchapprox.patching.budget.inputs import Piece
+from torchapprox.patching.budget.metrics import Deviation, Divergence, ModelError
 from torchapprox.patching.budget.running import SHORT_FLOATS, Runner
 from torchapprox.patching.budget.sensitivity import Sensitivity, measure
 from torchapprox.patching.budget.spending import Choice, Setting, cheapest, finer_settings
-from torchapprox.patching.calibration import Observations, calibrate
+from torchapprox.patching.calibrate.calibration import Observations, calibrate
+from torchapprox.patching.calibrate.fitting import Outcome, fit, fit_group, group_candidates
 from torchapprox.patching.config import ApproxConfig
-from torchapprox.patching.fitting import Outcome, fit, fit_group, group_candidates
-from torchapprox.patching.memory import trim_heap
-from torchapprox.patching.modules import holds_replacements, widths
-from torchapprox.patching.selection import Candidate
-from torchapprox.patching.ties import shared_embeddings
+from torchapprox.patching.select.selection import Candidate
+from torchapprox.patching.structure import holds_replacements, widths
+from torchapprox.patching.swap.memory import trim_heap
+from torchapprox.patching.swap.ties import shared_embeddings
 
 _CHECKED_EVERY = 3  # one piece in so many is never fitted
 _AIM = 0.95  # just under what would pass

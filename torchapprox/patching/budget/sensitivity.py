@@ -16,11 +16,11 @@ from tqdm.auto import tqdm
 
 from torchapprox.nn import ApproxLinear, RowStatistics
 from torchapprox.nn.building import source_weight
-from torchapprox.patching.budget.errors import Divergence
 from torchapprox.patching.budget.inputs import Piece
+from torchapprox.patching.budget.metrics import Divergence
 from torchapprox.patching.budget.running import Runner
-from torchapprox.patching.modules import widths
-from torchapprox.patching.selection import Candidate
+from torchapprox.patching.select.selection import Candidate
+from torchapprox.patching.structure import widths
 
 _GRADIENT_ROWS = 96
 _PRINCIPAL_ROWS = 512

@@ -1,0 +1,167 @@
+// The int8 product of prepared rows and rounded weights, with scales, bias and the first-order terms in its epilogue.
+#pragma once
+#include "kernels/linear/output.h"
+#include "kernels/linear/tile_stream.h"
+#ifdef TA_SHORT_SUMS
+#include "kernels/linear/tile_short.h"
+#endif
+
+namespace {
+
+// A chunk of weights stays in L2 while many rows stream past. Few rows stay there themselves, and then a chunk is
+// small, so that the next one is fetched from the start.
+constexpr int64_t kChunkBytes = kTilePanels > 1 ? 192 << 10 : 96 << 10;
+constexpr int64_t kSmallChunkBytes = 12 << 10, kFewRowsBytes = 160 << 10;
+constexpr int64_t kWidestChunk = 32, kStreamedChunk = 96;  // panels
+
+// Finishes one tile: `sums` and `bias` start at `panel`. It writes whole panels.
+template <int kRows, int kPanels>
+TA_INLINE void finish(const Layer& layer, const PreparedTile& rows, const Sums& sums, int64_t panel, const float* bias,
+                      float* to, int64_t stride) {
+  const float* scales = layer.scales + panel * kPanel;
+  const int64_t rank = layer.rank;
+  Tile<kRows, kPanels * kPanelVectors> tile;
+  tile.each([&](int r, int v, Floats& value) {
+    const Floats scaled = to_float(sums.values[r][v]) * load(scales + v * kLanes);
+    value = fma(scaled, splat(rows.scales[r]), load(bias + v * kLanes));
+  });
+  tile.add_product(rows.coefficients, rank, 1, rank, [&](int64_t i, int v) {
+    return layer.projected + ((panel + v / kPanelVectors) * rank + i) * kPanel + v % kPanelVectors * kLanes;
+  });
+  tile.each([&](int r, int v, Floats& value) { store(to + r * stride + v * kLanes, value); });
+}
+
+// Which tile serves a call, the offsets that it wants for each panel, and the panels of a chunk.
+struct Plan {
+  bool stream, short_sums = false;
+  int64_t offset_vectors = kPanelVectors, chunk;
+
+  Plan(const Layer& layer, int64_t rows) : stream(rows <= kStreamRows) {
+#ifdef TA_SHORT_SUMS
+    short_sums = layer.bounded && !stream;
+    if (short_sums) offset_vectors *= layer.blocks() * (kBlock / kRun);
+#endif
+    const bool few = rows * layer.blocks() * kBlock <= kFewRowsBytes;
+    const int64_t fitting = lesser((few ? kSmallChunkBytes : kChunkBytes) / layer.panel_bytes(), kWidestChunk);
+    chunk = stream ? kStreamedChunk : greater<int64_t>(fitting / kTilePanels, 1) * kTilePanels;
+  }
+
+  size_t scratch_bytes() const {
+    return chunk * (offset_vectors * sizeof(Ints) + (kTileRows + 1) * kPanel * sizeof(float));
+  }
+
+  void find_offsets(const Layer& layer, const int8_t* weights, Ints* offsets) const {
+#ifdef TA_SHORT_SUMS
+    if (short_sums) return short_offsets(layer, weights, offsets);
+#endif
+    dot_offsets(layer, weights, offsets);
+  }
+
+  template <int kRows, int kPanels>
+  TA_INLINE void run(const Layer& layer, const uint8_t* codes, const int8_t* weights, const Ints* offsets,
+                     Lookahead ahead, Sums& sums) const {
+#ifdef TA_SHORT_SUMS
+    if (short_sums) return short_tile<kRows>(layer, codes, weights, offsets, ahead, sums);
+#endif
+    dot_tile<kRows, kPanels>(layer, codes, weights, offsets, ahead, sums);
+  }
+};
+
+TA_INLINE void prefetch_epilogue(const Layer& layer, int64_t panel) {
+  __builtin_prefetch(layer.scales + panel * kPanel);
+  for (int64_t i = 0; i < layer.rank; ++i) __builtin_prefetch(layer.projected + (panel * layer.rank + i) * kPanel);
+}
+
+// The panels [begin, end), while tiles of rows pass them.
+struct Chunk {
+  int64_t begin, end;
+  Ints* offsets;  // found by the first tile
+  float *bias, *values;
+  Lookahead ahead;
+  const int8_t* ahead_end;
+};
+
+template <int kRows>
+void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& rows, int64_t top, bool is_first,
+                    Chunk& chunk, const Output& output) {
+  const int64_t first = chunk.begin * kPanel, pitch = chunk.end * kPanel - first;
+  const int64_t columns = lesser(pitch, layer.out_features - first), panel_bytes = layer.panel_bytes();
+  const bool direct = output.is_plain() && columns == pitch;
+  const Values target = output.at(top, first);
+  float* to = direct ? static_cast<float*>(target.data) : chunk.values;
+  for (int64_t panel = chunk.begin; panel < chunk.end; panel += kTilePanels) {
+    with_count<kTilePanels>(chunk.end - panel, [&](auto panels) {
+      const int8_t* weights = layer.codes + panel * panel_bytes;
+      const int64_t column = panel * kPanel - first;
+      Ints* offsets = chunk.offsets + (panel - chunk.begin) * plan.offset_vectors;
+      for (int p = 0; p < panels.value; ++p) {
+        if (is_first) {
+          prefetch_epilogue(layer, panel + p);
+          plan.find_offsets(layer, weights + p * panel_bytes, offsets + p * plan.offset_vectors);
+        }
+        TA_UNROLL for (int r = 0; r < kRows; ++r) {
+          __builtin_prefetch((target + (r * output.stride + column + p * kPanel)).data, 1);
+        }
+      }
+      if (chunk.ahead.next >= chunk.ahead_end) chunk.ahead.lines = 0;
+      Sums sums;
+      plan.run<kRows, panels.value>(layer, rows.codes, weights, offsets, chunk.ahead, sums);
+      chunk.ahead.next += chunk.ahead.lines * 64 * layer.blocks() * (kBlock / kRun);
+      finish<kRows, panels.value>(layer, rows, sums, panel, chunk.bias + column, to + column,
+                                  direct ? output.stride : pitch);
+    });
+  }
+  if (!direct) output.write(chunk.values, pitch, top, kRows, first, columns);
+}
+
+// The same for the only tile of a call. Each stream takes one run of the chunk's panels.
+template <int kRows>
+void stream_chunk(const Layer& layer, const PreparedTile& rows, const Chunk& chunk, const Output& output) {
+  const int64_t panels = chunk.end - chunk.begin, run = ceil_div(panels, kStreams<kRows>), pitch = panels * kPanel;
+  for (int64_t step = 0; step < run; ++step) {
+    with_count<kStreams<kRows>>(ceil_div(panels - step, run), [&](auto streams) {
+      const int64_t panel = chunk.begin + step;
+      for (int s = 0; s < streams.value; ++s) prefetch_epilogue(layer, panel + s * run);
+      Sums sums[streams.value];
+      stream_tile<kRows, streams.value>(layer, rows.codes, layer.codes + panel * layer.panel_bytes(),
+                                        run * layer.panel_bytes(), sums);
+      for (int s = 0; s < streams.value; ++s) {
+        const int64_t column = (step + s * run) * kPanel;
+        finish<kRows, 1>(layer, rows, sums[s], panel + s * run, chunk.bias + column, chunk.values + column, pitch);
+      }
+    });
+  }
+  const int64_t first = chunk.begin * kPanel;
+  output.write(chunk.values, pitch, 0, kRows, first, lesser(pitch, layer.out_features - first));
+}
+
+// `memory` has the plan's scratch_bytes.
+inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, const Piece& piece, const Output& output,
+                           void* memory) {
+  constexpr int64_t kRunLines = kTilePanels * kRun * kPanel / 64;
+  const int64_t lines = ceil_div(kRunLines, ceil_div(piece.bottom - piece.top, kTileRows));
+  const int64_t step = round_up(ceil_div(piece.end - piece.begin, ceil_div(piece.end - piece.begin, plan.chunk)), kTilePanels);
+  Chunk chunk;
+  chunk.bias = static_cast<float*>(memory);
+  chunk.values = chunk.bias + plan.chunk * kPanel;
+  chunk.offsets = reinterpret_cast<Ints*>(chunk.values + kTileRows * plan.chunk * kPanel);
+  for (chunk.begin = piece.begin; chunk.begin < piece.end; chunk.begin = chunk.end) {
+    chunk.end = lesser(chunk.begin + step, piece.end);
+    chunk.ahead = {layer.codes + chunk.end * layer.panel_bytes(), lines};
+    chunk.ahead_end = layer.codes + lesser(chunk.end + step, piece.end) * layer.panel_bytes();
+    widen_bias(layer, chunk.begin * kPanel, (chunk.end - chunk.begin) * kPanel, chunk.bias);
+    if (plan.stream) {
+      const PreparedTile rows(layer, tiles, 0);
+      with_count<kStreamRows>(piece.bottom, [&](auto height) { stream_chunk<height.value>(layer, rows, chunk, output); });
+      continue;
+    }
+    for (int64_t top = piece.top; top < piece.bottom; top += kTileRows) {
+      with_count<kTileRows>(piece.bottom - top, [&](auto height) {
+        const PreparedTile rows(layer, tiles, top / kTileRows);
+        multiply_chunk<height.value>(layer, plan, rows, top, top == piece.top, chunk, output);
+      });
+    }
+  }
+}
+
+}  // namespace

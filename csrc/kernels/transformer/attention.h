@@ -1,0 +1,20 @@
+// Exact attention, computed in float32.
+//
+// Scores count octaves, and the softmax subtracts a whole number of them. Rescaling is then exact, and each sum runs
+// over the keys in order. So a query's result has the same bits in both kernels, beside any other queries, and under
+// any padding.
+#pragma once
+#include "kernels/transformer/attention_groups.h"
+#include "kernels/transformer/attention_rows.h"
+
+namespace {
+
+inline Status attend(const Attention& a, float scale) {
+  Spans spans(a.mask, a.batch, a.heads, a.queries, a.keys);
+  if (const Status status = spans.find()) return status;
+  return (a.queries > kGroup / 2 ? attend_in_groups : attend_in_bundles)(a, spans, scale * kLog2E);
+}
+
+}  // namespace
+
+TA_KERNEL(attention)(const Attention* arguments, float scale) { return attend(*arguments, scale); }

@@ -1,0 +1,43 @@
+// Layer and RMS normalisation of one row.
+#pragma once
+
+namespace {
+
+// NORMS in torchapprox/ops/transformer/block.py.
+enum NormKind : int64_t { kNoNorm, kLayerNorm, kRmsNorm };
+
+struct Norm {
+  int64_t kind, type;
+  const void *weight, *bias;  // of `type`; either may be null
+  double epsilon;
+};
+
+// The mean of term(value) over a row.
+template <class Term> TA_INLINE float mean_of(const float* row, int64_t width, const Term& term) {
+  Floats sums[4] = {};
+  int64_t at = 0;
+  for (; at + 4 * kLanes <= width; at += 4 * kLanes) {
+    TA_UNROLL for (int v = 0; v < 4; ++v) sums[v] += term(load(row + at + v * kLanes));
+  }
+  for (; at < width; at += kLanes) {
+    sums[0] += kLaneIndex < static_cast<int32_t>(width - at) ? term(load_some(row + at, width - at)) : Floats{};
+  }
+  return sum_across((sums[0] + sums[1]) + (sums[2] + sums[3]))[0] / width;
+}
+
+// `from` may be `to`.
+inline void normalise(const Norm norm, const float* from, float* to, int64_t width) {
+  const float mean = norm.kind == kLayerNorm ? mean_of(from, width, [](Floats x) { return x; }) : 0;
+  const float variance = mean_of(from, width, [=](Floats x) { return (x - mean) * (x - mean); });
+  const float inverse = 1 / __builtin_sqrtf(variance + static_cast<float>(norm.epsilon));
+  with_type(norm.type, [=](auto type) {
+    each_vector(width, [=](int64_t at, int64_t end) TA_LAMBDA {
+      Floats value = (load_as<kFloat32>(from, at, end) - mean) * inverse;
+      if (norm.weight) value *= load_as<type.value>(norm.weight, at, end);
+      if (norm.bias) value += load_as<type.value>(norm.bias, at, end);
+      store_as<kFloat32>(to, at, end, value);
+    });
+  });
+}
+
+}  // namespace

@@ -1,0 +1,74 @@
+"""What a layer needs to know of its input, gathered from a stream in bounded memory."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchapprox.ops.runtime.precision import without_autocast
+
+SKETCH_ROWS = 256
+HELD_OUT_ROWS = 64
+_HELD_OUT_SHARE = 1 / 16
+_ROWS_AT_ONCE = 1024
+
+
+class RowStatistics:
+    """Channel energies, a sketch of the second moments, and a sample of rows that are in neither.
+
+    Each row is added, with a random sign, to one row of the sketch, so `sketch.T @ sketch` estimates
+    `rows.T @ rows`. Unlike a sample, that never misses a rare huge row, such as a text's first token.
+    """
+
+    # For each layer that reads the rows, a sketch of the gradients at its output, where those are known.
+    gradients: Sequence[Tensor] = ()
+    # The input that is taken to lie in directions that the sketch misses, as a multiple of its energy.
+    damping = 3.0
+
+    def __init__(self, width: int, seed: int = 0) -> None:
+        self.width, self.seed = width, seed
+        self.count = 0  # all rows seen, held out or not
+        self.energy = torch.zeros(width, dtype=torch.float64, device="cpu")
+        self.sketch = torch.zeros(SKETCH_ROWS, width, dtype=torch.float32, device="cpu")
+        self.held_out = torch.zeros(0, width, dtype=torch.float32, device="cpu")
+        self._priorities = torch.zeros(0, dtype=torch.float64, device="cpu")
+        self._batches = 0
+
+    def add(self, rows: Tensor, batch: int | None = None) -> None:
+        """Takes (..., width) rows. Their place in the stream, `batch`, seeds the random choices."""
+        if rows.dim() == 0 or rows.shape[-1] != self.width:
+            raise ValueError(f"calibration rows must be {self.width} wide, not of shape {tuple(rows.shape)}")
+        rows = rows.detach().reshape(-1, self.width).to("cpu", torch.float32)
+        if not len(rows):
+            return
+        if not torch.stack(rows.aminmax()).isfinite().all():
+            raise ValueError("the calibration rows hold NaN or infinity")
+        batch = self._batches if batch is None else batch
+        self._batches += 1
+        generator = torch.Generator().manual_seed((self.seed * 1_000_003 + batch) % 2**32)
+        priorities = torch.rand(len(rows), generator=generator, dtype=torch.float64, device="cpu")
+        priorities[0] = 1  # a first token is unlike the others, so it is always fitted
+        signs = torch.randint(2, (len(rows), 1), generator=generator, device="cpu") * 2 - 1
+        places = torch.randperm(max(len(rows), SKETCH_ROWS), generator=generator, device="cpu") % SKETCH_ROWS
+        held = priorities < _HELD_OUT_SHARE
+        self._hold(rows[held], priorities[held])
+        with without_autocast(rows):
+            for fitted in (~held).nonzero()[:, 0].split(_ROWS_AT_ONCE):
+                some = rows[fitted]
+                self.energy += some.double().square_().sum(0)
+                self.sketch.index_add_(0, places[fitted], some.mul_(signs[fitted]))
+        self.count += len(rows)
+
+    def merge(self, other: "RowStatistics") -> None:
+        """Adds what another process saw of the same stream."""
+        if other.width != self.width:
+            raise ValueError(f"cannot merge statistics of widths {self.width} and {other.width}")
+        self.count += other.count
+        self.energy += other.energy
+        self.sketch += other.sketch
+        self._hold(other.held_out, other._priorities)
+
+    def _hold(self, rows: Tensor, priorities: Tensor) -> None:
+        priorities = torch.cat([self._priorities, priorities])
+        kept = priorities.argsort(stable=True)[:HELD_OUT_ROWS]
+        self.held_out, self._priorities = torch.cat([self.held_out, rows])[kept], priorities[kept]

@@ -1,0 +1,73 @@
+"""Sends the layer's int8 product through torch on a processor with AMX, where that is measured to be quicker.
+
+Preparation and epilogue stay native and integer sums are exact, so the route changes no bit of the output.
+"""
+
+import functools
+import time
+
+import torch
+from torch import Tensor
+
+from torchapprox.ops.linear import in_torch
+from torchapprox.ops.linear.layout import BLOCK, PANEL, Layer, round_up
+from torchapprox.ops.runtime import native
+from torchapprox.ops.runtime.memory import empty
+
+_FEWEST_ROWS = 32  # fewer cannot repay unpacking the weight
+_MOST_TIMED_ROWS = 1024
+_ROUNDS = 3
+_NEEDED_SHARE = 0.95  # of our own time: a tie goes to the route that needs no temporaries
+
+_torch_is_quicker: dict[tuple[object, ...], bool] = {}
+
+
+@functools.cache
+def torch_has_amx() -> bool:
+    return "amx_int8" in native.processor_features() and in_torch.int_mm_is_usable(torch.device("cpu"))
+
+
+def _kind(layer: Layer, count: int) -> tuple[object, ...]:
+    """Calls of one kind share a measurement."""
+    rows = min(count, _MOST_TIMED_ROWS).bit_length()
+    return layer.in_features, layer.out_features, rows, torch.get_num_threads(), native.kernel_name()
+
+
+def may_be_quicker(layer: Layer, count: int) -> bool:
+    """False once torch's product has lost on this kind of call, and always without AMX."""
+    return count >= _FEWEST_ROWS and torch_has_amx() and _torch_is_quicker.get(_kind(layer, count), True)
+
+
+def _with_torch(layer: Layer, tiles: Tensor, out: Tensor, activation: int) -> None:
+    count, padded = len(out), round_up(layer.in_features, BLOCK)
+    codes = empty((count, padded), torch.int8)
+    channels = empty((round_up(layer.out_features, PANEL), padded), torch.int8)
+    native.call("plain_rows", layer, tiles, count, codes)
+    native.call("plain_channels", layer, channels)
+    torch._int_mm(codes, channels[: layer.out_features].T, out=out.view(torch.int32))
+    native.call("finish_sums", layer, tiles, out, count, out, activation)
+
+
+def _with_own_tile(layer: Layer, tiles: Tensor, out: Tensor, activation: int) -> None:
+    native.call("multiply", layer, tiles, len(out), out, activation)
+
+
+def _torch_wins(layer: Layer, tiles: Tensor, out: Tensor) -> bool:
+    """Times both routes on these rows, with `out` as scratch. A route that differs in any bit loses."""
+    outputs = {_with_torch: empty(out.shape), _with_own_tile: out}
+    best = dict.fromkeys(outputs, float("inf"))
+    for _ in range(_ROUNDS):  # oneDNN generates its code in the first
+        for route, output in outputs.items():
+            start = time.perf_counter()
+            route(layer, tiles, output, 0)
+            best[route] = min(best[route], time.perf_counter() - start)
+    same = torch.equal(*(output.view(torch.int32) for output in outputs.values()))
+    return same and best[_with_torch] < _NEEDED_SHARE * best[_with_own_tile]
+
+
+def multiply(layer: Layer, tiles: Tensor, out: Tensor, activation: int) -> None:
+    """Fills `out` from prepared rows, by the quicker route."""
+    if may_be_quicker(layer, len(out)) and (kind := _kind(layer, len(out))) not in _torch_is_quicker:
+        _torch_is_quicker[kind] = _torch_wins(layer, tiles, out[:_MOST_TIMED_ROWS])
+    route = _with_torch if may_be_quicker(layer, len(out)) else _with_own_tile
+    route(layer, tiles, out, activation)

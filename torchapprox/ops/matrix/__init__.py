@@ -1,0 +1,1 @@
+"""Products of whole matrices, for `matmul` and the decompositions."""

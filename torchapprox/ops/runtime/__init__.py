@@ -1,0 +1,1 @@
+"""Loads the native library, chooses its kernel, and checks what is passed to it."""

@@ -1,0 +1,28 @@
+"""Tensors laid out for the native kernels."""
+
+import ctypes
+from collections.abc import Sequence
+
+import torch
+
+from torchapprox.ops.runtime import library, native
+
+_SMALLEST_ADVISED = 4 << 20
+
+
+def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> torch.Tensor:
+    """`torch.empty` on the CPU, on huge pages where Linux offers them."""
+    tensor = torch.empty(shape, dtype=dtype, device="cpu")
+    advise(tensor)
+    return tensor
+
+
+def advise(fresh: torch.Tensor) -> None:
+    """A large allocation is often new memory, whose page faults can cost a third of the product."""
+    if fresh.nbytes >= _SMALLEST_ADVISED and native.serves(fresh):
+        library.load().ta_advise_huge_pages(ctypes.c_void_p(fresh.data_ptr()), ctypes.c_int64(fresh.nbytes))
+
+
+def with_unit_stride(rows: torch.Tensor) -> torch.Tensor:
+    """The rows as native code reads them: any distance apart, each one dense."""
+    return (rows if rows.stride(-1) == 1 else rows.contiguous()).resolve_neg()

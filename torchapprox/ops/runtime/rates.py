@@ -1,0 +1,32 @@
+"""How quick this machine's int8 and float32 arithmetic is."""
+
+import ctypes
+import time
+
+import torch
+
+from torchapprox.ops.linear.in_torch import int_mm_is_usable
+from torchapprox.ops.runtime import native
+
+
+def has_quick_int8(device: torch.device | str) -> bool:
+    """Whether an int8 layer on this device can be expected to beat the exact one."""
+    device = torch.device(device)
+    return (device.type == "cpu" and native.kernel_name() != native.REFERENCE) or int_mm_is_usable(device)
+
+
+def peak_rates() -> dict[str, float]:
+    """Multiply-adds a second of one core's "float32" and "int8" register tiles, on data in L1.
+
+    Empty when no native kernel is in use.
+    """
+    if native.kernel_name() == native.REFERENCE:
+        return {}
+    rates = {"float32": 0.0, "int8": 0.0}
+    done = ctypes.c_int64()
+    for _ in range(20):
+        for kind in rates:
+            start = time.perf_counter()
+            native.call("peak", kind == "int8", 10_000, done)
+            rates[kind] = max(rates[kind], done.value / (time.perf_counter() - start))
+    return rates

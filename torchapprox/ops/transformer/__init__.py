@@ -1,0 +1,1 @@
+"""Attention and whole transformer blocks on native code."""

@@ -1,0 +1,126 @@
+"""The errors that a budget can bound. Each has a cost that adds over layers: KL, or the error squared."""
+
+import abc
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchapprox.patching.calibrate.batches import main_output
+
+_KEPT = 128  # of a large distribution: so many likeliest tokens, and so many drawn from the rest
+_WIDEST_KEPT = 4096
+_ROWS_AT_ONCE = 16  # keeps a softmax's temporaries in cache
+
+
+def _signs(like: Tensor, generator: torch.Generator) -> Tensor:
+    return (
+        torch.randint(2, like.shape, generator=generator, dtype=torch.int8, device="cpu")
+        .to(like)
+        .mul_(2)
+        .sub_(1)
+    )
+
+
+class ModelError(abc.ABC):
+    """Works on an output's real rows, (rows, width). A cost is a sum over them, divided by their `size`."""
+
+    setting: str  # of ApproxConfig
+    name: str  # of Report
+    power: int  # the cost is the error to this power
+
+    def output(self, result: Any) -> Tensor:
+        return main_output(result)[1]
+
+    @abc.abstractmethod
+    def size(self, exact: Tensor) -> float: ...
+
+    @abc.abstractmethod
+    def gradient(self, exact: Tensor, generator: torch.Generator) -> Tensor:
+        """A random g such that a small change δ of the rows adds E[(g·δ)²] to the sum."""
+
+    @abc.abstractmethod
+    def remember(self, exact: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
+        """What `summed` needs of the exact rows, in little memory."""
+
+    @abc.abstractmethod
+    def summed(self, approximate: Tensor, *remembered: Tensor) -> float: ...
+
+    @abc.abstractmethod
+    def shown(self, error: float) -> str: ...
+
+
+class Divergence(ModelError):
+    setting, name, power = "max_kl", "kl", 1
+
+    def output(self, result: Any) -> Tensor:
+        key, values = main_output(result)
+        if key != "logits" or values.shape[-1] < 2:
+            raise ValueError(
+                "max_kl needs a model whose output has `logits` for two classes or more: use max_error"
+            )
+        return values
+
+    def size(self, exact: Tensor) -> float:
+        return len(exact)
+
+    def gradient(self, exact: Tensor, generator: torch.Generator) -> Tensor:
+        # Its covariance is half of diag(p) − p·pᵀ, as a drawn label's would be, and it varies less.
+        result = torch.empty_like(exact)
+        for rows, out in zip(exact.split(_ROWS_AT_ONCE), result.split(_ROWS_AT_ONCE), strict=True):
+            chances = rows.softmax(-1)
+            noise = (chances / 2).sqrt_().mul_(_signs(rows, generator))
+            torch.addcmul(noise, chances, noise.sum(-1, keepdim=True), value=-1, out=out)
+        return result
+
+    def remember(self, exact: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
+        parts = [self._sample(rows.log_softmax(-1), generator) for rows in exact.split(_ROWS_AT_ONCE)]
+        return tuple(map(torch.cat, zip(*parts, strict=True)))
+
+    @staticmethod
+    def _sample(logs: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """Tokens, the probability that each stands for, and the logarithm of its own."""
+        chances = logs.exp()
+        weights, tokens = chances.topk(min(_KEPT, logs.shape[1]))
+        if logs.shape[1] > _KEPT:
+            cumulative = chances.scatter_(1, tokens, 0).cumsum(-1)
+            share = cumulative[:, -1:] / _KEPT
+            places = torch.rand(len(logs), 1, generator=generator, device="cpu") + torch.arange(
+                _KEPT, device="cpu"
+            )
+            drawn = torch.searchsorted(cumulative, places.to(share) * share).clamp_(max=logs.shape[1] - 1)
+            tokens, weights = torch.cat([tokens, drawn], 1), torch.cat([weights, share.expand(-1, _KEPT)], 1)
+        return tokens, weights, logs.gather(1, tokens)
+
+    def summed(self, approximate: Tensor, *remembered: Tensor) -> float:
+        tokens, weights, logs = remembered
+        parts = zip(approximate.split(_ROWS_AT_ONCE), tokens.split(_ROWS_AT_ONCE), strict=True)
+        gaps = torch.cat([rows.to(logs.dtype).log_softmax(-1).gather(1, at) for rows, at in parts]) - logs
+        # KL is Σ p·(q/p − 1 − log(q/p)). No term is negative, so a sample of them estimates it well.
+        return float((weights * (gaps.expm1() - gaps)).masked_fill_(weights == 0, 0).sum())
+
+    def shown(self, error: float) -> str:
+        return f"a mean KL of {error:.2g} nats"
+
+
+class Deviation(ModelError):
+    setting, name, power = "max_error", "output_error", 2
+
+    def size(self, exact: Tensor) -> float:
+        return float(exact.cpu().double().square().sum())
+
+    def gradient(self, exact: Tensor, generator: torch.Generator) -> Tensor:
+        return _signs(exact, generator)
+
+    def remember(self, exact: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
+        columns = torch.randperm(exact.shape[1], generator=generator, device="cpu")[:_WIDEST_KEPT].to(
+            exact.device
+        )
+        return columns, exact[:, columns]
+
+    def summed(self, approximate: Tensor, *remembered: Tensor) -> float:
+        columns, exact = remembered
+        return self.size(approximate[:, columns] - exact) * approximate.shape[1] / len(columns)
+
+    def shown(self, error: float) -> str:
+        return f"a relative error of {error:.2%}"

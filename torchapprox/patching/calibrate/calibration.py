@@ -1,0 +1,242 @@
+"""Stream batches through a model and keep bounded statistics of the rows that each layer reads."""
+
+import itertools
+import warnings
+import weakref
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from tqdm.auto import tqdm
+
+from torchapprox.nn import RowStatistics
+from torchapprox.ops.runtime.precision import without_autocast
+from torchapprox.patching.calibrate.batches import (
+    Padding,
+    draw_tokens,
+    evaluating,
+    is_causal,
+    language_models,
+    random_tokens,
+    run,
+    vocabulary_size,
+)
+from torchapprox.patching.calibrate.processes import Processes
+from torchapprox.patching.calibrate.self_changes import SelfChanges, weights_as_stored
+from torchapprox.patching.select.selection import Candidate
+from torchapprox.patching.select.weight_readers import WeightWatcher
+from torchapprox.patching.structure import running_device
+
+RANDOM_TOKENS = 1024
+ENOUGH_ROWS = 128
+_PROBE_TOKENS = 16  # enough to see which layers are called
+
+
+@dataclass
+class Observations:
+    """What running the model showed, by layer name."""
+
+    # Layers that were given the very same tensor hold the very same statistics.
+    statistics: dict[str, RowStatistics] = field(default_factory=dict)
+    called: set[str] = field(default_factory=set)
+    weight_read: set[str] = field(default_factory=set)
+    weight_changed: set[str] = field(default_factory=set)
+    writes: bool = False  # whether the model wrote to any tensor of its own
+    batches: int = 0
+    non_finite_rows: int = 0
+    notes: list[str] = field(default_factory=list)
+
+    def merge(self, other: "Observations") -> None:
+        merged: dict[int, RowStatistics] = {}
+        for name, theirs in other.statistics.items():
+            if id(theirs) not in merged and name in self.statistics:
+                self.statistics[name].merge(theirs)
+                merged[id(theirs)] = self.statistics[name]
+        for name, theirs in other.statistics.items():
+            self.statistics.setdefault(name, merged.get(id(theirs), theirs))
+        self.called |= other.called
+        self.weight_read |= other.weight_read
+        self.weight_changed |= other.weight_changed
+        self.writes |= other.writes
+        self.batches += other.batches
+        self.non_finite_rows += other.non_finite_rows
+
+
+def calibrate(
+    model: nn.Module, candidates: list[Candidate], batches: Iterable[Any] | None, seed: int, progress: bool
+) -> Observations:
+    """Observe `candidates` on the user's batches. A language model tops up with random tokens."""
+    seen = Observations()
+    if batches is not None:
+        seen = _observe_across_processes(model, candidates, batches, progress)
+        if not seen.batches:
+            raise ValueError("calibration holds no batches (a generator can be used only once)")
+        seen.notes.append(f"Calibrated on {seen.batches:,} given batch{'es' * (seen.batches > 1)}.")
+    if max((statistics.count for statistics in seen.statistics.values()), default=0) < ENOUGH_ROWS:
+        for language_model in language_models(model):
+            _observe_random_tokens(language_model, candidates, seed, seen, progress)
+    if seen.non_finite_rows:
+        seen.notes.append(f"Calibration ignored {seen.non_finite_rows:,} rows that were not finite.")
+    if not seen.notes and any(candidate.settings.basis == "calibrated" for candidate in candidates):
+        seen.notes.append("Not calibrated: pass calibration= for a lower error, measured on real rows.")
+    return seen
+
+
+def _observe_across_processes(
+    model: nn.Module, candidates: list[Candidate], batches: Iterable[Any], progress: bool
+) -> Observations:
+    processes = Processes(running_device(model))
+    seen = Observations()
+    try:
+        _Recorder(candidates, seen).observe(model, processes.share(batches), progress)
+    except Exception as error:
+        processes.gather(f"{type(error).__name__}: {error}")  # or the others would wait for ever
+        raise
+    shares = processes.gather(seen)
+    for index, share in enumerate(shares):
+        if isinstance(share, str):
+            raise RuntimeError(f"calibration failed in process {index}: {share}")
+    for share in shares[1:]:
+        shares[0].merge(share)
+    return shares[0]
+
+
+def _observe_random_tokens(
+    model: Any, candidates: list[Candidate], seed: int, seen: Observations, progress: bool
+) -> None:
+    needs_rows = any(candidate.settings.basis == "calibrated" for candidate in candidates)
+    tokens = random_tokens(model, RANDOM_TOKENS if needs_rows else _PROBE_TOKENS, seed)
+    extra = Observations()
+    try:
+        if needs_rows and is_causal(model):
+            tokens = iter(_half_predicted(model, list(tokens), seed))
+        elif needs_rows and not model.config.is_encoder_decoder:
+            tokens = map(_as_sentences, tokens, itertools.chain([0, 32], itertools.repeat(16)))
+        _Recorder(candidates, extra).observe(model, enumerate(tokens, seen.batches), progress)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:  # it needs more than tokens
+        message = f"{type(model).__name__} could not calibrate itself on random tokens ({error})"
+        warnings.warn(f"{message}: pass calibration= for a lower error", stacklevel=6)
+        seen.notes.append(f"{message}.")
+        return
+    if not needs_rows:
+        extra.statistics.clear()
+    elif seen.notes and seen.statistics:
+        seen.notes.append(
+            f"Those gave under {ENOUGH_ROWS} rows, so {RANDOM_TOKENS:,} random tokens were added."
+        )
+    else:
+        seen.notes.append(f"Calibrated on {RANDOM_TOKENS:,} random tokens.")
+    seen.merge(extra)
+
+
+def _as_sentences(batch: dict[str, Any], length: int) -> dict[str, Any]:
+    """An encoder mostly reads short texts, and those excite other directions. 0 keeps the text whole."""
+    if not length or batch["input_ids"].numel() % length:
+        return batch
+    return {name: each.view(-1, length) if isinstance(each, Tensor) else each for name, each in batch.items()}
+
+
+def _half_predicted(model: Any, batches: list[dict[str, Any]], seed: int) -> list[dict[str, Any]]:
+    """Every second token becomes one that the model expects there: closer to text, for one more pass."""
+    generator, size = torch.Generator().manual_seed(seed), vocabulary_size(model)
+
+    def follow(batch: dict[str, Any], output: Any) -> None:
+        ids, logits = batch["input_ids"], getattr(output, "logits", None)
+        if isinstance(logits, Tensor) and logits.shape[:-1] == ids.shape:
+            ids[0, 1::2] = draw_tokens(logits[0, :-1:2, :size], generator)[:, 0].cpu()
+
+    _Recorder([], Observations()).observe(model, enumerate(batches), False, follow)
+    return batches
+
+
+class _Recorder:
+    """The hooks of one calibration run."""
+
+    def __init__(self, candidates: list[Candidate], seen: Observations) -> None:
+        self._candidates = candidates
+        self._seen = seen
+        # An embedding reads a tied head's weight, and keeps it when the head is replaced.
+        self._watcher = WeightWatcher({each.name: each.linear for each in candidates if not each.is_head})
+        self._batch_index = 0
+        # For each tensor that a layer read in this batch, the statistics that already have its rows.
+        self._inputs: dict[int, tuple[weakref.ref, list[RowStatistics]]] = {}
+
+    def observe(
+        self,
+        model: nn.Module,
+        batches: Iterable[tuple[int, Any]],
+        progress: bool,
+        follow: Callable[[Any, Any], None] | None = None,
+    ) -> None:
+        padding = Padding(model)
+        with ExitStack() as stack:
+            stack.enter_context(weights_as_stored(model))
+            changes = SelfChanges(model)
+            stack.callback(self._undo, changes)
+            stack.enter_context(evaluating(model))
+            stack.enter_context(padding.watching())
+            for candidate in self._candidates:
+                before = partial(self._before, candidate, padding)
+                stack.enter_context(candidate.linear.register_forward_pre_hook(before, with_kwargs=True))
+                stack.enter_context(candidate.linear.register_forward_hook(self._after, prepend=True))
+            for index, batch in tqdm(batches, desc="Calibrating", unit=" batches", disable=not progress):
+                self._batch_index, padding.batch = index, batch
+                with _Float32Products(), self._watcher, changes:
+                    output = run(model, batch)
+                if follow:
+                    follow(batch, output)
+                del output
+                self._inputs.clear()
+                self._seen.batches += 1
+        self._seen.weight_read |= self._watcher.read
+
+    def _undo(self, changes: SelfChanges) -> None:
+        changed = changes.undo()
+        self._seen.writes |= changes.saw_writes
+        self._seen.weight_changed |= {each.name for each in self._candidates if each.linear in changed}
+
+    def _before(
+        self, candidate: Candidate, padding: Padding, layer: nn.Module, args: Any, kwargs: Any
+    ) -> None:
+        self._watcher.running = candidate.name
+        self._seen.called.add(candidate.name)
+        values = args[0] if args else next(iter(kwargs.values()))
+        reference, holders = self._inputs.get(id(values), (None, []))
+        if reference is None or reference() is not values:  # a freed tensor's id gets used again
+            holders = []
+            self._inputs[id(values)] = weakref.ref(values), holders
+        if candidate.name not in self._seen.statistics:
+            fresh = holders[0] if holders else RowStatistics(values.shape[-1], seed=candidate.settings.seed)
+            self._seen.statistics[candidate.name] = fresh
+        statistics = self._seen.statistics[candidate.name]
+        if not any(statistics is holder for holder in holders):
+            holders.append(statistics)
+            with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch(), without_autocast(values):
+                self._add(statistics, padding.real_rows(values, layer))
+
+    def _add(self, statistics: RowStatistics, rows: Tensor) -> None:
+        finite = rows.abs().amax(dim=1).isfinite()
+        if not finite.all():
+            self._seen.non_finite_rows += int((~finite).sum())
+            rows = rows[finite]
+        if len(rows):
+            statistics.add(rows, batch=self._batch_index)
+
+    def _after(self, layer: nn.Module, args: Any, output: Any) -> None:
+        self._watcher.running = None
+
+
+class _Float32Products(TorchFunctionMode):
+    """Takes 16-bit linear layers through float32: most processors emulate them, tens of times slower."""
+
+    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (nn.functional.linear, torch.addmm) and args and not kwargs:
+            first = args[0]
+            if first.is_cpu and first.dtype in (torch.float16, torch.bfloat16):
+                return func(*(None if each is None else each.float() for each in args)).to(first.dtype)
+        return func(*args, **(kwargs or {}))

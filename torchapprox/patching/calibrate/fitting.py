@@ -1,0 +1,154 @@
+"""Fit a replacement for each candidate layer, without touching the model."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Container, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import astuple, dataclass, field, replace
+
+from accelerate.utils import align_module_device
+from torch import nn
+from tqdm.auto import tqdm
+
+from torchapprox.nn import ApproxLinear, LayerConfig, RowStatistics, ToleranceNotMet
+from torchapprox.nn.head import head_kind
+from torchapprox.nn.marks import set_mark
+from torchapprox.patching.calibrate.calibration import ENOUGH_ROWS, Observations
+from torchapprox.patching.select.selection import TOO_SMALL, Candidate
+from torchapprox.patching.select.weight_readers import code_reads_weight
+from torchapprox.patching.structure import plain_name, widths
+from torchapprox.patching.swap.ties import shared_embeddings
+
+# Held-out rows come from the same documents as the fitted ones, and other documents fare worse: up to 1.6
+# times in GPT-2's attention outputs. So a calibrated layer must meet this share of `tol`.
+_SHARE_OF_TOLERANCE = 0.75
+
+
+@dataclass
+class Outcome:
+    """By name, the replacements, and why the other candidates get none."""
+
+    fitted: dict[str, ApproxLinear]
+    left: dict[str, str]
+    notes: list[str]
+    measured: dict[str, float] = field(
+        default_factory=dict
+    )  # the whole model's error, under its name in a report
+    complaint: str = ""  # why nothing was fitted, where the layers' reasons do not say
+
+
+def group_candidates(
+    model: nn.Module, candidates: list[Candidate], seen: Observations
+) -> tuple[list[list[Candidate]], dict[str, str]]:
+    """The layers that are fitted together, and by name why the others are left."""
+    left = {each.name: reason for each in candidates if (reason := _reason_to_leave(model, each, seen))}
+    groups = _sibling_groups([each for each in candidates if each.name not in left], seen)
+    for group in groups:
+        if all(member.is_narrow for member in group):
+            left |= {member.name: TOO_SMALL for member in group}
+    return [group for group in groups if group[0].name not in left], left
+
+
+def fit(model: nn.Module, candidates: list[Candidate], seen: Observations, progress: bool) -> Outcome:
+    """Uses up `seen.statistics`."""
+    groups, left = group_candidates(model, candidates, seen)
+    fitted, tied = {}, shared_embeddings(model)
+    bar = tqdm(total=len(candidates) - len(left), desc="Fitting", unit=" layers", disable=not progress)
+    with bar, _one_warning_of_a_kind():
+        for group in groups:
+            statistics, *_ = (seen.statistics.pop(member.name, None) for member in group)
+            settings = group[0].settings
+            try:
+                layers = fit_group(group, _with_margin(settings, statistics), statistics, tied)
+            except ToleranceNotMet as miss:
+                gap = f"best {miss.best_error:.2%}, needs {miss.tol:.2%}"
+                left[group[0].name] = f"no setting meets tol={settings.tol:g} ({gap})"
+            else:
+                for member, layer in zip(group, layers, strict=True):
+                    set_mark(layer, _calibration_note(member, layer, statistics, seen))
+                    fitted[member.name] = layer
+            bar.update(len(group))
+    return Outcome(fitted, left, seen.notes)
+
+
+def _reason_to_leave(model: nn.Module, candidate: Candidate, seen: Observations) -> str | None:
+    name = candidate.name
+    if name in seen.weight_changed:
+        return "the model changes its weight when it runs"
+    if name in seen.weight_read or (name not in seen.called and code_reads_weight(model, name)):
+        return "another module computes with its weight"
+    if candidate.is_head:
+        statistics = seen.statistics.get(name)
+        informed = statistics is not None and statistics.count >= ENOUGH_ROWS and statistics.energy.any()
+        if candidate.settings.basis != "calibrated" or not informed:
+            return "an output head is replaced only once calibrated"
+    return None
+
+
+def _sibling_groups(candidates: list[Candidate], seen: Observations) -> list[list[Candidate]]:
+    """Group the layers of one parent that read one tensor and have the same settings."""
+    groups: dict[object, list[Candidate]] = defaultdict(list)
+    for candidate in candidates:
+        settings, statistics = candidate.settings, seen.statistics.get(candidate.name)
+        if statistics is None or settings.tol is not None or settings.basis != "calibrated":
+            groups[candidate.name].append(candidate)
+        else:
+            parent = plain_name(candidate.name).rpartition(".")[0]
+            groups[parent, id(statistics), astuple(settings)].append(candidate)
+    return list(groups.values())
+
+
+def _with_margin(settings: LayerConfig, statistics: RowStatistics | None) -> LayerConfig:
+    if settings.tol is None or statistics is None or settings.basis != "calibrated":
+        return settings
+    return replace(settings, tol=_SHARE_OF_TOLERANCE * settings.tol)
+
+
+def fit_group(
+    group: list[Candidate],
+    settings: LayerConfig,
+    statistics: RowStatistics | None,
+    tied: Container[nn.Module],
+    bounded: bool = True,
+) -> list[ApproxLinear]:
+    first = group[0]
+    head = (
+        head_kind(widths(first.linear)[1], first.linear in tied) if first.is_head and len(group) == 1 else ""
+    )
+    with ExitStack() as stack:
+        for member in group:
+            stack.enter_context(align_module_device(member.linear))  # offloaded weights come in for this long
+        try:
+            return ApproxLinear._fitted([each.linear for each in group], settings, statistics, head, bounded)
+        except ToleranceNotMet:
+            raise
+        except ValueError as error:
+            damaged = [each for each in group if not each.linear.get_parameter("weight").isfinite().all()]
+            names = ", ".join(each.name for each in damaged or group)
+            raise ValueError(f"cannot replace {names}: {error}") from error
+
+
+def _calibration_note(
+    candidate: Candidate, layer: ApproxLinear, statistics: RowStatistics | None, seen: Observations
+) -> str:
+    if candidate.settings.basis != "calibrated":
+        return "not causal"
+    if statistics is None:
+        return "not calibrated: no calibration row reached it" if seen.batches else "not calibrated"
+    if not layer.calibrated:
+        return "not calibrated: its rows were all zero, padding or not finite"
+    return f"calibration gave it only {statistics.count} rows" if statistics.count < ENOUGH_ROWS else ""
+
+
+@contextmanager
+def _one_warning_of_a_kind() -> Iterator[None]:
+    """What is wrong with a config is wrong with it in every layer: say it once."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    kinds = defaultdict(list)
+    for warning in caught:
+        kinds[warning.category, warning.filename, warning.lineno].append(warning)
+    for first, *others in kinds.values():
+        more = f" (and likewise in {len(others)} more layers)" if others else ""
+        warnings.warn(f"{first.message}{more}", first.category, stacklevel=6)

@@ -1,0 +1,255 @@
+"""Experts that transformers stores as stacked tensors, held as one linear layer each."""
+
+import functools
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from accelerate.hooks import AlignDevicesHook, add_hook_to_module
+from accelerate.utils import align_module_device, has_offloaded_params
+from torch import Tensor, nn
+from transformers.integrations import moe
+
+from torchapprox.nn import ApproxLinear
+from torchapprox.nn.marks import mark_of, set_mark
+from torchapprox.patching.structure import holds_replacements, rebind_forward, running_device
+
+
+class ExpertStack(nn.ModuleList):
+    """Stands where an (experts, out, in) parameter stood."""
+
+    _is_hf_initialized = True  # transformers' initialisers take it for that parameter
+
+
+class Unstacked(nn.Module):
+    """Mixed into a class of experts. It keeps the contract of transformers' `use_experts_implementation`."""
+
+    stacked_class: type[nn.Module]
+    _is_hf_initialized = True
+
+    def forward(self: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor) -> Tensor:
+        """(tokens, width) rows, and for each its (tokens, k) experts and their weights."""
+        first, second = stack_names(self)
+        choices, weights = top_k_index.flatten(), top_k_weights.flatten()
+        experts = torch.arange(len(self._modules[first]) + 1, device=choices.device)
+        ordered, slots = choices.sort(stable=True)
+        counts = torch.searchsorted(ordered, experts.to(ordered.dtype)).diff().tolist()
+        total = torch.zeros_like(hidden_states, dtype=torch.promote_types(hidden_states.dtype, torch.float32))
+        # An index past the last expert stands for none.
+        for expert, own in enumerate(slots.split([*counts, len(slots) - sum(counts)])[:-1]):
+            if not torch.compiler.is_compiling() and not len(own):
+                continue
+            tokens = own // top_k_index.shape[-1]
+            rows = self._project(first, expert, hidden_states.index_select(0, tokens))
+            rows = self._project(
+                second, expert, self._apply_gate(rows) if self.has_gate else self.act_fn(rows)
+            )
+            if self.has_post_expert_norm:
+                rows = self._apply_post_expert_norm(rows, choices[own])
+            total.index_add_(0, tokens, (rows * weights[own, None]).to(total.dtype))
+        return total.to(hidden_states.dtype)
+
+    def _project(self, name: str, expert: int, rows: Tensor) -> Tensor:
+        rows = getattr(self, name)[expert](rows)
+        return rows + getattr(self, f"{name}_bias")[expert] if self.has_bias else rows
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return new_unstacked, (self.stacked_class,), self.__getstate__()
+
+
+@functools.cache
+def _unstacked_class(stacked: type) -> type[nn.Module]:
+    return type(stacked.__name__, (Unstacked, stacked), {"stacked_class": stacked})
+
+
+def new_unstacked(stacked: type) -> nn.Module:
+    """Pickles name this function, since the class that it makes has no path."""
+    return object.__new__(_unstacked_class(stacked))
+
+
+def stack_names(experts: Any) -> tuple[str, str]:
+    return "gate_up_proj" if experts.has_gate else "up_proj", "down_proj"
+
+
+def stacked_experts(model: nn.Module) -> list[nn.Module]:
+    """The modules of `model` that can be unstacked. One under an adapter has its stacks read."""
+    return [
+        module
+        for name, module in model.named_modules()
+        if _keeps_contract(module)
+        and not {"base_layer", "modules_to_save", "original_module"} & {*name.split(".")}
+    ]
+
+
+def _keeps_contract(module: Any) -> bool:
+    code = getattr(type(module).forward, "__code__", None)
+    if code is None or code.co_filename != moe.__file__ or getattr(module, "_is_expert_parallel", True):
+        return False
+    forward = vars(module).get("_old_forward", module.forward)
+    stacks = [module._parameters.get(name) for name in stack_names(module)]
+    return getattr(forward, "__func__", None) is type(module).forward and all(
+        type(stack) is nn.Parameter and stack.ndim == 3 and stack.is_floating_point() for stack in stacks
+    )
+
+
+@contextmanager
+def unstacking(modules: list[Any]) -> Iterator[None]:
+    """Inside, each expert is an `nn.Linear` on a view of its stack.
+
+    Afterwards a module in which no layer was replaced has its own parameters back.
+    """
+    # Two, so that a module's stacks are each read from disk once for all of its experts.
+    read = functools.lru_cache(maxsize=2)(lambda module, name: module._hf_hook.weights_map[name])
+    before = {}
+    try:
+        for module in modules:
+            before[module] = dict(module._parameters)
+            _open(module, {name: _views(module, name, read) for name in stack_names(module)})
+        yield
+    finally:
+        for module, parameters in before.items():
+            if holds_replacements(module):
+                _release_stacks(module)
+            elif isinstance(module, Unstacked):
+                _close(module, parameters)
+
+
+class _OffloadedExpert(Mapping):
+    """accelerate's map from a name to its values, for one expert of a stack on disk."""
+
+    def __init__(self, read: Any, module: Any, name: str, expert: int) -> None:
+        self._read, self._module, self._name, self._expert = read, module, name, expert
+
+    def __getitem__(self, key: str) -> Tensor:
+        return _as_out_in(self._module, self._read(self._module, self._name))[self._expert]
+
+    def __iter__(self) -> Iterator[str]:
+        yield "weight"
+
+    def __len__(self) -> int:
+        return 1
+
+
+def _as_out_in(module: Any, stack: Tensor) -> Tensor:
+    return stack.mT if module.is_transposed else stack
+
+
+def _views(module: Any, name: str, read: Any) -> ExpertStack:
+    stack, layers = module._parameters[name], ExpertStack()
+    for expert, weight in enumerate(_as_out_in(module, stack.detach())):
+        layer = nn.Linear(weight.shape[1], weight.shape[0], bias=False, device="meta")
+        layer.weight = nn.Parameter(weight, stack.requires_grad)
+        if has_offloaded_params(module):
+            values = _OffloadedExpert(read, module, name, expert)
+            add_hook_to_module(layer, AlignDevicesHook(module._hf_hook.execution_device, True, False, values))
+        layers.append(layer)
+    return layers.train(module.training)
+
+
+def _release_stacks(module: Any) -> None:
+    """An expert that stays dense takes a copy: its view would keep the whole stack in memory."""
+    vars(module).pop("_torchapprox_mark", None)
+    for layer in _layers(module):
+        if not isinstance(layer, ApproxLinear):
+            with align_module_device(layer):
+                weight = nn.Parameter(layer.weight.detach().clone().contiguous(), layer.weight.requires_grad)
+            for name in ("_hf_hook", "_old_forward", "forward"):
+                vars(layer).pop(name, None)
+            layer.weight = weight
+
+
+def _layers(module: Any) -> list[Any]:
+    return [layer for name in stack_names(module) for layer in module._modules[name]]
+
+
+def _open(module: Any, stacks: dict[str, Any]) -> None:
+    for name, stack in stacks.items():
+        del module._parameters[name]
+        module._modules[name] = stack
+    stacked: type = type(module)
+    _set_class(module, _unstacked_class(stacked))
+
+
+def _close(module: Any, parameters: dict[str, Any]) -> None:
+    if note := next(filter(None, map(mark_of, _layers(module))), None):
+        set_mark(module, note)
+    for name in stack_names(module):
+        del module._modules[name]
+    module._parameters.clear()
+    module._parameters.update(parameters)
+    _set_class(module, module.stacked_class)
+
+
+def _set_class(module: Any, kind: type[nn.Module]) -> None:
+    module.__class__ = kind
+    rebind_forward(module)
+
+
+def _close_on(module: Any, stacks: dict[str, nn.Parameter]) -> None:
+    parameters = stacks | module._parameters
+    _close(module, {name: parameters[name] for name in sorted(parameters, key=lambda n: ("down" in n, n))})
+
+
+@torch.inference_mode(False)
+def restack(module: Any, note: str) -> None:
+    """Gives `module` stacked parameters again, rebuilt from its layers and frozen."""
+    if isinstance(module, Unstacked):
+        _close_on(
+            module,
+            {name: _parameter(_stacked(module, module._modules[name])) for name in stack_names(module)},
+        )
+    else:
+        # In place, because the caller of `appearing_stacked` may be iterating over the parameters.
+        for name, layers in vars(module).pop("_torchapprox_layers").items():
+            module._parameters[name].data = _stacked(module, layers)
+    if has_offloaded_params(module):
+        stacks = {name: module._parameters[name].data for name in stack_names(module)}
+        module._hf_hook.weights_map = ChainMap(stacks, module._hf_hook.weights_map)
+    set_mark(module, note)
+
+
+def can_restack(module: nn.Module) -> bool:
+    return isinstance(module, Unstacked) or "_torchapprox_layers" in vars(module)
+
+
+def _parameter(values: Tensor) -> nn.Parameter:
+    return nn.Parameter(values, requires_grad=False)
+
+
+def stack_shape(module: Any, layers: Any) -> tuple[int, int, int]:
+    outputs, inputs = layers[0].weight.shape
+    return (len(layers), inputs, outputs) if module.is_transposed else (len(layers), outputs, inputs)
+
+
+def _empty(module: Any, layers: Any, shape: tuple[int, ...]) -> Tensor:
+    return torch.empty(shape, dtype=layers[0].weight.dtype, device=running_device(layers))
+
+
+def _stacked(module: Any, layers: Any) -> Tensor:
+    stack = _empty(module, layers, stack_shape(module, layers))
+    for place, layer in zip(_as_out_in(module, stack), layers, strict=True):
+        with align_module_device(layer):
+            place.copy_(layer.weight.detach())
+    return stack
+
+
+@contextmanager
+def appearing_stacked(model: nn.Module) -> Iterator[None]:
+    """Inside, experts have the dense model's parameters, with no values until `restack` gives them."""
+    modules: list[Any] = [module for module in model.modules() if isinstance(module, Unstacked)]
+    for module in modules:
+        stacks = {name: module._modules[name] for name in stack_names(module)}
+        shaped = {
+            name: _empty(module, each, ()).expand(stack_shape(module, each)) for name, each in stacks.items()
+        }
+        _close_on(module, {name: _parameter(values) for name, values in shaped.items()})
+        vars(module)["_torchapprox_layers"] = stacks
+    try:
+        yield
+    finally:
+        for module in modules:
+            if can_restack(module):
+                vars(module).pop("_torchapprox_mark", None)
+                _open(module, vars(module).pop("_torchapprox_layers"))

@@ -1,0 +1,78 @@
+"""Put replacements in their layers' places, in a way that can be undone."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+
+from accelerate.hooks import AlignDevicesHook, add_hook_to_module
+from torch import nn
+
+from torchapprox.nn import ApproxLinear
+from torchapprox.nn.origin import Origin, set_origin
+from torchapprox.patching.structure import holds_replacements, output_heads, running_device
+from torchapprox.patching.swap.edits import assign
+from torchapprox.patching.swap.ties import shared_embeddings, update_ties
+
+_HOOK_TABLES = (
+    "_forward_pre_hooks",
+    "_forward_pre_hooks_with_kwargs",
+    "_forward_hooks",
+    "_forward_hooks_with_kwargs",
+    "_forward_hooks_always_called",
+    "_backward_pre_hooks",
+    "_backward_hooks",
+    "_is_full_backward_hook",
+)
+_FUSED_PATH = "_torchapprox_fused_path"
+
+
+def swap(
+    model: nn.Module,
+    replacements: Mapping[str, ApproxLinear],
+    undo: ExitStack,
+    embeddings: Mapping[nn.Module, nn.Module] | None = None,
+) -> None:
+    """Replace the named layers wherever `model` holds them. Closing `undo` puts everything back.
+
+    `embeddings` says which layers are tied to which, for a model whose weights are not there to show it.
+    """
+    by_original = {model.get_submodule(name): layer for name, layer in replacements.items()}
+    heads, embeddings = output_heads(model), shared_embeddings(model) if embeddings is None else embeddings
+    for original, layer in by_original.items():
+        is_head = original in heads or original in embeddings
+        set_origin(layer, Origin.of(original, is_head, embeddings.get(original)))
+        _inherit(layer, original, undo)
+    for parent in list(model.modules()):
+        for name, child in list(parent._modules.items()):
+            if child in by_original:
+                assign(parent._modules, name, by_original[child], undo)
+    update_ties(model, undo)
+    for module in model.modules():
+        if isinstance(module, nn.TransformerEncoder | nn.TransformerEncoderLayer):
+            _leave_fused_path(module, undo)
+
+
+def _inherit(layer: ApproxLinear, original: nn.Module, undo: ExitStack) -> None:
+    layer.train(original.training)
+    for table in _HOOK_TABLES:  # the two trade the very dicts, so that the user's handles still remove hooks
+        empty = getattr(layer, table)
+        setattr(layer, table, getattr(original, table))
+        assign(vars(original), table, empty, undo)
+    bias = original._parameters.get("bias")
+    if bias is not None and not bias.is_meta:
+        layer.bias = bias  # type: ignore[assignment]  # it may be tied, frozen or in an optimizer
+    if hasattr(original, "_hf_hook") and (device := running_device(original)).type != "cpu":
+        add_hook_to_module(layer, AlignDevicesHook(execution_device=device))
+
+
+def _leave_fused_path(module: nn.Module, undo: ExitStack) -> None:
+    """torch's encoder has a path that reads its layers' weights instead of calling them."""
+    if holds_replacements(module) and _FUSED_PATH not in vars(module):
+        switch = (
+            "use_nested_tensor" if isinstance(module, nn.TransformerEncoder) else "activation_relu_or_gelu"
+        )
+        assign(vars(module), _FUSED_PATH, {switch: getattr(module, switch)}, undo)
+        assign(vars(module), switch, False, undo)
+
+
+def return_to_fused_path(module: nn.Module) -> None:
+    vars(module).update(vars(module).pop(_FUSED_PATH, {}))

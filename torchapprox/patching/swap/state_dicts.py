@@ -1,0 +1,118 @@
+"""Let a patched model load the state of one in which other layers were replaced."""
+
+import re
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+from torchapprox.nn import ApproxLinear
+from torchapprox.nn.building import stores_transposed
+from torchapprox.nn.header import Header
+from torchapprox.nn.origin import make_dense, origin_of, tied_weight
+from torchapprox.nn.schemes import scheme_for
+from torchapprox.patching.structure import LINEAR_TYPES, running_device, widths
+from torchapprox.patching.swap.experts import (
+    Unstacked,
+    restack,
+    stack_names,
+    stack_shape,
+    stacked_experts,
+    unstacking,
+)
+from torchapprox.patching.swap.layers import swap
+from torchapprox.patching.swap.tripwire import set_tripwires
+
+_LOADED = "made dense again, by a state that held it dense"
+
+
+def follow_loaded_states(model: nn.Module) -> None:
+    if not any(
+        getattr(each, "hook", None) is _follow_state for each in model._load_state_dict_pre_hooks.values()
+    ):
+        model.register_load_state_dict_pre_hook(_follow_state)
+
+
+@torch.inference_mode(False)
+def _follow_state(model: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+    _rebuild_adapter_copies(model, state, prefix)
+    own = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
+    headers = {key.removesuffix(".header"): value for key, value in own.items() if key.endswith(".header")}
+    modules = list(model.named_modules())
+    # A state with no replaced layer is a dense model's, and is refused by the tripwires. It may also be an
+    # adapter's, with a head, or that of a patch which could replace neither experts nor subclasses.
+    if not headers and any(_is_plain(module) and f"{name}.weight" in own for name, module in modules):
+        return
+    _replace_as_saved(model, headers)
+    for name, module in modules:
+        _make_dense_as_saved(module, own, f"{name}." if name else "")
+
+
+def _rebuild_adapter_copies(model: nn.Module, state: dict[str, Any], prefix: str) -> None:
+    """Release 0.1.0 left PEFT's `modules_to_save` replaced, so its adapter files hold their codes.
+
+    PEFT has renamed the keys that its copy has now, the weight and the bias, and not the others.
+    """
+    for key in [key for key in state if ".modules_to_save." in key and key.endswith(".weight")]:
+        saved = re.sub(r"\.modules_to_save\.[^.]+", "", key).removesuffix("weight")
+        if f"{saved}header" in state and state[key].ndim == 1:
+            header = Header.from_tensor(state.pop(f"{saved}header"))
+            scheme = scheme_for(header)
+            if missing := [name for name in scheme.spec() if saved + name not in state]:
+                raise ValueError(f"the adapter lacks {saved}{missing[0]}")
+            tensors = {name: state.pop(saved + name) for name in scheme.spec()}
+            scheme.adopt(tensors)
+            copy = model.get_submodule(key.removeprefix(prefix).removesuffix(".weight"))
+            state[key] = scheme.dense(tensors).T if stores_transposed(type(copy)) else scheme.dense(tensors)
+
+
+def _is_plain(module: nn.Module) -> bool:
+    origin = origin_of(module)
+    plain = origin.kind.forward in (nn.Linear.forward, Conv1D.forward)
+    return isinstance(module, ApproxLinear) and plain and not origin.is_head
+
+
+def _has_shape(value: Any, shape: tuple[int, ...]) -> bool:
+    return isinstance(value, Tensor) and value.shape == shape
+
+
+def _make_dense_as_saved(module: Any, state: dict[str, Any], prefix: str) -> None:
+    if isinstance(module, Unstacked):
+        stacks = {name: getattr(module, name) for name in stack_names(module)}
+        if all(
+            _has_shape(state.get(prefix + name), stack_shape(module, each)) for name, each in stacks.items()
+        ):
+            restack(module, _LOADED)
+            for name, layers in stacks.items():
+                module.get_parameter(name).requires_grad_(origin_of(layers[0]).requires_grad)
+    elif isinstance(module, ApproxLinear):
+        origin, saved = origin_of(module), state.get(prefix + "weight")
+        shape = widths(module) if stores_transposed(origin.kind) else widths(module)[::-1]
+        if _has_shape(saved, shape):
+            tied = tied_weight(module)
+            make_dense(module, _LOADED)
+            if module.weight is not tied:
+                module.weight.requires_grad_(origin.requires_grad)
+
+
+def _replace_as_saved(model: nn.Module, headers: dict[str, Tensor]) -> None:
+    """Empty replacements, for the load to fill, where the state has one and `model` a dense layer."""
+    modules = dict(model.named_modules())
+    if all(isinstance(modules.get(name), ApproxLinear) for name in headers):
+        return
+    with unstacking(stacked_experts(model)), ExitStack() as undo:
+        empty = {}
+        for name, dense in model.named_modules():
+            if name in headers and isinstance(dense, LINEAR_TYPES) and not isinstance(dense, ApproxLinear):
+                header = Header.from_tensor(headers[name])
+                if (header.in_features, header.out_features, header.bias) == (
+                    *widths(dense),
+                    dense.bias is not None,
+                ):
+                    place = running_device(dense), dense.weight.dtype
+                    empty[name] = ApproxLinear.from_description(header.to_dict(), *place)
+        swap(model, empty, undo)
+        undo.pop_all()
+    set_tripwires(model)

@@ -1,0 +1,102 @@
+"""Keep transformers' tables of tied weights true to which layers are replaced."""
+
+import re
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from accelerate.utils import align_module_device, has_offloaded_params
+from torch import nn
+from transformers import PreTrainedModel
+
+from torchapprox.nn import ApproxLinear
+from torchapprox.nn.origin import origin_of
+from torchapprox.patching.structure import outermost_pretrained, plain_name
+from torchapprox.patching.swap.edits import assign
+
+_DECLARED, _IN_FORCE = _TABLES = "_tied_weights_keys", "all_tied_weights_keys"
+_DENSE_TABLES = "_torchapprox_dense_ties"
+
+
+def update_ties(model: nn.Module, undo: ExitStack) -> None:
+    """Derives the tables from the dense model's. It may be repeated after layers were made dense again."""
+    parts = [part for part in model.modules() if isinstance(part, PreTrainedModel)]
+    for part in parts:
+        if _DENSE_TABLES not in vars(part):
+            assign(vars(part), _DENSE_TABLES, {name: vars(part).get(name) for name in _TABLES}, undo)
+        replaced = {
+            f"{plain_name(name)}.weight": layer
+            for name, layer in part.named_modules(remove_duplicate=False)
+            if isinstance(layer, ApproxLinear)
+        }
+        _leave_out(part, _IN_FORCE, set(replaced), set(), undo)
+        # A head stays declared as tied, which is how PEFT and `tie_weights` find it.
+        heads = {name for name, layer in replaced.items() if origin_of(layer).embedding is not None}
+        _leave_out(part, _DECLARED, set(replaced), heads, undo)
+        try:
+            part.get_expanded_tied_weights_keys()
+        except ValueError:  # a table of patterns must match real parameters
+            _leave_out(part, _DECLARED, set(replaced), set(), undo)
+
+
+def _leave_out(part: Any, table: str, weights: set[str], targets_kept: set[str], undo: ExitStack) -> None:
+    dense = vars(part)[_DENSE_TABLES][table]
+    dense = getattr(type(part), table, None) if dense is None else dense
+    if isinstance(dense, dict):
+        kept = {
+            target: source
+            for target, source in dense.items()
+            if target in targets_kept or not any(re.match(f"{target}|{source}", name) for name in weights)
+        }
+        assign(vars(part), table, kept, undo)
+
+
+def restore_ties(part: PreTrainedModel) -> None:
+    """For a model that has no replaced layer left."""
+    for table, dense in vars(part).pop(_DENSE_TABLES, {}).items():
+        vars(part).pop(table, None)
+        if dense is not None:
+            vars(part)[table] = dense
+
+
+def adopt_ties(part: PreTrainedModel, dense: PreTrainedModel) -> None:
+    """Takes the tables from a dense model of the same config."""
+    vars(part)[_DENSE_TABLES] = {name: vars(dense).get(name) for name in _TABLES}
+
+
+def declared_embeddings(model: PreTrainedModel) -> dict[nn.Module, nn.Module]:
+    """For each layer that is to be tied once the weights have loaded, the embedding that it is tied to."""
+    modules = {f"{name}.weight": module for name, module in model.named_modules(remove_duplicate=False)}
+    pairs = [
+        (modules.get(target), modules.get(source)) for target, source in getattr(model, _IN_FORCE, {}).items()
+    ]
+    return {
+        layer: embedding
+        for pair in pairs
+        for layer, embedding in (pair, pair[::-1])
+        if layer is not None and isinstance(embedding, nn.Embedding)
+    }
+
+
+def shared_embeddings(model: nn.Module) -> dict[nn.Module, nn.Module]:
+    """For each module whose weight is an embedding's, the first such embedding."""
+    modules = [module for module in model.modules() if module._parameters.get("weight") is not None]
+    owners = {
+        id(each._parameters["weight"]): each for each in modules[::-1] if isinstance(each, nn.Embedding)
+    }
+    shared: dict[nn.Module, nn.Module] = {
+        each: owners[key] for each in modules if (key := id(each._parameters["weight"])) in owners
+    }
+    for part in outermost_pretrained(model):
+        for layer, embedding in declared_embeddings(part).items():
+            if layer not in shared and _offloaded_alike(layer, embedding):
+                shared[layer] = embedding
+    return shared
+
+
+def _offloaded_alike(first: Any, second: Any) -> bool:
+    """Offloading parts tied weights, and leaves them declared as tied whether or not the files agree."""
+    if isinstance(first, ApproxLinear) or not (has_offloaded_params(first) or has_offloaded_params(second)):
+        return False
+    with align_module_device(first, "cpu"), align_module_device(second, "cpu"):
+        return torch.equal(first.weight, second.weight)

@@ -1,0 +1,42 @@
+"""What a state dict holds in the place of a replaced weight."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchapprox.nn import ApproxLinear
+from torchapprox.patching.swap.experts import Unstacked, stack_names
+
+# No dense weight has this shape, so a loader that does not know the format stops at it, where it would have
+# filled a missing weight with random numbers.
+TRIPWIRE = b"import torchapprox to load this layer"
+
+
+def replaced_weights(module: nn.Module) -> tuple[str, ...]:
+    """The names of the dense module's parameters that `module` does not have."""
+    if isinstance(module, Unstacked):
+        return stack_names(module)
+    return ("weight",) if isinstance(module, ApproxLinear) else ()
+
+
+def set_tripwires(model: nn.Module) -> None:
+    """Make each replaced weight a tripwire in every state dict, and step over it when one is loaded."""
+    for module in model.modules():
+        if replaced_weights(module) and _write_tripwire not in module._state_dict_hooks.values():
+            module.register_state_dict_post_hook(_write_tripwire)
+            module.register_load_state_dict_pre_hook(_drop_tripwire)
+
+
+def _write_tripwire(module: nn.Module, state: dict[str, Any], prefix: str, metadata: Any) -> None:
+    for name in replaced_weights(module):
+        state[prefix + name] = torch.tensor(list(TRIPWIRE), dtype=torch.uint8, device="cpu")
+
+
+def _drop_tripwire(module: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+    for name in replaced_weights(module):
+        weight = state.pop(prefix + name, None)
+        if weight is not None and weight.ndim != 1:
+            raise ValueError(
+                f"the state holds a dense {prefix}{name}, but that layer is patched: load, then patch"
+            )
