@@ -53,6 +53,13 @@ def kit():
 def _patch_even_where_int8_is_slow(request):
     """These folders' tests are about results, which do not depend on the processor."""
     with pytest.MonkeyPatch.context() as monkeypatch:
-        if request.path.parent.name in ("blocks", "checkpoints", "patching", "reporting"):
+        if request.path.parent.name in (
+            "blocks",
+            "checkpoints",
+            "compat",
+            "integrations",
+            "patching",
+            "reporting",
+        ):
             monkeypatch.setattr("torchapprox.ops.has_quick_int8", lambda device: True)
         yield

@@ -11,7 +11,10 @@ import transformers
 from torchapprox import released_paths
 
 PACKAGE = Path(__file__).resolve().parents[1] / "torchapprox"
-ROOMS = "cli bench text checkpoints reporting patching blocks nn products decompositions ops".split()  # noqa: SIM905
+ROOMS = [
+    *("cli", "bench", "text", "integrations", "checkpoints", "reporting", "patching", "blocks", "nn"),
+    *("products", "decompositions", "ops", "compat"),
+]
 
 
 @pytest.mark.parametrize("room", ROOMS[1:])

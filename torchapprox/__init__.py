@@ -1,6 +1,6 @@
 """Fast approximate matrix products and linear layers for PyTorch, with measured error."""
 
-from torchapprox import checkpoints, released_paths  # noqa: F401  (both register themselves on import)
+from torchapprox import checkpoints, integrations, released_paths  # noqa: F401  (each registers itself)
 from torchapprox.decompositions import Decomposition, decompose
 from torchapprox.nn import ApproxLinear, ToleranceNotMet
 from torchapprox.ops import kernel_name

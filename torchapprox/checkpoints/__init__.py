@@ -1,3 +1,3 @@
 """Save and load patched models, and convert dense checkpoints."""
 
-from torchapprox.checkpoints import quantizer, saving  # noqa: F401  (both register themselves on import)
+from torchapprox.checkpoints import quantizer  # noqa: F401  (registers itself with transformers)

@@ -2,6 +2,7 @@
 
 import contextvars
 import re
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -77,8 +78,14 @@ class ApproxQuantizer(HfQuantizer):
 
     def _process_model_before_weight_loading(self, model: PreTrainedModel, **kwargs: Any) -> None:
         if self.pre_quantized:
-            manifest = read_manifest(self.quantization_config._manifest)
             files = Files([str(path) for path in kwargs.get("checkpoint_files") or ()])
+            if files.readable and not files.layers:
+                warnings.warn(
+                    "the config is a patched model's but the weights are dense: loading them exact",
+                    stacklevel=2,
+                )
+                return
+            manifest = read_manifest(self.quantization_config._manifest)
             self._loading = _Loading(manifest, files, model._keys_to_ignore_on_load_unexpected)
 
     def update_weight_conversions(self, weight_conversions: list[Any], model: PreTrainedModel) -> list[Any]:

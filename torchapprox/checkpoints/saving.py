@@ -1,15 +1,9 @@
-"""Make `save_pretrained` record the patch, whichever part was patched and whichever part is saved.
+"""Prepares a model for `save_pretrained`, so that the saved config describes its replaced layers."""
 
-transformers consults only the saved model's own quantizer, and a part cannot reach the models that hold it.
-So the method is wrapped. It does nothing more for a model that has no replaced layer.
-"""
-
-import inspect
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from transformers import PreTrainedModel
 from transformers.conversion_mapping import get_model_conversion_mapping
 from transformers.core_model_loading import PrefixChange
 
@@ -19,21 +13,22 @@ from torchapprox.nn import ApproxLinear
 from torchapprox.patching.calibrate.self_changes import weights_as_stored
 from torchapprox.patching.config import ApproxConfig, as_approx_config, configs_within, is_ours
 from torchapprox.patching.structure import holds_replacements, plain_name
-from torchapprox.patching.swap.edits import around, assign, withhold
+from torchapprox.patching.swap.edits import assign, withhold
 from torchapprox.patching.swap.ties import update_ties
 from torchapprox.patching.swap.tripwire import replaced_weights, set_tripwires
 
 
-@around(PreTrainedModel, "save_pretrained")
-def _save(stock: Callable, model: Any, *args: Any, **kwargs: Any) -> Any:
+@contextmanager
+def prepared_for_saving(model: Any, state: dict[str, Any] | None, original_format: bool) -> Iterator[None]:
+    """`state` and `original_format` are `save_pretrained`'s `state_dict` and `save_original_format`."""
     with ExitStack() as undo:
         if getattr(model, "_hf_peft_config_loaded", False):
             pass  # only the adapter is saved
         elif holds_replacements(model):
-            _record(model, inspect.signature(stock).bind(model, *args, **kwargs).arguments, undo)
+            _record(model, state, original_format, undo)
         else:
             _record_nothing(model, undo)
-        return stock(model, *args, **kwargs)
+        yield
 
 
 def _record_nothing(model: Any, undo: ExitStack) -> None:
@@ -45,20 +40,20 @@ def _record_nothing(model: Any, undo: ExitStack) -> None:
             withhold(vars(config), "quantization_config", undo)
 
 
-def _record(model: Any, arguments: dict[str, Any], undo: ExitStack) -> None:
+def _record(model: Any, state: dict[str, Any] | None, original_format: bool, undo: ExitStack) -> None:
     layers = [name for name, module in model.named_modules() if isinstance(module, ApproxLinear)]
     _check_loadable(model, layers)
     set_tripwires(model)
     update_ties(model, undo)
     undo.enter_context(weights_as_stored(model))
-    conversions, stored = _conversions(model, arguments.get("save_original_format", True))
+    conversions, stored = _conversions(model, original_format)
     assign(vars(model), "_weight_conversions", conversions, undo)
     withhold(vars(model), "hf_quantizer", undo)  # with one, transformers ignores the `state_dict` argument
 
     settings = _settings(model)
     names = {name: stored[f"{name}.header"].removesuffix(".header") for name in layers}
     settings._manifest = {
-        **write_manifest(model, checksums=_is_own_state(model, layers, arguments.get("state_dict"))),
+        **write_manifest(model, checksums=_is_own_state(model, layers, state)),
         "stored": {name: other for name, other in names.items() if other != name},
     }
     for config in configs_within(model.config):  # a tower's class reads only its own config

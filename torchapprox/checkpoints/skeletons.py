@@ -1,7 +1,6 @@
 """Put empty replacements into a model that is about to be loaded, where the checkpoint has them."""
 
 import re
-import warnings
 from contextlib import ExitStack
 from typing import Any
 
@@ -49,11 +48,6 @@ def place_skeletons(
     model: PreTrainedModel, manifest: Manifest, files: Files, conversions: list[Any]
 ) -> dict[str, SavedLayer]:
     """Returns the saved layers that `model` has, by their names there."""
-    if files.readable and not files.layers:
-        warnings.warn(
-            "the config is a patched model's but the weights are dense: loading them exact", stacklevel=2
-        )
-        return {}
     stored = {name: (manifest.stored or {}).get(name, name) for name in manifest.layers}
     _check_listed(set(stored.values()), files, by_name=manifest.stored is not None)
     with unstacking(stacked_experts(model)), ExitStack() as undo:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchapprox.compat.first_use import install_wrappers
 from torchapprox.nn.building import build
 from torchapprox.nn.config import LayerConfig, layer_settings
 from torchapprox.nn.fitting.statistics import RowStatistics
@@ -148,6 +149,7 @@ class ApproxLinear(nn.Linear):
         return layer
 
     def _start(self, header: Header, state: State, bias: nn.Parameter | None, dtype: torch.dtype) -> None:
+        install_wrappers()
         nn.Module.__init__(self)
         self.in_features, self.out_features, self._dtype = header.in_features, header.out_features, dtype
         self.register_parameter("bias", bias)
@@ -249,6 +251,10 @@ class ApproxLinear(nn.Linear):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_shortcut"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        install_wrappers()
+        super().__setstate__(state)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "weight":

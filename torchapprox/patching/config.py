@@ -10,6 +10,7 @@ from transformers import PreTrainedConfig
 from transformers.quantizers.auto import register_quantization_config
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
+from torchapprox.compat.first_use import install_wrappers
 from torchapprox.nn import LayerConfig
 from torchapprox.nn.config import positive_number
 
@@ -117,6 +118,11 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
             {name: copy.deepcopy(value, memo) for name, value in vars(self).items() if name != "_manifest"}
         )
         return twin
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._manifest is not None:  # its model needs the wrappers even if no replaced layer is left
+            install_wrappers()
 
     def __iter__(self) -> Iterator[tuple[str, Any]]:
         return iter(self.to_dict().items())

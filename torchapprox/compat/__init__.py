@@ -1,0 +1,1 @@
+"""What depends on other libraries' private names, or on what earlier releases saved."""

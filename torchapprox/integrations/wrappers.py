@@ -1,0 +1,55 @@
+"""Every function of another library that torchapprox wraps, and its one process-wide hook."""
+
+import functools
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from torch import nn
+from transformers import PreTrainedModel
+
+from torchapprox.integrations import peft, torch, transformers
+
+_lock = threading.Lock()
+_wrapped: set[tuple[Any, str]] = set()
+
+
+def install() -> None:
+    """Runs when the first replaced layer exists."""
+    wrap(nn.Module, "requires_grad_", torch.requires_grad_)
+    wrap(PreTrainedModel, "resize_token_embeddings", transformers.resize_token_embeddings)
+    wrap(PreTrainedModel, "save_pretrained", transformers.save_pretrained)
+    nn.modules.module.register_module_module_registration_hook(_on_new_submodule)
+    if "peft" in sys.modules:  # it may hold a model already
+        _wrap_peft()
+
+
+def _wrap_peft() -> None:
+    """PEFT is optional and slow to import, so this waits until the program has imported it."""
+    from peft import PeftModel
+    from peft.tuners.tuners_utils import BaseTuner
+
+    wrap(BaseTuner, "inject_adapter", peft.inject_adapter)
+    wrap(PeftModel, "save_pretrained", peft.save_pretrained)
+
+
+def _on_new_submodule(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+    if child is not None and peft.is_wrapping(parent, name):
+        _wrap_peft()
+        peft.prepare_wrapped(parent, name, child)
+
+
+def wrap(owner: Any, name: str, wrapper: Callable) -> None:
+    """Makes `owner.name(...)` call `wrapper(original, ...)`. Wrapping it a second time does nothing."""
+    with _lock:
+        if (owner, name) in _wrapped:
+            return
+        original = getattr(owner, name)
+
+        @functools.wraps(original)
+        def wrapped(*args: Any, **kwargs: Any) -> Any:
+            return wrapper(original, *args, **kwargs)
+
+        setattr(owner, name, wrapped)
+        _wrapped.add((owner, name))
