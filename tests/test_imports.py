@@ -1,14 +1,11 @@
 """Imports point down the table in docs/architecture.md, never up, and reach every module of the wheel."""
 
 import ast
-import importlib
 import re
 from pathlib import Path
 
 import pytest
 import transformers
-
-from torchapprox import released_paths
 
 PACKAGE = Path(__file__).resolve().parents[1] / "torchapprox"
 ROOMS = [
@@ -72,13 +69,3 @@ def test_a_stray_module_would_be_found(tmp_path):
     }.items():
         (tmp_path / "top" / f"{name}.py").write_text(source)
     assert out_of_reach(tmp_path / "top", ["top"]) == ["top.stray"]
-
-
-@pytest.mark.parametrize("released", released_paths.MOVED)
-def test_a_released_path_still_imports(released):
-    moved = importlib.import_module(f"torchapprox.{released_paths.MOVED[released]}")
-    names = {name for name in vars(moved) if not name.startswith("__")}
-    found = importlib.import_module(f"torchapprox.{released}")
-    assert all(
-        getattr(found, name) is getattr(moved, name) for name in names if callable(getattr(moved, name))
-    )

@@ -1,6 +1,7 @@
 """Fast approximate matrix products and linear layers for PyTorch, with measured error."""
 
-from torchapprox import checkpoints, integrations, released_paths  # noqa: F401  (each registers itself)
+from torchapprox import checkpoints, integrations  # noqa: F401  (each registers itself)
+from torchapprox.compat import released_paths
 from torchapprox.decompositions import Decomposition, decompose
 from torchapprox.nn import ApproxLinear, ToleranceNotMet
 from torchapprox.ops import kernel_name
@@ -20,4 +21,6 @@ __all__ = [
     "report",
     "unpatch",
 ]
-__version__ = "0.1.0"
+__version__ = "0.3.0"
+
+released_paths.register()

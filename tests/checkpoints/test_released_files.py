@@ -1,5 +1,7 @@
 """Files that earlier releases wrote. They are never written again, and their layers are only 32 wide."""
 
+import copy
+import pickle
 from pathlib import Path
 
 import peft
@@ -11,6 +13,7 @@ from transformers import AutoConfig, AutoModel, AutoModelForCausalLM
 import torchapprox as ta
 
 RELEASED = Path(__file__).parent / "release_0_1"
+FORMAT_2 = Path(__file__).parent / "pickles_v2"
 
 
 def error(kit, model, name, folder=RELEASED):
@@ -67,3 +70,40 @@ def test_format_two_loads_with_its_rotation_head_and_budget(kit, kind):
     assert len(kit.replaced(model)) == 8
     assert error(kit, model, kind, folder) < 0.005
     assert (ta.report(model).kl is not None) == (kind == "tied")
+
+
+@pytest.mark.parametrize("kind", ["llama", "gpt2", "gpt_neo", "bert", "mixtral"])
+def test_a_model_pickled_in_format_two_runs_saves_and_unpatches(kit, kind, tmp_path):
+    model = torch.load(FORMAT_2 / f"{kind}.pickle", weights_only=False)
+    limit = 0.02 if model.dtype == torch.bfloat16 else 0.005  # the Llama
+    assert kit.replaced(model) and error(kit, model, kind, FORMAT_2) < limit
+    assert error(kit, copy.deepcopy(model), kind, FORMAT_2) < limit
+    assert len(ta.report(model).replaced) == len(kit.replaced(model))
+    if model.can_generate():
+        assert model.generate(torch.arange(3, 9)[None], min_new_tokens=3, max_new_tokens=3).shape == (1, 9)
+    model.load_state_dict(model.state_dict())
+    model.save_pretrained(tmp_path / "patched")
+    assert error(kit, model.from_pretrained(tmp_path / "patched"), kind, FORMAT_2) < limit
+    ta.unpatch(model).save_pretrained(tmp_path / "dense")
+    dense = model.from_pretrained(tmp_path / "dense")
+    assert [*map(type, model.modules())] == [*map(type, dense.modules())]
+    assert model.config._attn_implementation == dense.config._attn_implementation
+    assert b"torchapprox" not in pickle.dumps(model)
+    assert error(kit, dense, kind, FORMAT_2) < 0.02
+
+
+def test_a_state_dict_of_format_two_loads(kit, monkeypatch):
+    monkeypatch.setattr("torchapprox.patching.select.selection.MIN_WIDTH", 32)
+    model = ta.patch(AutoModelForCausalLM.from_config(AutoConfig.from_pretrained(FORMAT_2 / "opt.json")))
+    model.eval().load_state_dict(load_file(FORMAT_2 / "opt.safetensors"))
+    assert error(kit, model, "opt", FORMAT_2) < 0.005
+
+
+def test_layers_a_config_a_report_and_statistics_pickled_in_format_two_work(kit):
+    saved = torch.load(FORMAT_2 / "values.pickle", weights_only=False)
+    for layer, expected in zip(saved["layers"], saved["outputs"], strict=True):
+        assert kit.error(layer(saved["rows"]), expected) < 0.005
+    assert saved["config"] == ta.ApproxConfig(k=4, exclude="lm_head")
+    assert saved["report"].totals["replaced"] == 7
+    assert ta.ApproxLinear.from_linear(torch.nn.Linear(32, 32), calibration=saved["statistics"]).calibrated
+    assert kit.error(saved["approximation"] @ saved["rows"].T, saved["product"]) < 1e-5

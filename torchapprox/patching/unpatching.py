@@ -74,7 +74,7 @@ def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -
 
 
 def recover_origins(model: PreTrainedModel) -> None:
-    """For layers that were placed by hand or pickled by release 0.1.0: read them off an empty model."""
+    """Finds the `Origin` of layers that were placed by hand or pickled in format 1, from an empty model."""
     unknown = {
         plain_name(name): layer
         for name, layer in model.named_modules()

@@ -1,6 +1,5 @@
 """Let a patched model load the state of one in which other layers were replaced."""
 
-import re
 from contextlib import ExitStack
 from typing import Any
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
+from torchapprox.compat.old_formats import adapter_copies_with_codes
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.building import stores_transposed
 from torchapprox.nn.header import Header
@@ -51,21 +51,15 @@ def _follow_state(model: nn.Module, state: dict[str, Any], prefix: str, *rest: A
 
 
 def _rebuild_adapter_copies(model: nn.Module, state: dict[str, Any], prefix: str) -> None:
-    """Release 0.1.0 left PEFT's `modules_to_save` replaced, so its adapter files hold their codes.
-
-    PEFT has renamed the keys that its copy has now, the weight and the bias, and not the others.
-    """
-    for key in [key for key in state if ".modules_to_save." in key and key.endswith(".weight")]:
-        saved = re.sub(r"\.modules_to_save\.[^.]+", "", key).removesuffix("weight")
-        if f"{saved}header" in state and state[key].ndim == 1:
-            header = Header.from_tensor(state.pop(f"{saved}header"))
-            scheme = scheme_for(header)
-            if missing := [name for name in scheme.spec() if saved + name not in state]:
-                raise ValueError(f"the adapter lacks {saved}{missing[0]}")
-            tensors = {name: state.pop(saved + name) for name in scheme.spec()}
-            scheme.adopt(tensors)
-            copy = model.get_submodule(key.removeprefix(prefix).removesuffix(".weight"))
-            state[key] = scheme.dense(tensors).T if stores_transposed(type(copy)) else scheme.dense(tensors)
+    """Turns the codes in a format 1 adapter into the dense weights that PEFT's `modules_to_save` expect."""
+    for key, saved in adapter_copies_with_codes(state).items():
+        scheme = scheme_for(Header.from_tensor(state.pop(f"{saved}header")))
+        if missing := [name for name in scheme.spec() if saved + name not in state]:
+            raise ValueError(f"the adapter lacks {saved}{missing[0]}")
+        tensors = {name: state.pop(saved + name) for name in scheme.spec()}
+        scheme.adopt(tensors)
+        copy = model.get_submodule(key.removeprefix(prefix).removesuffix(".weight"))
+        state[key] = scheme.dense(tensors).T if stores_transposed(type(copy)) else scheme.dense(tensors)
 
 
 def _is_plain(module: nn.Module) -> bool:
