@@ -1,15 +1,17 @@
 """The peers' study. A test that needs a peer skips where that peer is not installed."""
 
+import json
 import sys
 import time
 
 import pytest
 import torch
 import transformers
-from studies.peers import bodies, entrants, on_llama_cpp, turns, whole_models
+from studies.peers import bodies, entrants, gguf_quantize, on_llama_cpp, plot, results, turns, whole_models
 from studies.peers.roster import Contender, choose
 from studies.peers.task import Task
 
+import torchapprox as ta
 from torchapprox.bench import models
 from torchapprox.bench.decoding import continue_greedily
 from torchapprox.bench.timing import Timing
@@ -77,6 +79,80 @@ def test_whole_models_are_timed_in_every_case_and_missing_peers_named(peers, tin
     assert float(rows[0][-1]) == 0 < float(rows[1][-1]) < 0.01
 
 
+def test_whole_models_are_written_and_drawn_with_their_sizes(peers, tiny_llama, tmp_path):
+    files = f"--json {tmp_path}/out.json --plot {tmp_path}/out.svg"
+    _, rows = peers(tiny_llama, f"--prefill 8 --decode 3 --only stock default {files}")
+    stock, ours, _, decoding = records = json.loads((tmp_path / "out.json").read_text())["results"]
+    assert [each["work"] for each in records] == ["prefill"] * 2 + ["decoding"] * 2
+    assert ours["tokens_per_second"] * ours["seconds"] == pytest.approx(8)
+    assert decoding["tokens_per_second"] * decoding["seconds"] == pytest.approx(3)
+    assert f"{ours['kl']:.5f}" == rows[1][-1] and f"{stock['bytes'] / 1e6:.0f}" == rows[0][-3]
+    model = models.load_model(str(tiny_llama), dtype="auto")
+    assert stock["bytes"] == 4 * model.num_parameters()
+    ta.patch(model).save_pretrained(tmp_path / "saved")
+    assert ours["bytes"] == pytest.approx(sum(each.stat().st_size for each in tmp_path.glob("saved/*")), 1e-3)
+    assert "Decoding, after 16 tokens, 1 thread" in (tmp_path / "out.svg").read_text()
+
+
+def test_the_picture_has_each_runtime_once_at_its_quickest(tmp_path, monkeypatch):
+    found = {"a, slow": (4, 0.1), "a, quick": (2, 0.2), "torchapprox": (1, 0.01), "stock": (8, 0)}
+    case, drawn = {"work": "prefill", "case": "8 tokens", "threads": 1}, []
+    records = [
+        case | {"contender": label, "seconds": seconds, "tokens_per_second": 8 / seconds, "kl": kl}
+        for label, (seconds, kl) in found.items()
+    ]
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda figure, *_, **__: drawn.append(figure))
+    plot.plot_whole_models(records, "model", tmp_path / "out.png")
+    (axis,) = drawn[0].axes
+    assert {text.get_text(): text.xy for text in axis.texts} == {"a": (0.2, 4), "torchapprox": (0.01, 8)}
+    assert axis.get_xscale() == "log"
+
+
+def test_the_scored_text_is_never_calibrated_on(peers, tiny_llama, prose_file, capsys):
+    options = f"--prefill 8 --dataset {prose_file} --only stock llama.cpp-q4_0:flash"
+    with pytest.raises(SystemExit, match="2"):
+        peers(tiny_llama, f"{options} --calibration {prose_file} --calibration-windows 1")
+    assert "--calibration holds the scored text" in capsys.readouterr().err
+    needs("llama_cpp", "gguf")
+    printed, rows = peers(tiny_llama, options)
+    assert "too short to calibrate on" in printed and [row[3] for row in rows] == ["stock float32"]
+
+
+def test_only_calibrated_conversions_depend_on_the_calibration(tiny_llama, tmp_path):
+    needs("llama_cpp", "gguf")
+    model = models.load_model(str(tiny_llama))
+    for token in (1, 2, 1):
+        source = Task(model, [torch.full((1, 8), token)], tmp_path)
+        for file_type in ("Q8_0", "Q4_0", "Q4_K_M"):
+            gguf_quantize.gguf_path(source, file_type)
+    made = sorted(path.stem for path in tmp_path.glob("*/*"))
+    assert made == ["f16", "importance", "importance", "q4_0", "q4_0", "q4_k_m", "q4_k_m", "q8_0"]
+
+
+@pytest.mark.parametrize("file_type", ["Q4_0", "Q4_K_M"])
+def test_the_importance_matrix_protects_the_busy_channels(tiny_llama, tmp_path, file_type):
+    needs("llama_cpp", "gguf")
+    import gguf
+
+    torch.manual_seed(0)
+    model, batches = models.load_model(str(tiny_llama)), torch.randint(256, (2, 1, 40))
+    block, name = model.model.layers[0], "blk.0.attn_v.weight"
+    block.input_layernorm.weight.data[::32] *= 30
+    importance = gguf_quantize.importance_matrix(model, list(batches))
+    inputs = block.input_layernorm(model.model.embed_tokens(batches.flatten()))
+    torch.testing.assert_close(importance[name], inputs.square().mean(0))
+    assert len(importance) == 7
+
+    def output_error(path):
+        (tensor,) = (each for each in gguf.GGUFReader(path).tensors if each.name == name)
+        weight = torch.from_numpy(gguf.dequantize(tensor.data, tensor.tensor_type))
+        return (inputs @ (weight - block.self_attn.v_proj.weight).T).norm()
+
+    source, plain = Task(model, list(batches), tmp_path), tmp_path / "plain.gguf"
+    gguf_quantize.quantize(gguf_quantize.gguf_path(source, "F16"), plain, file_type, {})
+    assert output_error(gguf_quantize.gguf_path(source, file_type)) < 0.7 * output_error(plain)
+
+
 def test_a_peer_that_runs_another_model_is_not_timed(peers, tiny_llama, monkeypatch):
     def wrong(checkpoint):
         model = models.load_model(checkpoint.name)
@@ -104,6 +180,7 @@ def test_an_encoder_runs_whole(peers, tiny_encoder, monkeypatch):
         ("tiny_llama", "--prefill 8 --prompts 8", "--prompts does not apply"),
         ("tiny_llama", "--prefill 8 --only openvino", "--only openvino is not in this contest"),
         ("tiny_llama", "--dtype bfloat16", "--dtype does not apply to a body"),
+        ("tiny_llama", "--json out.json", "--json does not apply to a body"),
         ("tiny_encoder", "--decode 4", "--decode does not apply to a text encoder"),
         ("tiny_encoder", "--encode 1x65", "longer than the model's 64"),
         ("tiny_encoder", "--encode 8", "joined by x"),
@@ -123,9 +200,9 @@ def test_a_peers_name_chooses_all_its_settings():
 
 def test_speed_is_against_the_quickest_peer_and_never_against_torchapprox():
     timings = {"slow": Timing((6.0,)), "quick": Timing((3.0,)), "torchapprox": Timing((2.0,))}
-    result = whole_models.Result("case", 1, timings, timings, dict.fromkeys(timings))
-    lines = whole_models.results_table([result], "ms").splitlines()[2:]
-    assert [line.split("|")[-2].strip() for line in lines] == ["0.50x", "1.00x", "1.50x"]
+    result = results.Result("prefill", "case", 8, 1, timings, dict.fromkeys(timings))
+    lines = results.results_table([result], dict.fromkeys(timings, 0)).splitlines()[2:]
+    assert [line.split("|")[-3].strip() for line in lines] == ["0.50x", "1.00x", "1.50x"]
 
 
 def test_a_turn_waits_for_spinning_threads(monkeypatch):

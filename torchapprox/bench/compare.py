@@ -36,19 +36,13 @@ class Run:
     decoding: Decoding | None = None
 
     def as_data(self) -> dict[str, Any]:
-        """For JSON, which has no infinity or NaN: such a score, like a missing one, is null."""
-        scores = {key: getattr(self.score, key, math.nan) for key in ("perplexity", "kl")}
-        if self.deviation:
-            scores |= {"error": self.deviation.error, "embedding_error": self.deviation.embedding_error}
         data = {
             "name": self.name,
             "threads": self.threads,
-            "seconds": self.timing.median,
-            "seconds_low": self.timing.low,
-            "seconds_high": self.timing.high,
+            **self.timing.as_data(),
             "speedup": self.speedup,
             "layers_replaced": self.layers_replaced or 0,
-            **{key: value if math.isfinite(value) else None for key, value in scores.items()},
+            **error_data(self.score or self.deviation),
         }
         if self.decoding:
             keys = ("tokens_per_second", "tokens_per_second_low", "tokens_per_second_high")
@@ -153,6 +147,14 @@ def error_cells(sums: Score | Deviation | None) -> dict[str, str]:
     if isinstance(sums, Deviation):
         return {"Output error": f"{sums.error:.2%}", "Embedding error": f"{sums.embedding_error:.2%}"}
     return {}
+
+
+def error_data(sums: Score | Deviation | None) -> dict[str, float | None]:
+    """A model's error for JSON, which has no infinity or NaN. Such a value, or a missing one, is null."""
+    values = {key: getattr(sums, key, math.nan) for key in ("perplexity", "kl")}
+    if isinstance(sums, Deviation):
+        values |= {"error": sums.error, "embedding_error": sums.embedding_error}
+    return {key: value if math.isfinite(value) else None for key, value in values.items()}
 
 
 def decodings_table(runs: Sequence[Run]) -> str:

@@ -31,10 +31,10 @@ class Decoding:
     @property
     def rates(self) -> tuple[float, float, float]:
         """Tokens a second: the median, the lowest and the highest."""
-        return self.steps / self.timing.median, self.steps / self.timing.high, self.steps / self.timing.low
+        return self.timing.rates(self.steps)
 
     def __str__(self) -> str:
-        return "{:,.1f} ({:,.1f}-{:,.1f})".format(*self.rates)
+        return self.timing.rates_text(self.steps)
 
 
 class _Stopwatch(BaseStreamer):

@@ -30,6 +30,16 @@ class Timing:
     def high(self) -> float:
         return max(self.samples)
 
+    def rates(self, count: int) -> tuple[float, float, float]:
+        """The median, lowest and highest rate a second, if each call did `count` things."""
+        return count / self.median, count / self.high, count / self.low
+
+    def rates_text(self, count: int) -> str:
+        return "{:,.1f} ({:,.1f}-{:,.1f})".format(*self.rates(count))
+
+    def as_data(self) -> dict[str, float]:
+        return {"seconds": self.median, "seconds_low": self.low, "seconds_high": self.high}
+
     def __str__(self) -> str:
         """Milliseconds, as "median (low-high)"."""
         digits = 0 if self.median >= 0.1 else 1 if self.median >= 0.01 else 2

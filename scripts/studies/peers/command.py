@@ -6,10 +6,11 @@ The peers are the optional extra `peers`. Converted models are cached, so a seco
 
 import argparse
 import contextlib
+import json
 import math
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,13 +18,14 @@ from typing import Any
 import torch
 
 from studies.peers import bodies, whole_models
-from studies.peers.entrants import Checkpoint, Decoder, TorchDecoder, stock_encoder
-from studies.peers.plot import plot_peers
+from studies.peers.entrants import Checkpoint, Decoder, SizedEncoder, TorchDecoder, stock_encoder
+from studies.peers.plot import plot_bodies, plot_whole_models
+from studies.peers.results import OURS, Result, results_data, results_table
 from studies.peers.roster import build_all, choose
 from studies.peers.task import Task
 from torchapprox.bench import limits, machine, models
 from torchapprox.bench.decoding import PROMPT_TOKENS
-from torchapprox.bench.encoders import Encoder
+from torchapprox.bench.timing import using_threads
 from torchapprox.cli import arguments as types
 from torchapprox.text import builtin_text, dataset_text, read_passages, read_windows
 from torchapprox.text.errors import one_line
@@ -41,6 +43,8 @@ def main() -> None:
     arguments.threads = sorted(set(arguments.threads))
     os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(arguments.cache.absolute() / "inductor"))
     try:
+        for text in (arguments.dataset, arguments.calibration):
+            types.refuse_overwriting(text, arguments.json, arguments.plot)
         config = models.load_config(arguments.model)
         models.check_scorable(config, arguments.model, encoders=True)
         if models.is_encoder(config):
@@ -53,7 +57,7 @@ def main() -> None:
         parser.error(one_line(error))
     for warning in machine.thread_warnings(arguments.threads):
         print(f"- Warning: {warning}")
-    used = [f"{name} {metadata.version(name)}" for key, name in _PACKAGES.items() if sys.modules.get(key)]
+    used = [f"{name} {version}" for name, version in _peer_versions().items()]
     print("\n" + ", ".join([machine.hardware_line(), *used]))
 
 
@@ -75,7 +79,7 @@ def _parser() -> types.Parser:
     add("--prompts", type=types.context_length, nargs="+", metavar="TOKENS", help=f"default: {PROMPT_TOKENS}")
     add("--encode", type=types.shape, nargs="+", metavar="PASSAGESxTOKENS", help="default: 1x11 8x256")
     add("--dataset", help="text to score, read as rows (default: Python's documentation)")
-    add("--calibration", help="text for static int8 (default: the windows after those scored)")
+    add("--calibration", help="text for static int8 and 4-bit files (default: what follows the scored text)")
     add("--calibration-windows", type=types.count, default=8)
     add("--context", type=types.context_length, help="tokens in a scored window (default: 1024)")
     add("--windows", type=types.count, default=2)
@@ -84,19 +88,20 @@ def _parser() -> types.Parser:
     add("--seconds", type=types.positive_number, help="for each case of a whole model; two rounds always run")
     add("--only", nargs="+", metavar="NAME", help="a peer or one of its settings; a body's stock always runs")
     add("--cache", type=Path, default=Path("build", "peers"))
-    add("--plot", type=types.plot_file)
+    add("--json", type=types.output_file, help="write a whole model's results")
+    add("--plot", type=types.plot_file, help="draw speed and error")
     return parser
 
 
 def _bodies(arguments: argparse.Namespace, config: Any) -> None:
-    _refuse(arguments, "dtype prompts encode seconds", "a body, which runs without --prefill and --decode")
+    _refuse(
+        arguments, "dtype prompts encode seconds json", "a body, which runs without --prefill and --decode"
+    )
     chosen = choose(bodies.CONTENDERS, arguments.only and ["stock", *arguments.only])
     context = limits.choose_context(config, arguments.context)
     tokenizer = models.load_tokenizer(arguments.model)
     scored = _windows(arguments.dataset, tokenizer, context, arguments.windows)
-    skipped = 0 if arguments.calibration else arguments.windows
-    source = arguments.calibration or arguments.dataset
-    calibration = _windows(source, tokenizer, context, skipped + arguments.calibration_windows)[skipped:]
+    calibration = _calibration(arguments, tokenizer, context)
     task = Task(models.load_model(arguments.model), calibration, arguments.cache)
     with contextlib.redirect_stdout(sys.stderr):  # the converters talk, and stdout is for the table
         built, failures = bodies.build(task, chosen, arguments.threads)
@@ -110,59 +115,56 @@ def _bodies(arguments: argparse.Namespace, config: Any) -> None:
     for line in bodies.standing(built, context, runs):
         print(line)
     if arguments.plot:
-        plot_peers(runs, arguments.plot)
+        plot_bodies(runs, arguments.plot)
 
 
 def _decoders(arguments: argparse.Namespace, config: Any) -> None:
-    _refuse(arguments, "encode calibration plot", "--prefill or --decode")
+    _refuse(arguments, "encode", "--prefill or --decode")
     if not arguments.decode:
         _refuse(arguments, "prompts", "a run without --decode")
     chosen = choose(whole_models.DECODERS, arguments.only)
-    lengths, prompts = (
-        arguments.prefill or [],
-        (arguments.prompts or [PROMPT_TOKENS]) * bool(arguments.decode),
-    )
+    lengths, steps = arguments.prefill or [], arguments.decode
+    prompts = (arguments.prompts or [PROMPT_TOKENS]) if steps else []
     for length in lengths:
         limits.check_length(config, length, f"--prefill {length}")
     for length in prompts:
-        limits.check_decoding(config, length, arguments.decode)
+        limits.check_decoding(config, length, steps)
     context = limits.choose_context(config, arguments.context)
     tokenizer = models.load_tokenizer(arguments.model)
     scored = _windows(arguments.dataset, tokenizer, context, arguments.windows)
     (ids,) = _windows(arguments.dataset, tokenizer, max(lengths + prompts), 1)
-    checkpoint, schedule = _checkpoint(arguments), _schedule(arguments)
+    checkpoint = _checkpoint(arguments, _importance_text(arguments, tokenizer, scored))
+    schedule = _schedule(arguments)
 
     @torch.inference_mode()
     def try_out(decoder: Decoder) -> Decoder:
         decoder.decode(ids[:, :2], 1)()
         return decoder
 
-    with contextlib.redirect_stdout(sys.stderr):
+    with contextlib.redirect_stdout(sys.stderr), using_threads(max(arguments.threads)):
         decoders, failures = build_all(chosen, checkpoint, try_out)
-    scores = whole_models.score(TorchDecoder(checkpoint.model), decoders, scored)
+        scores = whole_models.score(TorchDecoder(checkpoint.model), decoders, scored)
     for label, score in scores.items():
-        if not score.kl < whole_models.BROKEN_KL and not label.startswith(whole_models.OURS):
+        if not score.kl < whole_models.BROKEN_KL and not label.startswith(OURS):
             failures[label] = f"not timed: a KL of {score.kl:.2f} says that it runs some other model"
             del decoders[label]
     _introduce(checkpoint, config, decoders, failures)
     text = f"{len(scored)} windows of {context:,} tokens of {arguments.dataset or 'pydoc_data'}"
     perplexity = scores[whole_models.STOCK].perplexity
     print(f"KL is from the float32 model, whose perplexity is {perplexity:.3f}, on {text}.\n")
-    if lengths:
-        results = (whole_models.prefill(decoders, scores, ids[:, :length], schedule) for length in lengths)
-        _print_table("Prefill: the cache and the last logits.", results, "ms")
-    if prompts:
-        steps = arguments.decode
-        results = (
+    tables = {
+        "Prefill: the cache and the last logits.": (
+            whole_models.prefill(decoders, scores, ids[:, :length], schedule) for length in lengths
+        ),
+        f"Decoding: {steps} greedy steps, without the prompt's pass.": (
             whole_models.decode(decoders, scores, ids[:, :length], steps, schedule) for length in prompts
-        )
-        _print_table(
-            f"Decoding: {steps} greedy steps, without the prompt's pass.", results, "Tokens a second"
-        )
+        ),
+    }
+    _report(arguments, tables, decoders, failures)
 
 
 def _encoders(arguments: argparse.Namespace, config: Any) -> None:
-    _refuse(arguments, "prefill decode prompts context calibration plot", "a text encoder")
+    _refuse(arguments, "prefill decode prompts context calibration", "a text encoder")
     chosen = choose(whole_models.ENCODERS, arguments.only)
     tokenizer, batches = models.load_tokenizer(arguments.model), []
     for count, length in arguments.encode or _QUERY_AND_PASSAGES:
@@ -170,7 +172,7 @@ def _encoders(arguments: argparse.Namespace, config: Any) -> None:
         batches.append(torch.cat(_windows(arguments.dataset, tokenizer, length, count, read_passages)))
     checkpoint, schedule = _checkpoint(arguments), _schedule(arguments)
 
-    def try_out(encoder: Encoder) -> Encoder:
+    def try_out(encoder: SizedEncoder) -> SizedEncoder:
         encoder(batches[0][:1])
         return encoder
 
@@ -180,8 +182,8 @@ def _encoders(arguments: argparse.Namespace, config: Any) -> None:
     print(
         f"Errors are against the float32 model, on the timed text of {arguments.dataset or 'pydoc_data'}.\n"
     )
-    results = (whole_models.encode(stock_encoder(checkpoint), encoders, ids, schedule) for ids in batches)
-    _print_table("Encoding: token ids to the last hidden state.", results, "ms")
+    cases = (whole_models.encode(stock_encoder(checkpoint), encoders, ids, schedule) for ids in batches)
+    _report(arguments, {"Encoding: token ids to the last hidden state.": cases}, encoders, failures)
 
 
 def _refuse(arguments: argparse.Namespace, flags: str, contest: str) -> None:
@@ -200,9 +202,31 @@ def _windows(
     return [window[None] for window in windows]
 
 
-def _checkpoint(arguments: argparse.Namespace) -> Checkpoint:
+def _calibration(arguments: argparse.Namespace, tokenizer: Any, context: int) -> list[torch.Tensor]:
+    """The first windows of --calibration, or else the windows that follow the scored ones."""
+    skipped = 0 if arguments.calibration else arguments.windows
+    source = arguments.calibration or arguments.dataset
+    return _windows(source, tokenizer, context, skipped + arguments.calibration_windows)[skipped:]
+
+
+def _importance_text(
+    arguments: argparse.Namespace, tokenizer: Any, scored: Sequence[torch.Tensor]
+) -> list[torch.Tensor]:
+    """The windows for llama.cpp's importance matrix. Without any, only the 4-bit files drop out."""
+    try:
+        windows = _calibration(arguments, tokenizer, scored[0].numel())
+    except ValueError:
+        if arguments.calibration:
+            raise
+        return []
+    if arguments.calibration and any(torch.equal(one, other) for one in windows for other in scored):
+        raise ValueError("--calibration holds the scored text, which would flatter the peers that use it")
+    return windows
+
+
+def _checkpoint(arguments: argparse.Namespace, calibration: Sequence[torch.Tensor] = ()) -> Checkpoint:
     exact = models.load_model(arguments.model)
-    return Checkpoint(exact, [], arguments.cache, arguments.model, arguments.dtype or "auto")
+    return Checkpoint(exact, calibration, arguments.cache, arguments.model, arguments.dtype or "auto")
 
 
 def _schedule(arguments: argparse.Namespace) -> whole_models.Schedule:
@@ -225,6 +249,26 @@ def _print_failures(failures: Mapping[str, str]) -> None:
         print(f"- {label}: {reason}")
 
 
-def _print_table(title: str, cases: Iterable[Iterable[whole_models.Result]], unit: str) -> None:
-    table = whole_models.results_table([result for case in cases for result in case], unit)
-    print(title, table, sep="\n\n", end="\n\n", flush=True)
+def _report(
+    arguments: argparse.Namespace,
+    tables: Mapping[str, Iterable[Iterable[Result]]],
+    contenders: Mapping[str, Any],
+    failures: Mapping[str, str],
+) -> None:
+    """Run each table's cases and print it under its title. Then write the JSON file and the plot."""
+    sizes, records = {label: contender.size for label, contender in contenders.items()}, []
+    for title, cases in tables.items():
+        if results := [result for case in cases for result in case]:
+            print(title, results_table(results, sizes), sep="\n\n", end="\n\n", flush=True)
+            records += results_data(results, sizes)
+    if arguments.json:
+        data = {"results": records, "failures": failures, "arguments": vars(arguments), **machine.describe()}
+        data["versions"] |= _peer_versions()
+        data["warnings"] = machine.thread_warnings(arguments.threads)
+        arguments.json.write_text(json.dumps(data, indent=2, default=str) + "\n", encoding="utf-8")
+    if arguments.plot:
+        plot_whole_models(records, Path(arguments.model).name, arguments.plot)
+
+
+def _peer_versions() -> dict[str, str]:
+    return {name: metadata.version(name) for module, name in _PACKAGES.items() if sys.modules.get(module)}

@@ -20,13 +20,21 @@ class Source:
     calibration: Sequence[torch.Tensor]  # batches (1, context) of real text, for the peers that need some
     cache: Path
 
-    def converted(self, file: str, packages: list[str], write: Callable[[Path], object]) -> Path:
-        """The path of a converted model, which `write` makes unless an earlier run has.
+    def converted(
+        self, file: str, packages: list[str], write: Callable[[Path], object], *, calibrated: bool = True
+    ) -> Path:
+        """The path of a converted model. `write` is called to make it, unless an earlier run has.
 
-        The cache is keyed by the weights, the calibration tokens and the converters' versions.
+        The cache is keyed by the weights, the versions of the converting `packages` and, if the conversion
+        is `calibrated`, the calibration tokens.
         """
+        calibration = self.calibration if calibrated else []
+        digest = self._model_digest.copy()
+        for ids in calibration:
+            digest.update(ids.contiguous().numpy().data)
+        shape = f" {tuple(calibration[0].shape)}" if calibration else ""
         versions = [metadata.version(name) for name in ("torch", "transformers", *packages)]
-        key = hashlib.sha256(f"{self._fingerprint} {versions}".encode()).hexdigest()[:16]
+        key = hashlib.sha256(f"{digest.hexdigest()}{shape} {versions}".encode()).hexdigest()[:16]
         folder = self.cache / f"{Path(file).stem}-{key}"
         if not folder.exists():
             self.cache.mkdir(parents=True, exist_ok=True)
@@ -38,8 +46,8 @@ class Source:
         return folder / file
 
     @cached_property
-    def _fingerprint(self) -> str:
+    def _model_digest(self) -> Any:
         digest = hashlib.sha256(self.model.config.to_json_string().encode())
-        for tensor in (*self.model.parameters(), *self.calibration):
-            digest.update(tensor.detach().contiguous().numpy().data)
-        return " ".join([digest.hexdigest(), *(str(tuple(ids.shape)) for ids in self.calibration[:1])])
+        for weight in self.model.parameters():
+            digest.update(weight.detach().contiguous().numpy().data)
+        return digest

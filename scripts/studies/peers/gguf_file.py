@@ -1,4 +1,4 @@
-"""Write a transformers model as llama.cpp's Q8_0 file. It has no tokenizer, so it takes token ids."""
+"""Write a transformers model in GGUF, llama.cpp's format. The file has no tokenizer: it takes token ids."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,28 +13,21 @@ _ARCHITECTURES = {"llama": "llama", "mistral": "llama", "qwen2": "qwen2", "qwen3
 _BLOCK = 32  # weights that share a scale
 
 
-def write_q8_0(model: Any, path: Path) -> None:
+def write_gguf(model: Any, file_type: str, path: Path) -> None:
+    """Write the matrices as `file_type`, which is "F16" or "Q8_0", and everything else as float32."""
     import gguf
 
-    config = model.config
-    if config.model_type not in _ARCHITECTURES:
-        raise ValueError(f"GGUF is written for {', '.join(_ARCHITECTURES)}, not for {config.model_type}")
-    architecture = _ARCHITECTURES[config.model_type]
+    architecture = _architecture(model.config)
     writer = gguf.GGUFWriter(path, architecture)
-    writer.add_file_type(gguf.LlamaFileType.MOSTLY_Q8_0)
+    writer.add_file_type(gguf.LlamaFileType[f"MOSTLY_{file_type}"])
     writer.add_quantization_version(gguf.GGML_QUANT_VERSION)
-    _describe(writer, config)
+    _describe(writer, model.config)
 
-    (known,) = (key for key, name in gguf.MODEL_ARCH_NAMES.items() if name == architecture)
-    names = gguf.get_tensor_name_map(known, config.num_hidden_layers)
-    quantized = gguf.GGMLQuantizationType.Q8_0
+    stored = gguf.GGMLQuantizationType[file_type]
     for name, weight in _weights(model, interleave=architecture == "llama"):
-        renamed = names.get_name(name, try_suffixes=(".weight", ".bias"))
-        if renamed is None:
-            raise ValueError(f"llama.cpp's {architecture} has no place for {name}")
-        values = weight.contiguous().numpy()
+        renamed, values = tensor_name(model.config, name), weight.contiguous().numpy()
         if weight.ndim == 2 and weight.shape[1] % _BLOCK == 0 and renamed != "position_embd.weight":
-            writer.add_tensor(renamed, gguf.quantize(values, quantized), raw_dtype=quantized)
+            writer.add_tensor(renamed, gguf.quantize(values, stored), raw_dtype=stored)
         else:
             writer.add_tensor(renamed, values)
     if (stretch := _rotary_stretch(model, architecture)) is not None:
@@ -43,6 +36,24 @@ def write_q8_0(model: Any, path: Path) -> None:
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
     writer.close()
+
+
+def tensor_name(config: Any, parameter: str) -> str:
+    """GGUF's name for one of the model's parameters."""
+    import gguf
+
+    architecture = _architecture(config)
+    (known,) = (key for key, name in gguf.MODEL_ARCH_NAMES.items() if name == architecture)
+    names = gguf.get_tensor_name_map(known, config.num_hidden_layers)
+    if (renamed := names.get_name(parameter, try_suffixes=(".weight", ".bias"))) is None:
+        raise ValueError(f"llama.cpp's {architecture} has no place for {parameter}")
+    return renamed
+
+
+def _architecture(config: Any) -> str:
+    if config.model_type not in _ARCHITECTURES:
+        raise ValueError(f"GGUF is written for {', '.join(_ARCHITECTURES)}, not for {config.model_type}")
+    return _ARCHITECTURES[config.model_type]
 
 
 def _describe(writer: Any, config: Any) -> None:

@@ -1,6 +1,5 @@
 """CTranslate2 in int8_float32. It reads its switches once in a process, so each setting has its own."""
 
-import copy
 import json
 import os
 import subprocess
@@ -17,6 +16,7 @@ import torch
 
 from studies.peers.entrants import Checkpoint
 from torchapprox.bench.decoding import Continuation
+from torchapprox.bench.models import load_model
 from torchapprox.bench.scoring import block_rows
 
 _SCRIPTS = Path(__file__).resolve().parents[2]
@@ -28,11 +28,12 @@ class CTranslate2:
 
         def write(path: Path) -> None:
             converter = TransformersConverter(checkpoint.name, trust_remote_code=False)
-            # Its own loading would accept a pickle. It takes apart the model that it is given.
-            converter.load_model = lambda *_, **__: copy.deepcopy(checkpoint.model)
+            # Its own loading would accept a pickle. It destroys the model, so it gets a fresh one.
+            converter.load_model = lambda *_, **__: load_model(checkpoint.name, dtype="auto")
             converter.convert(str(path), quantization="int8_float32")
 
-        folder = checkpoint.converted("ctranslate2", ["ctranslate2"], write).absolute()
+        folder = checkpoint.converted("ctranslate2", ["ctranslate2"], write, calibrated=False).absolute()
+        self.size = (folder / "model.bin").stat().st_size
         self.worker = subprocess.Popen(
             [sys.executable, "-m", "studies.peers.ctranslate2_worker", str(folder)],
             cwd=_SCRIPTS,

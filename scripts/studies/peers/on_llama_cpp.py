@@ -1,18 +1,18 @@
-"""llama.cpp on Q8_0 weights, through its C interface: no tokenizer, sampler or Python wrapper is timed."""
+"""llama.cpp, called through its C interface, so that no tokenizer, sampler or Python wrapper is timed."""
 
-import logging
 import time
 import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
 from studies.peers.entrants import Checkpoint
-from studies.peers.gguf_file import write_q8_0
+from studies.peers.gguf_quantize import gguf_path, import_llama_cpp
 from studies.peers.turns import typical_seconds
 from torchapprox.bench.decoding import Continuation
 from torchapprox.bench.scoring import block_rows
@@ -23,23 +23,34 @@ from torchapprox.bench.timing import seconds_of
 class Settings:
     flash_attention: bool = True
     cache: str = "F16"  # ggml's name for the type of the keys and values
-    micro_batch: int = 512
+    micro_batch: int = 512  # tokens of a prompt that it runs at once
+    file_type: str = "Q8_0"
+
+
+class _Weights:
+    """A loaded file. llama.cpp copies 4-bit weights into a layout of its own, so settings share one load."""
+
+    def __init__(self, library: Any, path: Path) -> None:
+        options = library.llama_model_default_params()
+        options.n_gpu_layers = 0
+        self.handle = library.llama_model_load_from_file(bytes(path), options)
+        if not self.handle:
+            raise RuntimeError(f"llama.cpp cannot load {path}")
+        weakref.finalize(self, library.llama_model_free, self.handle)
+
+
+_loaded: weakref.WeakValueDictionary[Path, _Weights] = weakref.WeakValueDictionary()
 
 
 class LlamaCpp:
-    def __init__(self, checkpoint: Checkpoint, settings: Settings) -> None:
-        import llama_cpp
+    """A `Decoder` on llama.cpp."""
 
-        logging.getLogger("llama-cpp-python").setLevel(logging.ERROR)
-        path = checkpoint.converted("q8_0.gguf", ["gguf"], partial(write_q8_0, checkpoint.model))
-        llama_cpp.llama_backend_init()
-        options = llama_cpp.llama_model_default_params()
-        options.n_gpu_layers = 0
-        self.library, self.settings, self.vocabulary = llama_cpp, settings, checkpoint.model.config.vocab_size
-        self.model = llama_cpp.llama_model_load_from_file(bytes(path), options)
-        if not self.model:
-            raise RuntimeError(f"llama.cpp cannot load {path}")
-        weakref.finalize(self, llama_cpp.llama_model_free, self.model)
+    def __init__(self, checkpoint: Checkpoint, settings: Settings) -> None:
+        self.library, self.settings = import_llama_cpp(), settings
+        self.vocabulary = checkpoint.model.config.vocab_size
+        path = gguf_path(checkpoint, settings.file_type)
+        self.size = path.stat().st_size
+        self.weights = _loaded[path] = _loaded.get(path) or _Weights(self.library, path)
 
     def logits(self, ids: torch.Tensor) -> Iterable[torch.Tensor]:
         logits = _Context(self, ids.numel()).read(ids[0].tolist(), 0, outputs=ids.numel())
@@ -75,7 +86,7 @@ class _Context:
         options.n_ubatch = min(settings.micro_batch, length)
         options.flash_attn_type = int(settings.flash_attention)
         options.type_k = options.type_v = getattr(library, f"GGML_TYPE_{settings.cache}")
-        self.handle = library.llama_init_from_model(owner.model, options)
+        self.handle = library.llama_init_from_model(owner.weights.handle, options)
         if not self.handle:
             raise RuntimeError(f"llama.cpp cannot make a context of {length} tokens with {settings}")
         self.batch: Any = library.llama_batch_init(length, 0, 1)

@@ -11,9 +11,9 @@ import transformers
 from torch import nn
 
 from studies.peers.conversions import Source
+from studies.peers.entrants import SizedEncoder
 from studies.peers.runtimes import import_onnxruntime, onnxruntime_session
 from studies.peers.task import StatesOnly, sums_saturate
-from torchapprox.bench.encoders import Encoder
 from torchapprox.bench.models import shallow_copy
 
 _PLAIN = "plain_without_mask"
@@ -29,13 +29,17 @@ class Settings:
     fast_gelu: bool = False
 
 
-def onnxruntime_encoder(source: Source, settings: Settings) -> Encoder:
+def onnxruntime_encoder(source: Source, settings: Settings) -> SizedEncoder:
     import_onnxruntime()
     seven_bits = sums_saturate() and not (settings.full_range or settings.unsigned)
     name = "-".join(["encoder", *(key for key, on in vars(settings).items() if on), f"int{8 - seven_bits}"])
     path = source.converted(f"{name}.onnx", ["onnxruntime"], partial(_write, source, settings, seven_bits))
     session = cache(partial(onnxruntime_session, path))
-    return lambda ids: torch.from_numpy(session(torch.get_num_threads()).run(None, {"ids": ids.numpy()})[0])
+
+    def encode(ids: torch.Tensor) -> torch.Tensor:
+        return torch.from_numpy(session(torch.get_num_threads()).run(None, {"ids": ids.numpy()})[0])
+
+    return SizedEncoder(encode, path.stat().st_size)
 
 
 def _write(source: Source, settings: Settings, seven_bits: bool, path: Path) -> None:

@@ -1,6 +1,7 @@
 """The contests between whole models: prefill, greedy decoding and encoding.
 
-A peer enters once for each setting that may be its quickest, which depends on the processor and the work.
+Which setting of a peer is quickest depends on the processor and the work, so each likely setting is a
+contender of its own. A label is the runtime or file, and then the setting after a comma.
 """
 
 import math
@@ -11,26 +12,38 @@ from functools import partial
 import torch
 
 from studies.peers import entrants, on_llama_cpp, onnx_encoder
-from studies.peers.entrants import Decoder
+from studies.peers.entrants import Decoder, SizedEncoder
 from studies.peers.on_ctranslate2 import CTranslate2
+from studies.peers.results import OURS, Result
 from studies.peers.roster import Contender, announce
 from studies.peers.turns import settle, typical_seconds
-from torchapprox.bench.compare import error_cells
 from torchapprox.bench.decoding import time_decoding
-from torchapprox.bench.encoders import Deviation, Encoder, deviations
+from torchapprox.bench.encoders import Encoder, deviations
 from torchapprox.bench.scoring import Score, score_batch, total_scores
-from torchapprox.bench.tables import markdown
 from torchapprox.bench.timing import Timing, seconds_of, take_turns, using_threads
 
 STOCK = "stock float32"
-OURS = "torchapprox"
-BROKEN_KL = 1.0  # nats; rounding to 8 bits stays far below this, and a wrong conversion does not
+BROKEN_KL = 1.0  # nats; quantization stays below this, and a wrong conversion goes far above it
 
 _WARMUP_TOKENS = 16
 
 
-def _llama_cpp(label: str, settings: on_llama_cpp.Settings) -> Contender[Decoder]:
-    return Contender(f"llama.cpp Q8_0, {label}", partial(on_llama_cpp.LlamaCpp, settings=settings))
+def _llama_cpp(peer: str, file_type: str) -> dict[str, Contender[Decoder]]:
+    """One file of llama.cpp's, in each of its settings."""
+    settings = partial(on_llama_cpp.Settings, file_type=file_type)
+    variants = {
+        "flash": ("flash attention", settings()),
+        "flash-q8": ("flash attention, Q8_0 cache", settings(cache="Q8_0")),
+        "flash-128": ("flash attention, 128 at once", settings(micro_batch=128)),
+        "plain": ("plain attention", settings(flash_attention=False)),
+        "plain-128": ("plain attention, 128 at once", settings(flash_attention=False, micro_batch=128)),
+    }
+    return {
+        f"{peer}:{key}": Contender(
+            f"llama.cpp {file_type}, {label}", partial(on_llama_cpp.LlamaCpp, settings=variant)
+        )
+        for key, (label, variant) in variants.items()
+    }
 
 
 def _ctranslate2(label: str, mkl: bool, packed: bool) -> Contender[Decoder]:
@@ -38,20 +51,16 @@ def _ctranslate2(label: str, mkl: bool, packed: bool) -> Contender[Decoder]:
     return Contender(f"CTranslate2 int8, {label}", partial(CTranslate2, switches=switches))
 
 
-def _onnxruntime(label: str, **settings: bool) -> Contender[Encoder]:
+def _onnxruntime(label: str, **settings: bool) -> Contender[SizedEncoder]:
     build = partial(onnx_encoder.onnxruntime_encoder, settings=onnx_encoder.Settings(**settings))
     return Contender(f"ONNX Runtime int8, {label}", build)
 
 
 DECODERS: dict[str, Contender[Decoder]] = {
     "stock": Contender(STOCK, entrants.stock_decoder),
-    "llama.cpp:flash": _llama_cpp("flash attention", on_llama_cpp.Settings()),
-    "llama.cpp:flash-q8": _llama_cpp("flash attention, Q8_0 cache", on_llama_cpp.Settings(cache="Q8_0")),
-    "llama.cpp:flash-128": _llama_cpp("flash attention, 128 at once", on_llama_cpp.Settings(micro_batch=128)),
-    "llama.cpp:plain": _llama_cpp("plain attention", on_llama_cpp.Settings(flash_attention=False)),
-    "llama.cpp:plain-128": _llama_cpp(
-        "plain attention, 128 at once", on_llama_cpp.Settings(False, micro_batch=128)
-    ),
+    **_llama_cpp("llama.cpp", "Q8_0"),
+    **_llama_cpp("llama.cpp-q4_k_m", "Q4_K_M"),
+    **_llama_cpp("llama.cpp-q4_0", "Q4_0"),
     "ctranslate2:onednn": _ctranslate2("without MKL", mkl=False, packed=False),
     "ctranslate2:mkl": _ctranslate2("MKL", mkl=True, packed=False),
     "ctranslate2:packed": _ctranslate2("MKL, packed", mkl=True, packed=True),
@@ -59,7 +68,7 @@ DECODERS: dict[str, Contender[Decoder]] = {
     "default": Contender(OURS, partial(entrants.patched_decoder, fuse=True)),
 }
 
-ENCODERS: dict[str, Contender[Encoder]] = {
+ENCODERS: dict[str, Contender[SizedEncoder]] = {
     "stock": Contender(STOCK, entrants.stock_encoder),
     "onnxruntime:per-channel": _onnxruntime("per channel"),
     "onnxruntime:per-tensor": _onnxruntime("per tensor", per_channel=False, full_range=True),
@@ -77,17 +86,6 @@ class Schedule:
     threads: Sequence[int]
     rounds: int
     budget: float = math.inf  # seconds for one case on one thread count
-
-
-@dataclass(frozen=True)
-class Result:
-    """One case on one thread count."""
-
-    case: str
-    threads: int
-    timings: Mapping[str, Timing]
-    shown: Mapping[str, object]  # each contender's time or rate, for the table
-    errors: Mapping[str, Score] | Mapping[str, Deviation]
 
 
 @torch.inference_mode()
@@ -111,7 +109,7 @@ def prefill(
             for decoder in decoders.values():  # a whole warm-up round of a long prompt would take minutes
                 decoder.prefill(ids[:, :_WARMUP_TOKENS])()
             timings = _in_turns(turns, schedule)
-        yield Result(case, count, timings, timings, scores)
+        yield Result("prefill", case, ids.numel(), count, timings, scores)
 
 
 @torch.inference_mode()
@@ -131,7 +129,8 @@ def decode(
             settle()
             # Each turn's first step is untimed, and is its warm-up.
             found = time_decoding(turns, schedule.rounds, warmup=0, after_call=settle, budget=schedule.budget)
-        yield Result(case, count, {label: each.timing for label, each in found.items()}, found, scores)
+        timings = {label: each.timing for label, each in found.items()}
+        yield Result("decoding", case, steps, count, timings, scores)
 
 
 def encode(
@@ -148,29 +147,9 @@ def encode(
             timings = _in_turns(
                 {label: partial(typical_seconds, call) for label, call in timed.items()}, schedule
             )
-        yield Result(case, count, timings, timings, errors)
+        yield Result("encoding", case, ids.numel(), count, timings, errors)
 
 
 def _in_turns(turns: Mapping[str, Callable[[], float]], schedule: Schedule) -> dict[str, Timing]:
     settle()
     return take_turns(turns, schedule.rounds, warmup=0, after_call=settle, budget=schedule.budget)
-
-
-def results_table(results: Sequence[Result], unit: str) -> str:
-    """A contender's speed is given against the quickest setting of any peer, in the same rounds."""
-    rows = []
-    for result in results:
-        peers = [each.median for label, each in result.timings.items() if not label.startswith(OURS)]
-        for label, timing in result.timings.items():
-            rows.append(
-                {
-                    "Case": result.case,
-                    "Threads": result.threads,
-                    "Rounds": len(timing.samples),
-                    "Contender": label,
-                    f"{unit}: median (range)": result.shown[label],
-                    "Against the quickest peer": f"{min(peers) / timing.median:.2f}x" if peers else None,
-                    **error_cells(result.errors[label]),
-                }
-            )
-    return markdown(list(rows[0]), [list(row.values()) for row in rows])
