@@ -90,20 +90,22 @@ def _draw_points(axis: Any, records: Mapping[str, Record]) -> dict[str, tuple[fl
     errors = [error for error, _ in points.values()] or [_SMALLEST_KL]
     axis.set(xscale="log", xlabel=f"{meaning} (lower is better)", ylabel="Tokens a second")
     axis.set_xlim(min(errors) / 4, max(errors) * 4)
-    axis.set_ylim(0, 1.2 * max(record["tokens_per_second"] for record in records.values()))
+    axis.set_ylim(0, 1.25 * max(record["tokens_per_second"] for record in records.values()))
     axis.xaxis.set_major_formatter("{x:g}")
     axis.grid(alpha=0.25, linewidth=0.6)
     return points
 
 
 def _label_points(axis: Any, points: Mapping[str, tuple[float, float]]) -> None:
-    """Each label takes the first place where it covers no point or other label, or else the last place."""
-    taken = [line.get_window_extent() for line in axis.lines]
+    """Put each label in the first place inside the panel where it covers nothing else, if there is one."""
+    taken = [each.get_window_extent() for each in (*axis.lines, axis.get_legend()) if each]
     for name, point in points.items():
         style = {"color": _colour(name), "fontsize": 9, "fontweight": "bold" if name == OURS else "normal"}
-        label = axis.annotate(name, point, (0, 0), textcoords="offset points", in_layout=False, **style)
-        for offset, alignment in _LABEL_PLACES:
+        text = name.replace(" ", "\n", 1)
+        label = axis.annotate(text, point, (0, 0), textcoords="offset points", in_layout=False, **style)
+        for offset, alignment in [*_LABEL_PLACES, _LABEL_PLACES[0]]:
             label.set(position=offset, **alignment)
-            if not label.get_window_extent().count_overlaps(taken):
+            box = label.get_window_extent()
+            if not box.count_overlaps(taken) and axis.bbox.count_contains(box.corners()) == 4:
                 break
-        taken.append(label.get_window_extent())
+        taken.append(box)
