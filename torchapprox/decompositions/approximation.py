@@ -3,38 +3,49 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchapprox.decompositions.arguments import check_factors
-from torchapprox.decompositions.scaling import scaled, times_power_of_two
+from torchapprox.decompositions.base import Truncation
+from torchapprox.decompositions.scaling import Scaled, scaled, times_power_of_two
 from torchapprox.ops.runtime.precision import without_autocast
 
-if TYPE_CHECKING:
-    from torchapprox.decompositions.decomposition import Decomposition
-
 _PRODUCTS = (torch.matmul, Tensor.matmul, Tensor.__matmul__)
+
+
+class Decomposed(Protocol):
+    """What an `Approximation` reads of the `Decomposition` that made it."""
+
+    _source: Tensor
+    _factor: Scaled
+    _fit: Truncation | None
+
+    @property
+    def mT(self) -> Decomposed: ...
+
+    def dense(self) -> Tensor: ...
 
 
 class Approximation:
     """Ã, for `Ã @ x` and `x @ Ã`. Shapes broadcast as in `torch.matmul`, and gradients reach `x`."""
 
-    def __init__(self, parts: Decomposition) -> None:
+    def __init__(self, parts: Decomposed) -> None:
         self._parts = parts
 
     @property
     def shape(self) -> torch.Size:
-        return self._parts.shape
+        return self._parts._source.shape
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._parts.dtype
+        return self._parts._source.dtype
 
     @property
     def device(self) -> torch.device:
-        return self._parts.device
+        return self._parts._source.device
 
     @property
     def mT(self) -> Approximation:
@@ -69,7 +80,7 @@ class Approximation:
 
 
 @torch.compiler.disable
-def _multiply(parts: Decomposition, vectors: Tensor, transposed: bool) -> Tensor:
+def _multiply(parts: Decomposed, vectors: Tensor, transposed: bool) -> Tensor:
     result: Tensor = _Product.apply(vectors, parts, transposed)
     return result
 
@@ -78,8 +89,8 @@ class _Product(torch.autograd.Function):
     """vectors·Ã, or vectors·Ãᵀ, along the last axis."""
 
     @staticmethod
-    def forward(vectors: Tensor, parts: Decomposition, transposed: bool) -> Tensor:
-        shape = (*vectors.shape[:-1], parts.shape[0 if transposed else 1])
+    def forward(vectors: Tensor, parts: Decomposed, transposed: bool) -> Tensor:
+        shape = (*vectors.shape[:-1], parts._source.shape[0 if transposed else 1])
         if not vectors.numel() or parts._fit is None:
             return vectors.new_full(shape, math.nan if vectors.numel() else 0)
         with without_autocast(vectors):
@@ -89,7 +100,9 @@ class _Product(torch.autograd.Function):
             else:
                 product = parts._fit.right_product(rows.matrix)
         product = times_power_of_two(product, rows.exponent + parts._factor.exponent)
-        return product.to(parts.dtype).reshape(shape).detach()  # autograd would forbid writing to a view
+        return (
+            product.to(parts._source.dtype).reshape(shape).detach()
+        )  # autograd would forbid writing to a view
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -104,7 +117,5 @@ class _Product(torch.autograd.Function):
         return _multiply(ctx.parts, tangent, ctx.transposed)
 
     @staticmethod
-    def vmap(
-        _: Any, dims: Any, vectors: Tensor, parts: Decomposition, transposed: bool
-    ) -> tuple[Tensor, int]:
+    def vmap(_: Any, dims: Any, vectors: Tensor, parts: Decomposed, transposed: bool) -> tuple[Tensor, int]:
         return _multiply(parts, vectors.movedim(dims[0], 0), transposed), 0
