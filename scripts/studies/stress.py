@@ -20,7 +20,7 @@ from torchapprox import decompose, matmul
 from torchapprox.decompositions.registry import TRUNCATIONS
 from torchapprox.products import costs, multiply, routes
 from torchapprox.products.batches import batched_product
-from torchapprox.products.outcome import Outcome
+from torchapprox.products.outcome import ProductOutcome
 
 Factors = tuple[Tensor, Tensor]
 
@@ -204,7 +204,7 @@ def trial(seed: int) -> tuple[str, float, float, bool]:
 class _Recorded:
     route = ""
 
-    def __call__(self, *arguments: Any) -> Outcome:
+    def __call__(self, *arguments: Any) -> ProductOutcome:
         outcome = batched_product(*arguments)
         self.route = Counter(info.route for info in outcome.infos).most_common()[0][0]
         return outcome

@@ -10,20 +10,20 @@ from torch import Tensor
 
 from torchapprox.decompositions.decomposition import Decomposition
 from torchapprox.products.operands import Operand, Pair
-from torchapprox.products.outcome import Outcome
+from torchapprox.products.outcome import ProductOutcome
 from torchapprox.products.request import Request
 from torchapprox.products.routes import may_gain
 from torchapprox.products.small import is_tiny, norms_may_suffice, small_products
 
-Parts = tuple[Decomposition | None, Decomposition | None]
+Decompositions = tuple[Decomposition | None, Decomposition | None]
 
 
-def batched_product(a: Tensor, b: Tensor, parts: Parts, request: Request) -> Outcome:
+def batched_product(a: Tensor, b: Tensor, parts: Decompositions, request: Request) -> ProductOutcome:
     """For operands of two or more dimensions. `parts` are those of them that came decomposed."""
     batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]) if a.dim() + b.dim() > 4 else torch.Size()
     (rows, inner), columns, count = a.shape[-2:], b.shape[-1], math.prod(batch)
     if a.is_meta or not count * rows * inner * columns:
-        return Outcome.exact(a.new_zeros(*batch, rows, columns), np.zeros(0))
+        return ProductOutcome.exact(a.new_zeros(*batch, rows, columns), np.zeros(0))
 
     # A size is for each matrix, so only a tolerance lets the matrices share a product.
     stack_left = request.k is None and _is_one_matrix(b)
@@ -43,7 +43,7 @@ def batched_product(a: Tensor, b: Tensor, parts: Parts, request: Request) -> Out
     elif stack_right:
         outcome = _stacked_on_the_right(parts[0] or _first(a), b.expand(*batch, -1, -1), request)
     else:
-        outcome = outcome or Outcome.exact(a.new_empty(count, rows, columns), np.zeros(count))
+        outcome = outcome or ProductOutcome.exact(a.new_empty(count, rows, columns), np.zeros(count))
         lefts, rights = _operands(a, parts[0], batch), _operands(b, parts[1], batch)
         for index in np.flatnonzero(doubtful).tolist():
             outcome.amend(np.array([index]), request.answer(Pair(lefts(index), rights(index))))
@@ -60,7 +60,7 @@ def _first(matrices: Tensor) -> Tensor:
     return matrices[(0,) * (matrices.dim() - 2)]
 
 
-def _stacked_on_the_right(a: Tensor | Decomposition, b: Tensor, request: Request) -> Outcome:
+def _stacked_on_the_right(a: Tensor | Decomposition, b: Tensor, request: Request) -> ProductOutcome:
     """A·B = (Bᵀ·Aᵀ)ᵀ"""
     count, columns = math.prod(b.shape[:-2]), b.shape[-1]
     pair = Pair(Operand(b.mT.reshape(count * columns, -1)), Operand(a.mT), count)

@@ -11,7 +11,7 @@ from torchapprox.ops.matrix.chunks import row_blocks, row_norms
 from torchapprox.products.accurate import accurate_product, balanced, in_double, times_powers_of_two
 from torchapprox.products.check import CLEAR, Check
 from torchapprox.products.operands import Pair
-from torchapprox.products.outcome import Outcome
+from torchapprox.products.outcome import ProductOutcome
 from torchapprox.products.sketch import Numbers, ratios
 
 Product = Callable[[Pair], Tensor]  # in the caller's units, and not yet rounded to the operands' dtype
@@ -27,13 +27,15 @@ def _beyond_double_precision(pair: Pair) -> Tensor:
     return times_powers_of_two(high + low, exponents).flatten(0, 1)
 
 
-def exact_product(check: Check, tol: float, measure: bool) -> Outcome:
+def exact_product(check: Check, tol: float, measure: bool) -> ProductOutcome:
     is_double = torch.finfo(check.pair.dtype).bits == 64
     products = [Pair.unrounded, *([] if is_double else [_in_double_precision]), _beyond_double_precision]
     return _first_good_enough(check, tol, measure, products)
 
 
-def _first_good_enough(check: Check, tol: float, measure: bool, products: Sequence[Product]) -> Outcome:
+def _first_good_enough(
+    check: Check, tol: float, measure: bool, products: Sequence[Product]
+) -> ProductOutcome:
     pair = check.pair
     wide = products[0](pair)
     result = wide.to(pair.dtype).to(pair.a.device)
@@ -45,7 +47,7 @@ def _first_good_enough(check: Check, tol: float, measure: bool, products: Sequen
     errors = check.errors(wide, goal, measure)
     del wide
     settled = errors.bounds * (1 + np.minimum(rounding, 1)) <= goal
-    outcome = Outcome.exact(result, np.hypot(rounding, errors.estimates), settled & (rounding < tol))
+    outcome = ProductOutcome.exact(result, np.hypot(rounding, errors.estimates), settled & (rounding < tol))
     if settled.all() or len(products) == 1:
         return outcome
     part = check if not settled.any() else Check(pair.part(~settled), check.seed)

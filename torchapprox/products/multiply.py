@@ -16,7 +16,7 @@ from torchapprox.decompositions.decomposition import Decomposition
 from torchapprox.ops.runtime.precision import without_autocast
 from torchapprox.products.batches import batched_product
 from torchapprox.products.operands import ProductInfo, check_operands
-from torchapprox.products.outcome import Outcome
+from torchapprox.products.outcome import ProductOutcome
 from torchapprox.products.request import FREE, Request, make_recipe
 
 Factor = Tensor | Decomposition
@@ -135,7 +135,7 @@ def matmul(
     return (result, outcome.worst()) if return_info else result
 
 
-def _shortfall(outcome: Outcome, tol: float) -> str:
+def _shortfall(outcome: ProductOutcome, tol: float) -> str:
     worst, dtype = float(outcome.estimates[~outcome.met].max()), outcome.result.dtype
     if not outcome.result.view(len(outcome.met), -1).cpu()[torch.from_numpy(~outcome.met)].isfinite().all():
         return f"tol={tol:g} is out of reach in {dtype}: the product overflows"

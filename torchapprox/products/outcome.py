@@ -16,22 +16,22 @@ Mask = NDArray[np.bool_]
 
 
 @dataclass
-class Outcome:
+class ProductOutcome:
     result: Tensor  # contiguous, with the matrices one after another
     estimates: NDArray[np.float64]  # NaN where a result is not finite, or was not measured
     met: Mask  # false only where a tolerance was due and is not known to hold
     infos: list[ProductInfo]
 
     @classmethod
-    def of(cls, result: Tensor, info: ProductInfo, estimates: NDArray[np.float64]) -> Outcome:
+    def of(cls, result: Tensor, info: ProductInfo, estimates: NDArray[np.float64]) -> ProductOutcome:
         return cls(result.contiguous(), estimates, np.ones(len(estimates), bool), [info] * len(estimates))
 
     @classmethod
-    def exact(cls, result: Tensor, estimates: NDArray[np.float64], met: Mask | None = None) -> Outcome:
+    def exact(cls, result: Tensor, estimates: NDArray[np.float64], met: Mask | None = None) -> ProductOutcome:
         outcome = cls.of(result, ProductInfo(EXACT, EXACT, 0), estimates)
         return outcome if met is None else replace(outcome, met=met)
 
-    def amend(self, indices: NDArray[np.intp], other: Outcome) -> None:
+    def amend(self, indices: NDArray[np.intp], other: ProductOutcome) -> None:
         """Take the other's matrices in place of those at the indices."""
         matrices = self.result.view(len(self.met), -1)
         matrices[torch.from_numpy(indices).to(matrices.device)] = other.result.view(len(indices), -1)
@@ -39,7 +39,7 @@ class Outcome:
         for index, info in zip(indices, other.infos, strict=True):
             self.infos[index] = info
 
-    def amended(self, chosen: Mask, other: Outcome) -> Outcome:
+    def amended(self, chosen: Mask, other: ProductOutcome) -> ProductOutcome:
         if chosen.all():
             return other
         self.amend(np.flatnonzero(chosen), other)

@@ -14,7 +14,7 @@ from torchapprox.decompositions.registry import METHODS, SAMPLING, TRUNCATIONS
 from torchapprox.products.check import Check
 from torchapprox.products.fixed_size import Recipe, fixed_size_product
 from torchapprox.products.operands import Pair
-from torchapprox.products.outcome import Outcome
+from torchapprox.products.outcome import ProductOutcome
 from torchapprox.products.tolerance import product_to_tolerance
 
 DEFAULT_TOLERANCE = 0.01
@@ -84,7 +84,7 @@ class Request:
         """The same request of Bᵀ·Aᵀ."""
         return replace(self, recipe=replace(self.recipe, methods=self.recipe.methods[::-1]))
 
-    def answer(self, pair: Pair) -> Outcome:
+    def answer(self, pair: Pair) -> ProductOutcome:
         """For factors that are not empty."""
         if not pair.finite:
             return self._with_broken_factors(pair)
@@ -98,11 +98,11 @@ class Request:
         estimates = (
             Check(pair, self.seed).errors(result, None).estimates if self.measure else np.full(1, math.nan)
         )
-        return Outcome.of(result, info, estimates)
+        return ProductOutcome.of(result, info, estimates)
 
-    def _with_broken_factors(self, pair: Pair) -> Outcome:
+    def _with_broken_factors(self, pair: Pair) -> ProductOutcome:
         """Only the exact product puts NaN and infinity in the right places. They spoil no other matrix."""
-        outcome = Outcome.exact(pair.unrounded().to(pair.dtype), np.full(pair.count, math.nan))
+        outcome = ProductOutcome.exact(pair.unrounded().to(pair.dtype), np.full(pair.count, math.nan))
         finite = pair.apart(pair.left.source).isfinite().all((1, 2)).cpu().numpy()
         if pair.right.factor.finite and finite.any():
             return outcome.amended(finite, self.answer(pair.part(finite)))

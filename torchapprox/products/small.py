@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchapprox.products.accurate import accurate_product, in_double, matrix_norms, rounding_bound
 from torchapprox.products.check import CLEAR
-from torchapprox.products.outcome import Mask, Outcome
+from torchapprox.products.outcome import Mask, ProductOutcome
 from torchapprox.products.sketch import ratios
 
 _MOST_ENTRIES = 3 * 128 * 128  # in the factors and the result. Past this, a sketch is the cheaper measure
@@ -41,7 +41,7 @@ def _rounds_its_operands(tensor: Tensor) -> bool:
     return torch.finfo(tensor.dtype).bits == 32 and backend.matmul.fp32_precision not in ("ieee", "none")
 
 
-def small_products(a: Tensor, b: Tensor, tol: float, measure: bool) -> tuple[Outcome, Mask]:
+def small_products(a: Tensor, b: Tensor, tol: float, measure: bool) -> tuple[ProductOutcome, Mask]:
     """`a @ b`, and which of its matrices are still in doubt. `measure` needs tiny matrices."""
     dtype, shape = a.dtype, (a.shape[-2], a.shape[-1], b.shape[-1])
     working = torch.promote_types(dtype, torch.float32)
@@ -57,7 +57,7 @@ def small_products(a: Tensor, b: Tensor, tol: float, measure: bool) -> tuple[Out
     sizes = matrix_norms(wide)
     sure = (slack * (_NORM_ROUNDING * (1 + tol) / tol) < sizes) & (sizes < math.inf)
     doubtful = ~sure.cpu().numpy().reshape(-1)
-    outcome = Outcome.exact(result, np.full(len(doubtful), math.nan))
+    outcome = ProductOutcome.exact(result, np.full(len(doubtful), math.nan))
     if is_tiny(shape) and (measure or doubtful.any()):
         indices = np.flatnonzero(doubtful | measure)
         step = _ENTRIES_AT_ONCE // _entries(shape)
@@ -75,7 +75,7 @@ def _pick(matrices: Tensor, batch: torch.Size, indices: np.ndarray) -> Tensor:
     return matrices.expand(*batch, -1, -1)[tuple(places)]
 
 
-def _measured(a: Tensor, b: Tensor, results: Tensor, tol: float) -> tuple[Outcome, Mask]:
+def _measured(a: Tensor, b: Tensor, results: Tensor, tol: float) -> tuple[ProductOutcome, Mask]:
     """Compare the results with far more accurate ones, which replace those that miss."""
     high, low, slack_tensor = accurate_product(in_double(a), in_double(b))
     slack, sizes = slack_tensor.numpy(), matrix_norms(high + low).numpy()
@@ -94,4 +94,6 @@ def _measured(a: Tensor, b: Tensor, results: Tensor, tol: float) -> tuple[Outcom
         in_range = zero | ((sizes > 1 / _DOUBLE_RANGE) & (sizes < _DOUBLE_RANGE))
         met, broken = gaps <= allowed, ~finite.cpu().numpy()
         settled = broken | (in_range & (met | (np.minimum(gaps, sizes) >= CLEAR * slack)))
-    return Outcome.exact(results, np.where(broken, math.nan, ratios(gaps, sizes)), met | broken), ~settled
+    return ProductOutcome.exact(
+        results, np.where(broken, math.nan, ratios(gaps, sizes)), met | broken
+    ), ~settled

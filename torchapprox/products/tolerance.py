@@ -11,7 +11,7 @@ from torchapprox.products.exact import exact_product
 from torchapprox.products.fixed_size import Recipe, fixed_size_product
 from torchapprox.products.given import given_routes
 from torchapprox.products.operands import Attempt, Pair
-from torchapprox.products.outcome import Outcome
+from torchapprox.products.outcome import ProductOutcome
 from torchapprox.products.routes import Planner, growing_sizes
 
 _MOST_REDONE = 0.25  # of a stack's matrices, which are then multiplied exactly
@@ -19,7 +19,7 @@ _MOST_REDONE = 0.25  # of a stack's matrices, which are then multiplied exactly
 
 def product_to_tolerance(
     pair: Pair, tol: float, recipe: Recipe | None, allow_int8: bool, seed: int, measure: bool
-) -> Outcome:
+) -> ProductOutcome:
     """The result in the caller's units. With a recipe, only the size is chosen."""
     check = Check(pair, seed)
     reachable = pair.norms and tol > torch.finfo(pair.dtype).eps / 8
@@ -28,7 +28,7 @@ def product_to_tolerance(
         errors = check.errors(result, tol, measure)
         missed = errors.bounds > tol
         if missed.mean() <= _MOST_REDONE:
-            outcome = Outcome.of(result, info, errors.estimates)
+            outcome = ProductOutcome.of(result, info, errors.estimates)
             if not missed.any():
                 return outcome
             return outcome.amended(missed, exact_product(Check(pair.part(missed), seed), tol, measure))
