@@ -16,7 +16,9 @@ from torchapprox.bench.timing import interleaved
 from torchapprox.ops import exact_matmul
 from torchapprox.products import matmul
 
-CASES: list[tuple[str, dict[str, Any]]] = [
+Case = tuple[str, dict[str, Any]]  # the kind of test matrix, and `matmul`'s keywords
+
+CASES: list[Case] = [
     ("general", {"method": "svd", "s": 1}),
     ("toeplitz", {"method": "circulant", "s": 1}),
     ("general", {"method": "sfft", "s": 1}),
@@ -27,7 +29,8 @@ CASES: list[tuple[str, dict[str, Any]]] = [
     ("gaussian", {"tol": 1e-4}),
     ("general", {"tol": 1e-5}),
 ]
-TOLERANCES = (0.02, 0.01, 1e-4, 1e-5)
+# No decomposition helps on Gaussian factors, so these show the int8 and exact routes.
+TOLERANCE_CASES: list[Case] = [("gaussian", {"tol": tol}) for tol in (0.02, 0.01, 1e-4, 1e-5)]
 REUSE_CASES = [
     CASES[6],
     CASES[5],
@@ -41,14 +44,14 @@ def label(kind: str, settings: dict[str, Any]) -> str:
     return f"{kind}: " + ", ".join(f"{name}={value}" for name, value in settings.items())
 
 
-def methods(size: int, rounds: int, cold: bool) -> None:
-    pairs = {kind: make_pair(kind, kind, size, seed=0) for kind in dict(CASES)}
+def against_exact(cases: list[Case], size: int, rounds: int, cold: bool) -> None:
+    pairs = {kind: make_pair(kind, kind, size, seed=0) for kind in dict(cases)}
     contenders = {
-        label(kind, settings): partial(matmul, *pairs[kind], **settings) for kind, settings in CASES
+        label(kind, settings): partial(matmul, *pairs[kind], **settings) for kind, settings in cases
     }
-    race = speed.race(*pairs["general"], contenders, rounds, cold)
+    race = speed.race(*pairs[cases[0][0]], contenders, rounds, cold)
     rows = [["exact", race.exact, "1.00", None, None]]
-    for name, (kind, settings) in zip(contenders, CASES, strict=True):
+    for name, (kind, settings) in zip(contenders, cases, strict=True):
         route, error = speed.describe_product(*pairs[kind], settings)
         rows.append([name, race.timings[name], f"{race.speedup(name):.2f}", f"{error:.1e}", route])
     print(markdown([f"n = {size}", "ms", "speed-up", "error", "route"], rows))
@@ -84,18 +87,6 @@ def layer(size: int, rounds: int, cold: bool) -> None:
             [["exact", race.exact, "1.00"], *table],
         )
     )
-
-
-def tolerance(size: int, rounds: int, cold: bool) -> None:
-    """Gaussian factors, on which no decomposition helps."""
-    a, b = make_pair("gaussian", "gaussian", size, seed=0)
-    contenders = {f"tol={tol}": partial(matmul, a, b, tol=tol) for tol in TOLERANCES}
-    race = speed.race(a, b, contenders, rounds, cold)
-    rows = [["exact", race.exact, "1.00", None]]
-    for name, product in contenders.items():
-        error = speed.true_error(a, b, product())
-        rows.append([name, race.timings[name], f"{race.speedup(name):.2f}", f"{error:.1e}"])
-    print(markdown([f"Gaussian, n = {size}", "ms", "speed-up", "error"], rows))
 
 
 def reuse(size: int, rounds: int, cold: bool) -> None:
@@ -134,7 +125,11 @@ def batches(size: int, rounds: int, cold: bool) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (methods, tolerance, reuse, batches, scaling, layer)}
+    parts = {
+        "methods": partial(against_exact, CASES),
+        "tolerance": partial(against_exact, TOLERANCE_CASES),
+        **{part.__name__: part for part in (reuse, batches, scaling, layer)},
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--part", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--size", type=int, default=4096)

@@ -1,5 +1,6 @@
 """Time and score patched copies of a language model or a text encoder beside the exact one."""
 
+import gc
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,6 +21,9 @@ from torchapprox.bench.tables import markdown
 from torchapprox.bench.timing import Timing, time_with_progress
 
 EXACT = "exact"
+
+_INT8_BYTES = 1.25  # for each weight of a default layer, with its share of the low-rank terms
+_MEMORY_SHARE = 0.7  # of the free memory, for patched weights; the rest is left for activations
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Run:
         }
         if self.decoding:
             keys = ("tokens_per_second", "tokens_per_second_low", "tokens_per_second_high")
-            data |= dict(zip(keys, self.decoding.rates, strict=True))
+            data |= dict(zip(keys, self.decoding.timing.rates(self.decoding.steps), strict=True))
             data |= {"decode_speedup": self.decoding.speedup, "tokens_agreed": self.decoding.agreed}
         return data
 
@@ -83,13 +87,13 @@ def compare(
     Under a launcher the processes share the scoring. Only the first takes timings, while the others wait,
     and only it gets runs back.
     """
-    names, at_once = list(configs), _copies_that_fit(exact)
     runs: dict[str, dict[tuple[int, str], Run]] = {workload: {} for workload in workloads}
     group, encoder = processes.group(), is_encoder(exact.config)
     shown = progress and group.index == 0
-    for start in range(0, len(names), at_once):
+
+    def measure(names: Sequence[str]) -> None:
         models = {EXACT: exact}
-        for name in tqdm(names[start : start + at_once], "patching", disable=not shown, leave=False):
+        for name in tqdm(names, "patching", disable=not shown, leave=False):
             slow = configs[name]._has_budget
             given = calibration if slow else None
             models[name] = patch(shallow_copy(exact), configs[name], given, progress=shown and slow)
@@ -109,6 +113,10 @@ def compare(
                     found = (scores.get(name), replaced, gaps.get(name), decodings.get(name))
                     runs[workload].setdefault((count, name), Run(name, count, timing, speedup, *found))
             group.gather(None)  # the others wait here, and leave the cores to the timings
+
+    for names in _sets_that_fit(exact, configs):
+        measure(names)
+        gc.collect()  # a patched model can refer to itself, and must go before the next ones are made
     return {workload: sorted(found.values(), key=lambda run: run.threads) for workload, found in runs.items()}
 
 
@@ -157,23 +165,27 @@ def error_data(sums: Score | Deviation | None) -> dict[str, float | None]:
     return {key: value if math.isfinite(value) else None for key, value in values.items()}
 
 
-def decodings_table(runs: Sequence[Run]) -> str:
-    header = ["Run", "Threads", "Tokens a second: median (range)", "Speed-up", "Tokens before any differs"]
-    rows = [
-        [run.name, run.threads, found, f"{found.speedup:.2f}x", f"{found.agreed} of {found.steps}"]
-        for run in runs
-        if (found := run.decoding)
-    ]
-    return markdown(header, rows)
-
-
 def _layers_replaced(model: torch.nn.Module) -> int:
     return sum(isinstance(module, ApproxLinear) for module in model.modules())
 
 
-def _copies_that_fit(model: torch.nn.Module) -> int:
-    """A published layer holds a dense residue, so each patched copy can weigh as much as the model."""
+def _sets_that_fit(model: Any, configs: Mapping[str, ApproxConfig]) -> list[list[str]]:
+    """The configs' names, in sets whose patched models fit in memory together."""
+    sets: list[list[str]] = []
+    capacity, used = _copies_that_fit(model), math.inf
+    for name, config in configs.items():
+        # The published layer holds a dense float32 weight, and the default one a byte for each entry.
+        copies = (4 if config.basis == "online" else _INT8_BYTES) / model.dtype.itemsize
+        if used + copies > capacity:
+            sets.append([])
+            used = 0
+        sets[-1].append(name)
+        used += copies
+    return sets
+
+
+def _copies_that_fit(model: torch.nn.Module) -> float:
+    """How many times the model's weights fit in the memory that each process can spare."""
     size = sum(weight.nbytes for weight in model.parameters())
     group = processes.group()
-    spare = psutil.virtual_memory().available // (2 * group.count)
-    return min(group.gather(max(1, spare // size)))
+    return min(group.gather(_MEMORY_SHARE * psutil.virtual_memory().available / group.count / size))

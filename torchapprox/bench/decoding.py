@@ -1,7 +1,7 @@
 """Greedy decoding with the KV cache, where each step is bound by reading the weights."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ import torch
 from transformers.generation import BaseStreamer
 
 from torchapprox.bench.tables import markdown
-from torchapprox.bench.timing import Timing, progress_bar, take_turns, time_with_progress, using_threads
+from torchapprox.bench.timing import Timing, progress_bar, take_turns, using_threads
 
 PROMPT_TOKENS = 16
 
@@ -27,11 +27,6 @@ class Decoding:
     timing: Timing
     speedup: float  # over the first model's median in the same rounds
     agreed: int  # steps before its tokens first differ from the first model's
-
-    @property
-    def rates(self) -> tuple[float, float, float]:
-        """Tokens a second: the median, the lowest and the highest."""
-        return self.timing.rates(self.steps)
 
     def __str__(self) -> str:
         return self.timing.rates_text(self.steps)
@@ -111,38 +106,11 @@ def _shared_start(tokens: Sequence[int], others: Sequence[int]) -> int:
     return next((index for index, (token, other) in pairs if token != other), len(tokens))
 
 
-@torch.inference_mode()
-def decoding_table(
-    models: Mapping[str, Any], prompt: torch.Tensor, new_tokens: int, threads: Sequence[int], rounds: int
-) -> str:
-    """Time `generate`, prompt included, for each model. The first is the baseline."""
-    generated = {}
-
-    def generate(name: str) -> None:
-        output = models[name].generate(
-            prompt,
-            attention_mask=torch.ones_like(prompt),
-            do_sample=False,
-            min_new_tokens=new_tokens,
-            max_new_tokens=new_tokens,
-            pad_token_id=0,
-        )
-        generated[name] = output[0, prompt.shape[1] :].tolist()
-
-    baseline, rows = next(iter(models)), []
-    for count in threads:
-        timings = time_with_progress({name: partial(generate, name) for name in models}, count, rounds)
-        for name, timing in timings.items():
-            agreed = _shared_start(generated[name], generated[baseline])
-            speedup = timings[baseline].median / timing.median
-            cells = [f"{new_tokens / timing.median:.1f}", f"{speedup:.2f}x", f"{agreed} of {new_tokens}"]
-            rows.append([name, count, timing, *cells])
-    header = [
-        "Model",
-        "Threads",
-        "ms: median (range)",
-        "Tokens a second",
-        "Speed-up",
-        "Tokens before any differs",
+def decodings_table(found: Iterable[tuple[str, int, Decoding]]) -> str:
+    """A row for each model's name, thread count and timed steps."""
+    header = ["Run", "Threads", "Tokens a second: median (range)", "Speed-up", "Tokens before any differs"]
+    rows = [
+        [name, threads, each, f"{each.speedup:.2f}x", f"{each.agreed} of {each.steps}"]
+        for name, threads, each in found
     ]
     return markdown(header, rows)

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from torchapprox.bench import limits, machine, models, processes
-from torchapprox.bench.compare import budget_configs, compare, decodings_table, runs_table, standard_configs
-from torchapprox.bench.decoding import PROMPT_TOKENS
+from torchapprox.bench.compare import budget_configs, compare, runs_table, standard_configs
+from torchapprox.bench.decoding import PROMPT_TOKENS, decodings_table
 from torchapprox.bench.tradeoff import plot_runs
 from torchapprox.cli import arguments as types
 from torchapprox.decompositions.registry import TRUNCATIONS
@@ -98,7 +98,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     print(f"\n{runs_table(runs)}")
     if arguments.decode:
-        print(f"\n{decodings_table(runs)}")
+        print("\n" + decodings_table((run.name, run.threads, run.decoding) for run in runs if run.decoding))
     warnings += [
         f"the patch replaced no layer for {name!r}: `print(ta.report(model))` gives the reasons"
         for name in dict.fromkeys(run.name for run in runs if run.layers_replaced == 0)
