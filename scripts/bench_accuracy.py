@@ -1,4 +1,4 @@
-"""What the default patch costs GPT-2, given no data: perplexity and KL by text, patching time, bytes."""
+"""GPT-2's default patch, with no data: perplexity and KL on each text, patching time and size."""
 
 import time
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""How well budgets are kept on fresh inputs, and the speed that is left. See docs/budgets.md."""
+"""How well error budgets hold on inputs that the patch never saw, and the speed-up. See docs/budgets.md."""
 
 from collections.abc import Iterable
 from pathlib import Path

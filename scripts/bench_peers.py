@@ -1,4 +1,4 @@
-"""torchapprox beside its peers. `--help` lists the contests and their contenders."""
+"""torchapprox beside other runtimes, its peers. `--help` lists the comparisons and their contenders."""
 
 from studies.peers.command import main
 

@@ -1,4 +1,4 @@
-"""What each remedy in the fitting does to a language model's KL. See docs/architecture.md."""
+"""How much each remedy (a step of fitting that cuts the error) lowers the KL. See docs/architecture.md."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The 1.3B models' shapes with random weights: the default patch beside stock and the exact set-ups."""
+"""The default patch beside stock and other exact set-ups, on 1.3B models with random weights."""
 
 from studies import stand_ins
 from studies.shapes import SETUPS, shapes_report

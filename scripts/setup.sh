@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Usage: scripts/setup.sh [EXTRA...]
 # Makes .venv and installs this checkout into it, editable, with the named extras of pyproject.toml.
-# It does nothing when that is already so and neither pyproject.toml nor csrc/ has changed since.
+# It does nothing if that has been done, and neither pyproject.toml nor csrc/ has changed since.
 # PYTHON chooses the interpreter of a new .venv. Everything is printed to standard error.
 set -euo pipefail
 exec >&2
@@ -40,19 +40,19 @@ install() { .venv/bin/python -m pip install --disable-pip-version-check --quiet 
 [[ -x .venv/bin/python && -x .venv/bin/pip ]] || make_environment
 .venv/bin/python -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("torch"))' || install_torch
 
-# The compiler counts, so that installing one later builds the kernels.
+# The state includes the compiler, so that installing one later causes the kernels to be built.
 compiler=$(command -v "${CXX:-c++}" || command -v g++ || command -v clang++ || true)
 state="$PWD $compiler ${TORCHAPPROX_CUDA:-} $(find pyproject.toml csrc -type f -exec cksum {} + | sort | cksum)"
 installed=$(cat "$stamp" 2>/dev/null || true)
 
-# A stamp is that state on one line, and then one line for each extra.
+# The stamp file records the last set-up: that state on one line, and then one line for each extra.
 extras=$(printf '%s\n' "$@" "$(tail -n +2 <<<"$installed")" | sed '/^$/d' | sort -u)
 wanted=$(printf '%s\n' "$state" "$extras")
 [[ $wanted == "$installed" ]] && exit
 
 echo "Installing torchapprox and building its kernels"
 rm -f "$stamp"
-# With a compiler at hand, a failed build is an error to see and not a reason to go on without the kernels.
+# If there is a compiler, a failed build stops the set-up instead of installing without the kernels.
 TORCHAPPROX_REQUIRE_NATIVE=${TORCHAPPROX_REQUIRE_NATIVE:-${compiler:+1}} \
   install --editable ".${extras:+[${extras//$'\n'/,}]}" ||
   fail "the install failed. If the compiler was the cause, TORCHAPPROX_REQUIRE_NATIVE=0 goes on without the kernels."

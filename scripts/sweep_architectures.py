@@ -23,17 +23,17 @@ def work(names: list[str], results: Connection) -> None:
     if sys.platform == "linux":
         import resource
 
-        resource.setrlimit(resource.RLIMIT_DATA, (_MOST_BYTES, _MOST_BYTES))  # some configs do not shrink
+        resource.setrlimit(resource.RLIMIT_DATA, (_MOST_BYTES, _MOST_BYTES))  # some models stay huge
     transformers.logging.set_verbosity(transformers.logging.CRITICAL)
     transformers.logging.disable_progress_bar()
     for name in names:
         results.send(check(name, _LONGEST_PASS, thorough=True))
         gc.collect()
-        gc.freeze()  # or each collection walks all the code that has been imported
+        gc.freeze()  # or else every garbage collection would visit all the imported modules
 
 
 def outcomes(names: list[str]) -> Iterator[tuple[str, Outcome]]:
-    """In a worker, which is started again if an architecture kills it."""
+    """Check each architecture in a worker process, which is restarted if an architecture kills it."""
     while names:
         receiver, sender = multiprocessing.Pipe(duplex=False)
         worker = multiprocessing.Process(target=work, args=(names, sender), daemon=True)

@@ -1,1 +1,1 @@
-"""The studies behind the scripts beside this package. None of it is in the wheel."""
+"""The code behind the benchmark scripts. None of it is installed with the package."""

@@ -24,7 +24,7 @@ _CHECKED_ROWS = 128
 _TRIAL_ROWS = 32
 _CALL_SHAPE = (64, 64)
 _CALLS_IN_A_TURN = 1000  # one call is too short for the clock
-_SLOW_INT_MM = 4  # times the float32 product, past which only the trial's rows are timed
+_SLOW_INT_MM = 4  # if `_int_mm` is this many times slower than float32, only a few rows are timed
 
 
 @torch.inference_mode()
@@ -149,7 +149,7 @@ def call_table(rounds: int) -> str:
 
 @torch.inference_mode()
 def _scratch_bytes(shape: Shape, row_counts: Sequence[int]) -> list[int]:
-    """Resident bytes at each call's peak, above those before the first call and the output itself."""
+    """Each call's scratch memory: its peak resident bytes, minus the outputs and what was resident before."""
     torch.set_num_threads(1)
     linear, inputs = _gaussian_problem(shape, max(row_counts))
     layer = ApproxLinear.from_linear(linear)
@@ -181,7 +181,7 @@ def _exact_products(linear: nn.Linear, rows: int) -> dict[str, Product]:
 
 
 def _bare_int_mm(linear: nn.Linear, inputs: torch.Tensor) -> tuple[Callable[[], object], int, set[str]]:
-    """An int8 product of the layer's size, the rows that it covers, and what is wrong with it here."""
+    """A call of `torch._int_mm` at the layer's size, how many rows it multiplies, and notes on its faults."""
     codes = torch.randint(-127, 128, inputs.shape, dtype=torch.int8)
     weight = torch.randint(-127, 128, linear.weight.shape, dtype=torch.int8).T
     few, faults = codes[:_TRIAL_ROWS], set()

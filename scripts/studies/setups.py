@@ -32,7 +32,7 @@ class _ProductLayer(nn.Module):
 
 
 def with_torch_layers(model: nn.Module) -> Any:
-    """A copy with `nn.Linear` for `Conv1D` and torch's own GELU, on which other tools do their best."""
+    """A copy with `nn.Linear` in place of `Conv1D`, and torch's own GELU. Other tools optimise those best."""
 
     def plain(module: nn.Module) -> nn.Module:
         if isinstance(module, NewGELUActivation):

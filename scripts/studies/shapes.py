@@ -28,7 +28,7 @@ _COMPARED_POSITIONS = 128
 def shapes_report(
     name: str, blocks: int | None, context: int, threads: Sequence[int], rounds: int, setups: Collection[str]
 ) -> str:
-    """A table for one model of `SHAPES`. A few blocks run without the head, which would outweigh them."""
+    """A table for one model of `SHAPES`. With `blocks`, the head is left out, as it would dominate."""
     model = random_model(name, blocks)
     config = ApproxConfig(exclude=["lm_head"]) if blocks else ApproxConfig()
     with PeakMemory() as patching:

@@ -47,7 +47,8 @@ def random_model(name: str, blocks: int | None = None) -> Any:
         torch.manual_seed(0)
         model = transformers.AutoModelForCausalLM.from_config(config, dtype=torch.float32)
         if config.model_type == "gpt_neo":
-            # It does not scale its attention scores. Training does; random weights would magnify any error.
+            # GPT-Neo does not divide its attention scores by √d. Trained weights make up for that, but
+            # random ones would give huge scores, which magnify any error.
             for block in model.transformer.h:
                 block.attn.attention.q_proj.weight /= math.sqrt(config.hidden_size // config.num_heads)
     return model.eval()

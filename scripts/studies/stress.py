@@ -51,13 +51,16 @@ def low_rank(size: int, rank: int) -> Tensor:
 
 
 def cancelling(size: int, remainder: float) -> Factors:
-    """The two halves of each sum cancel, but for the remainder."""
+    """Factors for which the two halves of each sum cancel, apart from a small remainder."""
     half, other = torch.rand(size, size // 2), torch.rand(size // 2, size)
     return torch.cat([half, half], 1), torch.cat([other, remainder * torch.randn_like(other) - other])
 
 
 def absorbing(size: int, large: float) -> Factors:
-    """Each sum's first and last terms are large and cancel. Rounding loses the same terms in a sketch."""
+    """Each sum's first and last terms are large and cancel, so rounding loses the terms between them.
+
+    A sketch loses the same terms, which could hide the error from the check.
+    """
     a, b = torch.rand(size, size), torch.rand(size, size)
     a[:, 0], a[:, -1], b[0], b[-1] = large, large, large, -large
     return a, b
@@ -191,7 +194,7 @@ def trial(seed: int) -> tuple[str, float, float, bool]:
         caught = contexts.enter_context(warnings.catch_warnings(record=True))
         warnings.simplefilter("always")
 
-        # Asking for `info` makes the check more precise, so the route is read from inside.
+        # `return_info` would make the check more precise than usual, so the route is recorded by a spy.
         spy = contexts.enter_context(mock.patch.object(multiply, "batched_product", _Recorded()))
         product = matmul(*operands, tol=tol, method=method, seed=seed)
     warned = any("tol=" in str(warning.message) for warning in caught)

@@ -74,7 +74,7 @@ def _text_model(auto_class: str, name: str, text: Path, **options: Any) -> Case:
 
 
 def _sequence_to_sequence(name: str, text: Path) -> Case:
-    """The decoder is led through the opening of the passage that the encoder read."""
+    """An encoder-decoder. Its decoder is teacher-forced on the start of the passage that the encoder read."""
     model = _load("AutoModelForSeq2SeqLM", name)
     batches = [
         {
@@ -132,7 +132,7 @@ def _vision_transformer(folder: Path) -> Case:
 
 
 def _speech_recogniser(path: Path) -> Case:
-    """The decoder is led through the exact model's own transcription."""
+    """Whisper. Its decoder is teacher-forced on the exact model's own transcription."""
     name = "openai/whisper-base"
     with wave.open(str(path)) as file:
         if file.getsampwidth() != 2:
@@ -177,7 +177,7 @@ def table_rows(names: list[str], inputs: Inputs, rounds: int, threads: int) -> I
 
 @torch.no_grad()
 def measure_case(case: Case, rounds: int, threads: int) -> tuple[str, ...]:
-    """Patch a copy of the model with no data. Only the timed passes are held to `threads`."""
+    """Patch a copy of the model with no data, and measure it. `threads` applies only to the timed passes."""
     patched = shallow_copy(case.model)
     start = time.perf_counter()
     layers = report(patch(patched))

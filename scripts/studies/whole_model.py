@@ -1,4 +1,4 @@
-"""A whole model's error: what each remedy in the fitting buys, and how well budgets are kept."""
+"""A whole model's error: how much each remedy in the fitting lowers it, and how well budgets are kept."""
 
 import math
 import time
@@ -27,7 +27,7 @@ MINILM, VIT = "sentence-transformers/all-MiniLM-L6-v2", "google/vit-base-patch16
 _CONTEXT = 512
 _CROPS = 48
 
-# Each is switched off by the limit past which the product does without it.
+# For each remedy: a constant of the package, and a value of it that switches the remedy off.
 _SWITCHES = {
     "a rotation across the whole row": ("torchapprox.ops.linear.layout.MOST_GROUPS", 1),
     "the head's 64 largest logits exact": ("torchapprox.nn.head._SMALLEST_VOCABULARY", math.inf),
@@ -36,7 +36,7 @@ _SWITCHES = {
 
 
 class Scorer:
-    """The whole KL from the exact model, whose predictions are computed once."""
+    """A model's KL from the exact one over the full vocabulary. The exact logits are computed once."""
 
     @torch.no_grad()
     def __init__(self, name: str, exact: Any, text: Text, windows: int) -> None:
@@ -118,7 +118,7 @@ def _passages(text: Path) -> list[torch.Tensor]:
 
 
 def _crops(paths: Sequence[Path], count: int) -> list[torch.Tensor]:
-    """Seeded squares, of half the shorter side or more."""
+    """Seeded square crops of the images, each at least half as wide as its image's shorter side."""
     from PIL import Image
 
     processor, generator = (
@@ -138,12 +138,15 @@ def _crops(paths: Sequence[Path], count: int) -> list[torch.Tensor]:
 
 
 def encoder_case(calibration: Path, text: Path) -> tuple[Any, list[torch.Tensor], list[torch.Tensor]]:
-    """A model, its calibration, and fresh inputs."""
+    """MiniLM, its calibration batches, and fresh batches to measure on."""
     return models.load_model(MINILM), _passages(calibration), _passages(text)
 
 
 def vision_case(folder: Path, unseen: bool) -> tuple[Any, list[torch.Tensor], list[torch.Tensor]]:
-    """The same. The fresh inputs are other crops, or if `unseen`, those of a photograph that is set aside."""
+    """ViT, its calibration batches, and fresh batches to measure on.
+
+    The fresh ones are other crops of the same photographs or, if `unseen`, of one that was not calibrated on.
+    """
     paths = sorted(path for path in folder.iterdir() if path.suffix.lower() in (".png", ".jpg", ".jpeg"))
     if len(paths) < 2:
         raise ValueError(f"{folder} needs two PNG or JPEG images or more")
@@ -173,7 +176,7 @@ def error_budgets(
 
 
 def budget_memory(name: str, blocks: int, limit: float) -> str:
-    """The whole process's peak, while a model of that shape gets a budget."""
+    """The process's peak memory while a random model of that shape is patched to a KL budget."""
     model = random_model(name, blocks)
     size = sum(each.nbytes for each in model.parameters())
     with PeakMemory() as memory:

@@ -33,10 +33,11 @@ class Outcome(NamedTuple):
 
 
 def check(architecture: str, seconds: float = math.inf, thorough: bool = False) -> Outcome:
-    """The outcome in float32, unless float16 has a worse one. It counts only where the dense model works.
+    """Check one architecture in float32 and float16, and return the worse outcome.
 
-    A model whose pass takes more than `seconds` did not shrink, and counts as not built.
-    `thorough` also loads the checkpoint without its head, and unpatches it.
+    A failure counts against us only where the dense model works. A model whose pass takes more than `seconds`
+    is taken to be too large, and counts as not built. `thorough` also loads the checkpoint without its head,
+    and unpatches it.
     """
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore")
@@ -69,7 +70,7 @@ def _check_other_ways(folder: Path, model_class: Any) -> None:
     for loader in (model_class, transformers.AutoModel):
         try:
             dense, loading = loader.from_pretrained(folder / "dense", output_loading_info=True)
-        except Exception:  # then there is nothing to match
+        except Exception:  # the dense checkpoint does not load this way either
             continue
         model = ta.unpatch(loader.from_pretrained(folder / str(torch.float32)))
         if loader is model_class:
@@ -122,14 +123,14 @@ def _check_dtype(
 
 
 def _aligned(model: Any) -> Any:
-    """Weights in a mapped file can be unaligned, and then torch's own products sum in another order."""
+    """Copy the weights to aligned memory. On unaligned, mapped ones, torch sums in another order."""
     for parameter in model.parameters():
         parameter.data = parameter.data.clone()
     return model
 
 
 def _error_of_noise(built: Any, names: list[str], choice: int, expected: torch.Tensor) -> float:
-    """What a layer's usual error does to this model, with none of our code in it."""
+    """The output's error when the dense weights get noise as large as a replaced layer's usual error."""
     noisy = copy.deepcopy(built)
     for name, weight in noisy.named_parameters():
         if name.removesuffix(".weight") in names:

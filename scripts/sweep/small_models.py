@@ -31,7 +31,7 @@ _OF_THE_FULL_DEPTH = (
     "_out_indices",
     "per_layer_config",
 )
-# Some configs leave these to the checkpoint.
+# Settings that some configs have no default for.
 _NEEDED = (
     "vocab_size",
     "num_key_value_heads",
@@ -41,7 +41,7 @@ _NEEDED = (
     "n_group",
     "topk_group",
 )
-# The first pattern that matches a setting's whole name gives its value.
+# A setting takes the value of the first pattern that matches its whole name.
 _SIZES = {
     r"num_(kv_shared|nextn_predict|mtp)_layers|first_k_dense_replace|num_dense_layers": 0,
     _DEPTH: 1,
@@ -120,7 +120,7 @@ def _small_value(name: Any, value: Any, depth: int) -> Any:
         return [WIDTH // HEADS // 2 - 8 * (len(value) - 1), *[8] * (len(value) - 1)]
     if name == "attention_types":
         return [[["local"], depth]]
-    if name in ("num_feat_extract_layers", "num_conv_layers"):  # the length of other settings
+    if name in ("num_feat_extract_layers", "num_conv_layers"):  # other settings are lists of this length
         return value
     if name == "depths" and isinstance(value, list | tuple):
         return [1] * len(value)

@@ -1,1 +1,1 @@
-"""Measurement: text, perplexity, timing, test matrices and plots."""
+"""The measurements behind `torchapprox bench` and the scripts: timing, errors, tables and plots."""

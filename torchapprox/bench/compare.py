@@ -28,7 +28,7 @@ _MEMORY_SHARE = 0.7  # of the free memory, for patched weights; the rest is left
 
 @dataclass(frozen=True)
 class Run:
-    """One model on one number of threads."""
+    """The measurements of one model on one thread count."""
 
     name: str
     threads: int
@@ -131,7 +131,10 @@ def score_models(
 def _summed(
     score: Callable[[torch.Tensor], Mapping[str, Sums]], batches: Sequence[torch.Tensor], progress: bool
 ) -> dict[str, Sums]:
-    """Processes take whole batches, so a batch's rows stay together."""
+    """The sum of `score` over the batches, which the processes share out.
+
+    A batch is never split, because the published layer's result depends on all of its rows.
+    """
     group = processes.group()
     share = tqdm(
         batches[group.index :: group.count], "scoring", unit="batch", disable=not progress, leave=False

@@ -1,4 +1,4 @@
-"""Greedy decoding with the KV cache, where each step is bound by reading the weights."""
+"""Time greedy decoding with the KV cache."""
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -33,7 +33,7 @@ class Decoding:
 
 
 class _Stopwatch(BaseStreamer):
-    """Notes when `generate` hands over the prompt, and then each token."""
+    """A streamer that records when `generate` hands over the prompt, and then each token."""
 
     def __init__(self) -> None:
         self.times: list[float] = []
@@ -72,7 +72,7 @@ def continue_greedily(model: Any, prompt: torch.Tensor, steps: int, **options: A
 def time_decoding(
     contenders: Mapping[str, Callable[[], Continuation]], rounds: int, **turns: Any
 ) -> dict[str, Decoding]:
-    """The contenders continue the same prompt in turns. The first is the baseline."""
+    """Time contenders that continue the same prompt, taking turns. The first is the baseline."""
     tokens: dict[str, list[int]] = {}
 
     def seconds(name: str) -> float:

@@ -12,11 +12,11 @@ Encoder = Callable[[torch.Tensor], torch.Tensor]  # token ids (passages, context
 
 @dataclass(frozen=True)
 class Deviation:
-    """Sums of squares, so that the deviations of separate batches add."""
+    """An encoder's error, held as sums of squares so that those of separate batches can be added."""
 
-    states_gap: float = 0.0
-    states: float = 0.0
-    means_gap: float = 0.0
+    states_gap: float = 0.0  # of the difference from the exact hidden states
+    states: float = 0.0  # of the exact hidden states
+    means_gap: float = 0.0  # the same two for each passage's mean over its tokens
     means: float = 0.0
 
     def __add__(self, other: "Deviation") -> "Deviation":
@@ -41,7 +41,7 @@ def _relative(gap: float, size: float) -> float:
 
 @torch.inference_mode()
 def encode(model: Any, ids: torch.Tensor) -> torch.Tensor:
-    """The pass that is timed. It has the mask that a tokenizer would give, since a model pays to read it."""
+    """The timed pass. It has an attention mask, as from a tokenizer, since reading one takes time."""
     return model(input_ids=ids, attention_mask=torch.ones_like(ids))[0]
 
 

@@ -22,7 +22,7 @@ def positions(config: Any) -> int | None:
     settings = config.get_text_config()
     longest = getattr(settings, "max_position_embeddings", None) or getattr(settings, "max_seq_len", None)
     if longest and is_encoder(config):
-        # RoBERTa and its kin count positions from past the padding token's, which no config says.
+        # RoBERTa and its kin start counting positions after the padding index. Only the model shows that.
         with torch.device("meta"):
             embeddings = getattr(transformers.AutoModel.from_config(config), "embeddings", None)
         padding = getattr(getattr(embeddings, "position_embeddings", None), "padding_idx", None)

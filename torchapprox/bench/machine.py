@@ -1,4 +1,4 @@
-"""What a figure was measured on."""
+"""Describe the machine and the versions that a measurement ran on."""
 
 import os
 import platform

@@ -39,7 +39,7 @@ def is_encoder(config: Any) -> bool:
 
 
 def check_scorable(config: Any, name: str, *, encoders: bool = False) -> None:
-    """Perplexity needs a causal model, and any error an exact one."""
+    """Raise unless the model is an exact causal language model or, with `encoders`, a text encoder."""
     causal = type(config) in transformers.MODEL_FOR_CAUSAL_LM_MAPPING and not config.is_encoder_decoder
     if not (encoders if is_encoder(config) else causal):
         wanted = "a causal language model" + " or a text encoder" * encoders
@@ -85,6 +85,6 @@ def dtype_name(model: Any) -> str:
 
 
 def shallow_copy(model: nn.Module) -> Any:
-    """A second model, with its own modules and config, on the same weights in memory."""
+    """A copy of the model with its own modules and config, which shares the weights' memory."""
     shared = {id(weight): nn.Parameter(weight.data, weight.requires_grad) for weight in model.parameters()}
     return copy.deepcopy(model, shared)

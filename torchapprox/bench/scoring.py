@@ -1,4 +1,4 @@
-"""Perplexity and KL divergence, a block of logits at a time."""
+"""Perplexity and KL divergence. Logits are computed a block of rows at a time, to bound the memory."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class Score:
 
     @property
     def perplexity(self) -> float:
-        return torch.tensor(self.loss / self.tokens, dtype=torch.float64).exp().item()  # inf, not an error
+        return torch.tensor(self.loss / self.tokens, dtype=torch.float64).exp().item()  # overflows to inf
 
     @property
     def kl(self) -> float:
@@ -51,14 +51,17 @@ def model_logits(model: Any, ids: torch.Tensor) -> Iterator[torch.Tensor]:
     for block in states.flatten(0, 1).split(rows):
         if head_is_last:
             yield head(block)
-        else:  # the model caps or scales what its head gives, and only its own forward knows how
+        else:  # the model caps or scales its head's output, so the block must go through its forward
             yield _run_with_head_input(model, ids[:1, :1], lambda _, block=block: block[None])[1][0]  # type: ignore[misc]
 
 
 def _run_with_head_input(
     model: Any, ids: torch.Tensor, substitute: Callable[[torch.Tensor], torch.Tensor]
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """The states that reach the head, and the model's logits when the head gets `substitute` of them."""
+    """Run the model with `substitute(states)` in place of the states that reach its output head.
+
+    Returns the original states, and the model's logits.
+    """
     seen = []
 
     def intercept(_: torch.nn.Module, inputs: tuple[torch.Tensor, ...]) -> torch.Tensor:
@@ -98,7 +101,9 @@ def score_batch(predictors: Mapping[str, Predictor], ids: torch.Tensor) -> dict[
             for index, logits in enumerate(pieces):
                 log_probabilities = logits.float().log_softmax(1) if index else reference
                 loss[index, rows] = -log_probabilities.gather(1, targets[rows, None])[:, 0]
-                if index:  # a token that the reference rules out adds nothing, even where both logs are -inf
+                if (
+                    index
+                ):  # a token of probability 0 in the reference adds nothing, even if both logs are -inf
                     gap = (reference - log_probabilities).masked_fill_(weights == 0, 0)
                     divergence[index, rows] = gap.mul_(weights).sum(1)
     losses, divergences = (sums[:, predicts].double().sum(1).tolist() for sums in (loss, divergence))

@@ -61,11 +61,11 @@ def take_turns(
     after_call: Callable[[], object] = lambda: None,
     budget: float = math.inf,
 ) -> dict[str, Timing]:
-    """Call each contender once a round, after `warmup` rounds that do not count. Each gives its own seconds.
+    """Call each contender once a round, after `warmup` rounds that do not count.
 
-    Taking turns spreads a change in the machine's speed over all of them, and each round starts one
-    contender later than the last. `after_call` runs outside the clock, for a progress bar. Once there are
-    two rounds to give a range, no round starts that would take the counted seconds past `budget`.
+    Each contender times itself, and returns its seconds. Taking turns spreads a change in the machine's speed
+    over all of them, and each round starts one contender later than the last. `after_call` runs untimed after
+    every call. From the third round on, a round is skipped if it would take the timed seconds past `budget`.
     """
     if rounds < 1:
         raise ValueError(f"rounds must be at least 1, got {rounds}")
@@ -89,7 +89,7 @@ def interleaved(
     warmup: int = 1,
     after_call: Callable[[], object] = lambda: None,
 ) -> dict[str, Timing]:
-    """`take_turns` for contenders whose whole call counts."""
+    """`take_turns` for contenders that do not time themselves: each whole call is timed."""
     clocked = {name: partial(seconds_of, call) for name, call in contenders.items()}
     return take_turns(clocked, rounds, warmup=warmup, after_call=after_call)
 

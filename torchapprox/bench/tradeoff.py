@@ -46,7 +46,7 @@ def plot_runs(panels: Mapping[str, Sequence[Run]], path: Path, by_kl: bool = Fal
         finite = [value for value in perplexities if math.isfinite(value)] or [1.0]
         if max(finite) > 3 * min(finite):
             axis.set_yscale("log")
-        else:  # an axis that hugs two close values would make a small change look large
+        else:  # start at zero, or a small difference would look large
             axis.set_ylim(0, 1.2 * max(finite))
     figure.savefig(path, dpi=150)
 
@@ -54,7 +54,7 @@ def plot_runs(panels: Mapping[str, Sequence[Run]], path: Path, by_kl: bool = Fal
 def make_panels(
     titles: list[str], height: float, columns: int = _COLUMNS, sharey: bool = False
 ) -> tuple[Any, list[Any]]:
-    from matplotlib.figure import Figure  # no pyplot, so no window system
+    from matplotlib.figure import Figure  # without pyplot, so that no display is needed
 
     columns = min(columns, len(titles))
     rows = math.ceil(len(titles) / columns)

@@ -1,4 +1,4 @@
-"""The `torchapprox` command: arguments in, tables out."""
+"""The `torchapprox` command. Each subcommand is a module with `add_arguments` and `run`."""
 
 import sys
 import warnings

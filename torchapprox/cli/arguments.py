@@ -14,7 +14,7 @@ _PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
 class Parser(argparse.ArgumentParser):
-    """Fails in one line, and takes no abbreviations, which a later flag could make ambiguous."""
+    """A parser whose errors are one line. It refuses abbreviations, which a new flag could break."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)

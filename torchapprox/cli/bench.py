@@ -129,7 +129,7 @@ def _text(arguments: argparse.Namespace, tokenizer: Any) -> Text:
 
 
 def _batches(arguments: argparse.Namespace, config: Any) -> tuple[Text, list[torch.Tensor]]:
-    """Everything that can be refused without the weights is refused here."""
+    """The text and its batches of tokens. This also makes every check that needs no weights."""
     models.check_scorable(config, arguments.model, encoders=True)
     context = limits.choose_context(config, arguments.context)
     limits.check_batch(config, arguments.batch, context)
@@ -148,7 +148,10 @@ def _batches(arguments: argparse.Namespace, config: Any) -> tuple[Text, list[tor
 
 
 def _calibration(arguments: argparse.Namespace, config: Any, context: int) -> list[torch.Tensor] | None:
-    """For the budgets. An encoder cannot sample its own text, so it gets the end of the built-in one."""
+    """Calibration batches for the budgets, or None to let a language model generate its own.
+
+    An encoder cannot generate text, so without --calibration it gets the end of the built-in text.
+    """
     encoder = models.is_encoder(config)
     if arguments.max_kl and encoder:
         raise ValueError(f"{arguments.model} is run as an encoder, which has no logits: use --max-error")
@@ -169,6 +172,7 @@ def _calibration(arguments: argparse.Namespace, config: Any, context: int) -> li
 def _protocol(
     arguments: argparse.Namespace, exact: Any, text: Text, batches: list[torch.Tensor], process_count: int
 ) -> dict[str, Any]:
+    """What was measured, as plain data."""
     windows, tokens = sum(map(len, batches)), sum(ids.numel() for ids in batches)
     protocol = {
         "model": arguments.model,

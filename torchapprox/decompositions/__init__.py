@@ -1,4 +1,4 @@
-"""Truncated decompositions: a few components that are cheap to multiply by, and a residue."""
+"""Truncated decompositions. Each splits a matrix into a few components, and a residue that is left over."""
 
 from torchapprox.decompositions.decomposition import Decomposition, decompose
 

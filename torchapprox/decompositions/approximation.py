@@ -1,4 +1,4 @@
-"""The kept components of a decomposition, as a matrix that can be multiplied and is never formed."""
+"""`Decomposition.approximation`: the kept components, usable as a matrix without being formed as one."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ class Decomposed(Protocol):
 
 
 class Approximation:
-    """Ã, for `Ã @ x` and `x @ Ã`. Shapes broadcast as in `torch.matmul`, and gradients reach `x`."""
+    """The approximation Ã of a decomposed matrix, for use in `Ã @ x` and `x @ Ã`.
+
+    Shapes broadcast as in `torch.matmul`, and gradients reach `x`.
+    """
 
     def __init__(self, parts: Decomposed) -> None:
         self._parts = parts
@@ -86,7 +89,7 @@ def _multiply(parts: Decomposed, vectors: Tensor, transposed: bool) -> Tensor:
 
 
 class _Product(torch.autograd.Function):
-    """vectors·Ã, or vectors·Ãᵀ, along the last axis."""
+    """Multiplies each vector along the last axis by Ã, or by Ãᵀ if `transposed`."""
 
     @staticmethod
     def forward(vectors: Tensor, parts: Decomposed, transposed: bool) -> Tensor:
@@ -102,7 +105,7 @@ class _Product(torch.autograd.Function):
         product = times_power_of_two(product, rows.exponent + parts._factor.exponent)
         return (
             product.to(parts._source.dtype).reshape(shape).detach()
-        )  # autograd would forbid writing to a view
+        )  # so that callers may change it in place
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -22,7 +22,7 @@ def check_tensor(name: str, value: object) -> None:
 
 
 def check_factors(a: Tensor, b: Tensor) -> None:
-    """That torch could multiply them."""
+    """Raise unless `a` and `b` are tensors that `torch.matmul` could multiply."""
     for name, operand in (("a", a), ("b", b)):
         check_tensor(name, operand)
         if operand.dim() == 0:

@@ -17,9 +17,9 @@ Along = Literal["rows", "columns"]
 
 @dataclass(frozen=True)
 class Options:
-    """Everything but the size that a fit depends on. A method reads only what concerns it."""
+    """The settings of a fit, apart from its size. Each method reads only those that apply to it."""
 
-    side: Side = "right"  # the operand that the matrix is meant to be
+    side: Side = "right"  # which operand of a product the matrix will be
     seed: int = 0
     along: Along | None = None
     oversampling: int = 0
@@ -27,29 +27,29 @@ class Options:
 
 
 class Stored(NamedTuple):
-    """One tensor of a saved truncation. Indices lie in [0, limit); a limit of None marks floats."""
+    """The shape of one saved tensor. It holds floats if `limit` is None, and else indices below `limit`."""
 
     shape: tuple[int, ...]
     limit: int | None = None
 
 
 class Cost(NamedTuple):
-    """Multiply-adds for each entry of a dense operand, and sweeps over an operand's memory."""
+    """The cost for each entry of a dense operand: multiply-adds, and passes over the operand's memory."""
 
     arithmetic: float
     sweeps: float
 
 
 class Truncation(ABC):
-    """A split `matrix = Ã + residue`, where Ã is `k` components that are cheap to multiply by.
+    """A fitted split `matrix = Ã + residue`, where Ã is `k` components that are cheap to multiply by.
 
-    The matrix is 2-D, not empty, finite, of moderate scale, and in single or double precision.
-    Operands have its dtype and device. `Decomposition` sees to all of that for callers.
+    The matrix must be 2-D, not empty, finite, of moderate scale, and in single or double precision. Operands
+    must have its dtype and device. `Decomposition` is the public wrapper that ensures all this.
     """
 
     method: ClassVar[str]
-    option_names: ClassVar[tuple[str, ...]] = ()
-    linear_names: ClassVar[tuple[str, ...]]
+    option_names: ClassVar[tuple[str, ...]] = ()  # the optional keywords of `decompose` that it takes
+    linear_names: ClassVar[tuple[str, ...]]  # the entries of `components` that scale with the matrix
 
     matrix: Tensor
     shape: tuple[int, int]
@@ -72,7 +72,7 @@ class Truncation(ABC):
     ) -> Tensor:
         """‖residue‖² / ‖matrix‖² for k = 0 … limit, in float64 on the CPU.
 
-        With `sample`, a method may judge by that many of the matrix's rows, columns or cycles.
+        With `sample`, a method may estimate this from that many of the matrix's rows, columns or cycles.
         """
 
     @classmethod
@@ -104,21 +104,21 @@ class Truncation(ABC):
     @classmethod
     @abstractmethod
     def layout(cls, shape: tuple[int, int], k: int) -> dict[str, Stored]:
-        """What `state` holds."""
+        """The names and shapes of the tensors that `state` returns."""
 
     @classmethod
     @abstractmethod
     def restore(cls, state: dict[str, Tensor], shape: tuple[int, int], k: int) -> Truncation:
-        """The inverse of `state`."""
+        """Rebuild the fit from the tensors that `state` returned."""
 
     @abstractmethod
     def components(self) -> dict[str, Tensor]:
-        """What is kept, as docs/products.md describes it. The entries in `linear_names` scale with Ã."""
+        """The kept components, as docs/products.md describes them."""
 
     @classmethod
     @abstractmethod
     def from_components(cls, matrix: Tensor, k: int, side: Side, components: dict[str, Tensor]) -> Truncation:
-        """The inverse of `components`. They may come from a file: raises ValueError unless they fit."""
+        """Rebuild the fit from `components`. They may come from a file, so bad ones raise ValueError."""
 
     @abstractmethod
     def transposed(self) -> Truncation:
@@ -160,7 +160,10 @@ class Truncation(ABC):
 def component(
     components: dict[str, Tensor], name: str, shape: tuple[int, ...], like: Tensor, limit: int | None = None
 ) -> Tensor:
-    """That entry, on `like`'s device: in its dtype, or as indices below `limit`. A size of -1 is free."""
+    """Read and check the entry `name`, and move it to `like`'s device.
+
+    It gets `like`'s dtype, or with `limit` must hold indices below that. A size of -1 in `shape` matches any.
+    """
     tensor = components.get(name)
     if not isinstance(tensor, Tensor) or tensor.layout != torch.strided or tensor.dim() != len(shape):
         raise ValueError(f"the component {name!r} must be a dense tensor of {len(shape)} dimensions")
@@ -174,7 +177,10 @@ def component(
 
 
 def shares_left(energies: Tensor, limit: int) -> Tensor:
-    """The share of the energy that is left after the first 0 … limit of these components."""
+    """The share of the total energy that is left after keeping the first 0 … limit components.
+
+    `energies` are the components' squared norms, strongest first.
+    """
     energies = energies.cpu().double()
     tails = torch.zeros(max(limit, len(energies)) + 1, dtype=torch.float64, device="cpu")
     tails[: len(energies)] = energies.flip(0).cumsum(0).flip(0)

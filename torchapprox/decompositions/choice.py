@@ -8,7 +8,8 @@ from torchapprox.decompositions.registry import TRUNCATIONS
 AUTO = "auto"
 
 _SAMPLE = 128
-# A costlier method must leave this much less of the energy, and more than rounding could account for.
+# A costlier method wins only if its squared residue is under this share of a cheaper one's, by more than
+# rounding could explain.
 _CLEAR_GAIN = 0.9
 _ROUNDING = 1e-6
 

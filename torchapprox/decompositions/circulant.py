@@ -47,7 +47,7 @@ class Circulants(Tiled):
                 [fq.total_power(fq.transform(block)) for _, block in cycle_blocks(square)]
             ).sum(0)
         else:
-            # Cycles are taken at even steps of their energy, or a heavy diagonal would seldom be among them.
+            # Sample cycles in proportion to their energy: a uniform sample would miss a heavy diagonal.
             energies = cycle_energies(square, sample, seed)
             steps = (torch.arange(sample, device=square.device) + 0.5) * (energies.sum() / sample)
             cycles = read_cycles(square, torch.searchsorted(energies.cumsum(0), steps).clamp_max(size - 1))
@@ -68,15 +68,15 @@ class Circulants(Tiled):
         return Cost(2 * fq.transform_arithmetic(length) + 2 * k, 20 + k / 6)
 
     def _row_map(self, index: int, transposed: bool) -> RowMap:
-        # In the Fourier domain a component is one cycle: its label shifts the spectrum, its eigenvalues weigh
-        # it.
+        # In the Fourier domain each component is one wrapped diagonal: it shifts the spectrum by its label,
+        # and multiplies it by the circulant's eigenvalues.
         used = self.vectors[index].any(1)
         shifts, vectors = self.labels[index][used], self.vectors[index][used]
         size, real = vectors.shape[1], not self.matrix.is_complex()
         if not len(shifts):
             return torch.zeros_like
         if real:
-            # A lazy conjugate is lost inside an operator on torch.compile's first run.
+            # Not conj(), which only sets a flag that custom operators lose on torch.compile's first run.
             paired = fq.multiplicity(shifts, size, real) == 2
             shifts = torch.cat([shifts, size - shifts[paired]])
             vectors = torch.cat([vectors, vectors[paired].conj_physical()])
@@ -94,7 +94,10 @@ class Circulants(Tiled):
 
     @cached_property
     def _cycle_factors(self) -> list[tuple[Tensor, Tensor]]:
-        """For each square, thin factors of its rows read along the cycles, which are listed twice."""
+        """For each square, two thin factors whose product has cycle j in column j.
+
+        The cycles are listed twice over, so that any row can be read as one slice without wrapping.
+        """
         factors = []
         for labels, vectors in zip(self.labels, self.vectors, strict=True):
             size = vectors.shape[1]
@@ -111,7 +114,7 @@ class Circulants(Tiled):
     def _write_rows(self, out: Tensor, index: int, start: int) -> None:
         phases, vectors = self._cycle_factors[index]
         count, size = out.shape
-        # Row i begins on cycle −i, so each row of this window is read from one place further left.
+        # Column 0 of row i lies on cycle −i, so each row is read from one place further left than the last.
         cycles = vectors[:, size - start - count + 1 : 2 * size - start]
         window = thin_matmul(phases[start : start + count], cycles).contiguous()
         out.copy_(window.as_strided((count, size), (window.shape[1] - 1, 1), count - 1))

@@ -1,4 +1,4 @@
-"""The decomposition into cycles: diagonals that wrap round."""
+"""The decomposition into cycles. A cycle is a diagonal that wraps round the matrix's edge."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Cycles(Tiled):
         return Cost(k, 6 + k / 6)
 
     def _by_columns(self, index: int) -> Tensor:
-        """That square's cycles, each read from its first column on."""
+        """The kept cycles of square `index`, indexed by column instead of by row."""
         shifts, weights = self.labels[index], self.vectors[index]
         size = weights.shape[1]
         return weights.gather(1, (torch.arange(size, device=shifts.device) - shifts[:, None]) % size)

@@ -1,4 +1,4 @@
-"""`decompose` and the value that it returns."""
+"""`decompose`, and the `Decomposition` that it returns."""
 
 from __future__ import annotations
 
@@ -22,9 +22,9 @@ _FORMAT = 1
 
 
 class Decomposition:
-    """A matrix split into `k` cheap components and a residue. Made by `decompose`; an operand of `matmul`.
+    """A matrix split into `k` cheap components and a residue. `decompose` makes it, and `matmul` takes it.
 
-    It holds its own copy of the matrix, outside autograd, and keeps what `matmul` prepares from it.
+    It holds its own copy of the matrix, detached from autograd, and caches what `matmul` prepares from it.
     """
 
     def __init__(self, source: Tensor, factor: Scaled, fit: Truncation | None, method: str, k: int) -> None:
@@ -54,7 +54,10 @@ class Decomposition:
 
     @property
     def components(self) -> dict[str, Tensor]:
-        """A copy of what is kept, in at least single precision. Empty if the matrix is, or is not finite."""
+        """A copy of the kept components, in at least single precision.
+
+        There are none if the matrix is empty, or holds NaN or infinity.
+        """
         return self._components_times(self._factor.exponent)
 
     @property
@@ -91,7 +94,7 @@ class Decomposition:
         return self._as_source(lambda fit: fit.dense())
 
     def residue(self) -> Tensor:
-        """The matrix less the kept components."""
+        """The matrix minus the kept components."""
         return self._as_source(lambda fit: fit.residue())
 
     def residue_norm(self) -> float:
@@ -109,7 +112,7 @@ class Decomposition:
 
     @property
     def _side(self) -> Side:
-        # Only a transform of one dimension depends on it.
+        # Only "sfft" depends on the side, since it transforms the inner dimension.
         return "left" if getattr(self._fit, "side", None) == "left" else "right"
 
     def _components_times(self, exponent: int, least: torch.dtype = torch.float32) -> dict[str, Tensor]:
@@ -128,7 +131,7 @@ class Decomposition:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._memo = Memo()
-        if isinstance(state.get("_factor"), Scaled):  # pickled whole, by release 0.1
+        if isinstance(state.get("_factor"), Scaled):  # before format 1, every attribute was pickled
             vars(self).update(state)
             return
         if state.get("format") != _FORMAT:
@@ -190,10 +193,10 @@ def decompose(
             residue.
         k: The number of components, capped at as many as there are.
         s: Sets k = ⌈s·log2 n⌉, for the inner dimension n. The default is s = 1.
-        side: The operand that it is meant to be, "left" or "right". This fixes the inner dimension, which
+        side: Which operand of a product it will be, "left" or "right". This fixes the inner dimension, which
             "sfft" transforms. The result works on the other side too.
         along: "rows" or "columns". For "sfft", which of them keep `k` entries each; for "fourier", which of
-            them are expanded in waves.
+            them are Fourier transformed.
         oversampling: For "svd", extra directions to sketch and then discard.
         power_iterations: For "svd", extra rounds that sharpen the basis, at two passes over the matrix each.
         seed: Seeds the sketches. torch's global generator is not used.

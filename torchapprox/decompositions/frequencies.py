@@ -1,4 +1,8 @@
-"""Fourier bookkeeping. A real signal keeps half its spectrum, and a conjugate pair counts as two."""
+"""Helpers for counting and ranking frequencies.
+
+Only half of a real signal's spectrum is stored. Most stored frequencies then stand for a conjugate pair,
+which counts as two components and is never split.
+"""
 
 import math
 
@@ -26,7 +30,7 @@ def multiplicity(frequencies: Tensor, length: int, real: bool) -> Tensor:
 
 
 def slot_count(k: int, length: int, real: bool) -> int:
-    """The most stored frequencies that `k` components can take: both unpaired ones, then pairs."""
+    """The most stored frequencies that `k` components can need: the two unpaired ones, and then pairs."""
     return min((k + 1) // 2 + 1 if real else k, spectrum_width(length, real))
 
 
@@ -36,21 +40,21 @@ def total_power(spectrum: Tensor) -> Tensor:
 
 
 def within(frequencies: Tensor, k: int, length: int, real: bool) -> Tensor:
-    """Which of these frequencies, ranked along the last axis, it takes to reach `k` components."""
+    """A mask of the frequencies needed to reach `k` components. They are ranked along the last axis."""
     counts = multiplicity(frequencies, length, real)
     return counts.cumsum(-1) - counts < k
 
 
 def strongest(powers: Tensor, k: int, length: int, real: bool) -> tuple[Tensor, Tensor]:
-    """The strongest frequencies, and which of them are kept."""
+    """The strongest frequencies in order, and a mask of those that make up `k` components."""
     frequencies = powers.topk(slot_count(k, length, real)).indices
     return frequencies, within(frequencies, k, length, real)
 
 
 def ranked_energies(powers: Tensor, limit: int, length: int, real: bool) -> Tensor:
-    """Along the last axis: the energy that each of `limit` components adds, then all the rest as one.
+    """Along the last axis: the energy of each of the `limit` strongest components, then of all the rest.
 
-    A pair arrives whole, with the first of its two components.
+    A conjugate pair's whole energy is given to the first of its two components.
     """
     limit = min(limit, length)
     frequencies, _ = strongest(powers, limit, length, real)

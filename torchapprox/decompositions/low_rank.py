@@ -1,4 +1,4 @@
-"""What the decompositions into rank-one components share."""
+"""The base class of the decompositions into rank-one components: SVD and Fourier."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from torchapprox.ops.matrix.thin import add_thin_product, thin_matmul
 
 
 class LowRank(Truncation):
-    """Ã = columns·rows, both thin."""
+    """Ã = columns·rows, a product of two thin matrices."""
 
     linear_names = ("rows",)
 

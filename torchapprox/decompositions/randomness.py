@@ -7,7 +7,10 @@ from torch import Tensor
 
 
 def derive_seed(seed: int, purpose: str) -> int:
-    """A seed for one use. Hashing also keeps a sketch independent of data drawn with the caller's seed."""
+    """A separate seed for each purpose.
+
+    Hashing also keeps our random vectors independent of data that the caller drew with the same seed.
+    """
     return zlib.crc32(f"{purpose}:{seed}".encode())
 
 

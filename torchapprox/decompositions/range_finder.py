@@ -17,13 +17,16 @@ def orthonormal(columns: Tensor) -> Tensor:
     basis: Tensor = torch.linalg.qr(columns).Q
     if basis.sum().isfinite():
         return basis
-    # What is left of exactly dependent columns shrinks at every step, until the complex QR divides by zero.
+    # The complex QR can divide by zero on exactly dependent columns. A little noise makes them independent.
     noise = gaussian(len(columns), columns.shape[1], columns, 0, "rank")
     return torch.linalg.qr(columns + noise * (torch.finfo(columns.dtype).eps * columns.abs().mean())).Q
 
 
 def iterate_range(apply: Operator, adjoint: Operator | None, columns: Tensor, iterations: int) -> Tensor:
-    """Turn some columns of an operator's range towards its leading directions. None stands for `apply`."""
+    """Power iteration: turn `columns` towards the operator's leading directions.
+
+    `adjoint` is None for an operator that is its own adjoint.
+    """
     for _ in range(iterations):
         basis = orthonormal(columns)
         columns = apply(basis if adjoint is None else orthonormal(adjoint(basis)))
@@ -37,6 +40,6 @@ def sharpen_range(matrix: Tensor, columns: Tensor, iterations: int) -> Tensor:
 
 
 def sample_range(matrix: Tensor, count: int, seed: int, side: str, iterations: int = 0) -> Tensor:
-    """`count` columns of the matrix's range, not orthonormal, in which its leading directions weigh most."""
+    """`count` random combinations of the matrix's columns. They are not orthonormal."""
     directions = gaussian(matrix.shape[1], count, matrix, seed, f"{side} range")
     return sharpen_range(matrix, thin_matmul(matrix, directions), iterations)

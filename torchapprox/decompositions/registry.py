@@ -1,4 +1,4 @@
-"""The decompositions by name, and the size that the paper's `s` stands for."""
+"""The decompositions by name, and the number of components that the paper's `s` stands for."""
 
 import math
 
@@ -17,7 +17,7 @@ TRUNCATIONS: dict[str, type[Truncation]] = {
     Circulants.method: Circulants,
     SparseFourier.method: SparseFourier,
 }
-SAMPLING = "sampling"  # the paper's baseline, which draws on both factors and decomposes neither
+SAMPLING = "sampling"  # the paper's baseline, which samples both factors and decomposes neither
 METHODS = (*TRUNCATIONS, SAMPLING)
 
 

@@ -1,4 +1,4 @@
-"""Bring a factor to a scale at which its squares neither overflow nor vanish."""
+"""Scale a factor by a power of two, so that its squares neither overflow nor underflow."""
 
 import math
 from typing import NamedTuple
@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchapprox.ops.matrix.chunks import frobenius_norm
 
-# The error of a product of two such factors can still be squared in float32.
+# Factors with norms in this range are left unscaled: their product's error can be squared in float32.
 _SAFE_NORMS = (2.0**-12, 2.0**24)
 
 
 class Scaled(NamedTuple):
-    """A factor as `matrix`·2^exponent. `norm` is `matrix`'s, and NaN if an entry is not finite."""
+    """A factor, held as `matrix`·2^exponent. `norm` is the norm of `matrix`, or NaN if it is not finite."""
 
     matrix: Tensor
     exponent: int
@@ -25,7 +25,7 @@ class Scaled(NamedTuple):
 
 
 def times_power_of_two(tensor: Tensor, exponent: int) -> Tensor:
-    """Scale in place, in steps that float32 can hold."""
+    """Multiply by 2^exponent in place, in steps small enough for float32."""
     while exponent:
         step = max(-100, min(100, exponent))
         tensor.mul_(2.0**step)

@@ -25,7 +25,7 @@ from torchapprox.ops.matrix.strongest import power, strongest_in_columns, strong
 
 
 def _weights(length: int, like: Tensor) -> Tensor:
-    """What makes a half spectrum, read as real numbers, an isometry of the signal."""
+    """The scales that give a half spectrum, read as real numbers, the same norm as its signal."""
     frequencies = torch.arange(length // 2 + 1, device=like.device)
     return (
         (fq.multiplicity(frequencies, length, real=True).to(like.dtype) / length).sqrt().repeat_interleave(2)
@@ -58,14 +58,14 @@ def synthesise(coordinates: Tensor, length: int, side: Side) -> Tensor:
 
 
 def _spectra(coordinates: Tensor) -> Tensor:
-    """An entry's power is its energy, its conjugate's included."""
+    """The coordinates as complex numbers. An entry's squared size includes its conjugate's energy."""
     return (
         coordinates if coordinates.is_complex() else torch.view_as_complex(coordinates.unflatten(1, (-1, 2)))
     )
 
 
 def _share_of_pair(coordinates: Tensor, length: int) -> Tensor:
-    """For each frequency, what turns its energy into that of one component."""
+    """For each frequency, one component's share of its energy: a half for a conjugate pair, or else 1."""
     real = not coordinates.is_complex()
     frequencies = torch.arange(fq.spectrum_width(length, real), device=coordinates.device)
     return 1 / fq.multiplicity(frequencies, length, real).to(coordinates.dtype.to_real())
@@ -86,9 +86,10 @@ def _top_of_each_frequency(coordinates: Tensor, k: int) -> tuple[Tensor, Tensor]
 
 
 class SparseFourier(Truncation):
-    """The `k` largest entries in each row, or each column, of A·W* (left operand) or W·B (right operand).
+    """Keeps the `k` largest entries in each row, or each column, of the Fourier-transformed matrix.
 
-    Inside, both sides are rows of signals: the rows of A, or the columns of B.
+    The transform is A·W* for a left operand and W·B for a right one. The code calls the transformed vectors
+    signals: they are the rows of A, or the columns of B, and are stored as rows either way.
     """
 
     method = "sfft"
@@ -110,7 +111,7 @@ class SparseFourier(Truncation):
 
     @classmethod
     def orientations(cls, matrix: Tensor, k: int, options: Options) -> list[SparseFourier]:
-        """The fits that the options leave open, sharing one transform."""
+        """The fit by rows, by columns or both, as the options allow. They share one transform."""
         side = options.side
         signals = matrix if side == "left" else matrix.T
         length = signals.shape[1]
@@ -129,7 +130,7 @@ class SparseFourier(Truncation):
     def _keeping(
         cls, matrix: Tensor, coordinates: Tensor, k: int, side: Side, signals: Tensor, places: Tensor
     ) -> SparseFourier:
-        """The fit that keeps those entries of the signals' spectra."""
+        """The fit that keeps, for each i, the frequency `places[i]` of the signal `signals[i]`."""
         if not matrix.is_complex():
             signals, places = (
                 signals.repeat_interleave(2),
@@ -215,7 +216,7 @@ class SparseFourier(Truncation):
     def from_components(
         cls, matrix: Tensor, k: int, side: Side, components: dict[str, Tensor]
     ) -> SparseFourier:
-        """The values are the matrix's own, so they are read from its transform."""
+        """ "values" is ignored: the kept entries are read again from the matrix's own transform."""
         rows = matrix if side == "left" else matrix.T
         length, real = rows.shape[1], not matrix.is_complex()
         signals = component(components, "signals", (-1,), matrix, limit=len(rows))
@@ -234,7 +235,7 @@ class SparseFourier(Truncation):
         return fit
 
     def state(self) -> dict[str, Tensor]:
-        # The orientations keep different numbers of entries; zeros pad both to one length.
+        # Fits by rows and by columns keep different numbers of entries, so both are padded to one length.
         padding = (0, self.layout(self.shape, self.k)["values"].shape[0] - len(self.kept.values))
         entries = {"signals": self.kept.rows, "positions": self.kept.columns, "values": self.kept.values}
         padded = {name: torch.nn.functional.pad(tensor, padding) for name, tensor in entries.items()}
@@ -262,7 +263,7 @@ class SparseFourier(Truncation):
 
 
 def _flipped(places: Tensor, length: int, side: Side) -> Tensor:
-    """Between frequencies and a complex signal's coordinates, which on the left run the other way."""
+    """Convert between a complex signal's frequencies and its coordinates, which on the left are negated."""
     return -places % length if side == "left" else places
 
 

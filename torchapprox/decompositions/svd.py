@@ -16,8 +16,8 @@ from torchapprox.ops.matrix.thin import thin_matmul
 class RandomizedSVD(LowRank):
     """Ã = Q·(QᴴA), where Q is an orthonormal basis of A times a Gaussian matrix.
 
-    Turning Q into singular vectors would not change Ã, so the small SVD is taken only to discard
-    oversampling.
+    Rotating Q into singular vectors would not change Ã. So the SVD of QᴴA is computed only when there are
+    oversampled directions to discard.
     """
 
     method = "svd"
@@ -38,7 +38,7 @@ class RandomizedSVD(LowRank):
     def residue_shares(
         cls, matrix: Tensor, limit: int, options: Options, sample: int | None = None
     ) -> Tensor:
-        # The basis is nested, so its first j vectors are a fit of size j.
+        # The first j vectors of the basis are themselves a fit of size j, so one fit serves every size.
         energies = power(cls.fit(matrix, limit, options).rows).sum(1).cpu().double()
         rest = (frobenius_norm(matrix) ** 2 - energies.sum()).clamp_min(0)
         return shares_left(

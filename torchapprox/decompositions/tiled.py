@@ -1,4 +1,8 @@
-"""What the decompositions of square matrices share: reading cycles, and covering a rectangle with squares."""
+"""The base class of the cycle and circulant decompositions, which are defined on square matrices.
+
+A rectangle is covered with square tiles, and each is decomposed on its own. A cycle of a square is a diagonal
+that wraps round its edge.
+"""
 
 from __future__ import annotations
 
@@ -30,9 +34,10 @@ class Tile(NamedTuple):
 
 
 def cover(shape: tuple[int, int], k: int) -> tuple[list[Tile], Tile]:
-    """Cut off the largest square again and again; return the squares and the strip that is left.
+    """Tile a shape by cutting off the largest square again and again. Returns the squares and the last strip.
 
-    Padding would break a block's structure. The strip is at most `k` across, so all of it is kept.
+    The strip is at most `k` across, so it is kept exactly. Padding to a square instead would break the
+    matrix's structure.
     """
     height, width = shape
     top = left = 0
@@ -83,7 +88,10 @@ def cycle_energies(square: Tensor, sample: int | None = None, seed: int = 0) -> 
 
 
 class Tiled(Truncation):
-    """Each square tile keeps its own `k` components: a label and a vector of the tile's size for each."""
+    """Each square tile keeps its own `k` components.
+
+    A component is a label (a shift or a frequency) and a vector as long as the tile's side.
+    """
 
     label_name: ClassVar[str]
     complex_vectors: ClassVar[bool] = False
@@ -98,29 +106,29 @@ class Tiled(Truncation):
     @classmethod
     @abstractmethod
     def _fit_square(cls, square: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        """The labels and vectors of its strongest components."""
+        """The labels and vectors of the square's `k` strongest components."""
 
     @classmethod
     @abstractmethod
     def _energies(cls, square: Tensor, limit: int, sample: int | None, seed: int) -> Tensor:
-        """The energy that each further component adds. Those after the first `limit` may come as one."""
+        """The squared norm of each component, strongest first. Those after `limit` may be summed as one."""
 
     @classmethod
     @abstractmethod
     def _stored_shape(cls, k: int, length: int) -> tuple[int, ...]:
-        """The shape of a real matrix's vectors as real numbers, laid end to end to that length."""
+        """The shape of `state()["vectors"]`, for squares whose sides add up to `length`."""
 
     @abstractmethod
     def _row_map(self, index: int, transposed: bool) -> RowMap:
-        """x ↦ x·T, or x·Tᵀ, where T is what that square keeps."""
+        """The function x ↦ x·T, or x·Tᵀ, where T is the approximation of square `index`."""
 
     @abstractmethod
     def _transposed_square(self, index: int) -> tuple[Tensor, Tensor]:
-        """The labels and vectors of the transpose of what that square keeps."""
+        """The labels and vectors of Tᵀ, where T is the approximation of square `index`."""
 
     @abstractmethod
     def _write_rows(self, out: Tensor, index: int, start: int) -> None:
-        """Fill `out` with the rows from `start` on of what that square keeps."""
+        """Fill `out` with the rows of square `index`'s approximation, from row `start` on."""
 
     @classmethod
     def fit(cls, matrix: Tensor, k: int, options: Options) -> Tiled:

@@ -1,7 +1,7 @@
-"""Products that are about a million times more accurate than double precision gives, on the CPU.
+"""Products that are about a million times more accurate than double precision, on the CPU.
 
-Each factor is split into its leading bits, whose product has no rounding at all, and a small rest. The idea
-is that of Ozaki, Ogita, Oishi and Rump.
+Each factor is split into its leading bits and a small remainder. The product of the leading bits has no
+rounding error at all. The idea is that of Ozaki, Ogita, Oishi and Rump.
 """
 
 import math
@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_LEAST_EXPONENT = -500  # two such units still multiply without underflow
-_NO_EXPONENT = -(1 << 14)  # stands for that of zero
+_LEAST_EXPONENT = -500  # the product of two numbers this small does not yet underflow
+_NO_EXPONENT = -(1 << 14)  # given to zero, which has no exponent
 
 
 class Accurate(NamedTuple):
@@ -42,18 +42,22 @@ def accurate_product(a: Tensor, b: Tensor) -> Accurate:
 
 
 def rounding_bound(terms: int, dtype: torch.dtype) -> float:
-    """The most that a sum of so many products is off by in any order, as a share of their absolute sum."""
+    """A bound on the rounding error of a sum of `terms` products, relative to the sum of their sizes.
+
+    It holds for any order of summation.
+    """
     share = (terms + 2) * torch.finfo(dtype).eps / 2
     return share / (1 - share) if share < 1 else math.inf
 
 
 def _exponents(matrices: Tensor, dim: int | tuple[int, ...]) -> Tensor:
-    """The least e with every entry under 2^e in size."""
+    """The least e for which every entry along `dim` is under 2^e in size."""
     peaks = matrices.abs().amax(dim, keepdim=True)
     return torch.frexp(peaks).exponent.masked_fill(peaks == 0, _NO_EXPONENT)
 
 
 def _leading(matrices: Tensor, dim: int, bits: int) -> Tensor:
+    """Round each row or column to `bits` bits below its largest entry."""
     unit = (_exponents(matrices, dim) - bits).clamp_min(_LEAST_EXPONENT).double().exp2()
     counts = matrices / unit
     (torch.view_as_real(counts) if counts.is_complex() else counts).round_()
@@ -61,7 +65,7 @@ def _leading(matrices: Tensor, dim: int, bits: int) -> Tensor:
 
 
 def times_powers_of_two(tensor: Tensor, exponents: Tensor) -> Tensor:
-    """In steps that double precision can hold."""
+    """tensor·2^exponents, applied in steps small enough for double precision."""
     for _ in range(3):
         step = exponents.clamp(-1000, 1000)
         if step.any():
@@ -70,7 +74,11 @@ def times_powers_of_two(tensor: Tensor, exponents: Tensor) -> Tensor:
 
 
 def balanced(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For a batch and a matrix: x, y and e with a·b = x·y·2^e, where no large entry meets only small ones."""
+    """Rescale a batch `a` and a matrix `b` as x, y and e, with a·b = x·y·2^e.
+
+    Each row of y has its largest entry near 1, and x takes up the difference. So an entry of x is large only
+    if its terms in the product are, and its leading bits are the ones that matter.
+    """
     a, b = in_double(a), in_double(b)
     rows = _exponents(b, -1)
     exponents = (_exponents(a, -2) + rows.T).amax(-1, keepdim=True)

@@ -1,4 +1,4 @@
-"""Turn a product of batches into as few products of two matrices as will do."""
+"""Turn a batched product into as few products of two matrices as possible."""
 
 import math
 from collections.abc import Callable
@@ -19,13 +19,16 @@ Decompositions = tuple[Decomposition | None, Decomposition | None]
 
 
 def batched_product(a: Tensor, b: Tensor, parts: Decompositions, request: Request) -> ProductOutcome:
-    """For operands of two or more dimensions. `parts` are those of them that came decomposed."""
+    """The product of operands of two or more dimensions.
+
+    `parts` holds each operand's decomposition, or None where the caller gave a plain tensor.
+    """
     batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]) if a.dim() + b.dim() > 4 else torch.Size()
     (rows, inner), columns, count = a.shape[-2:], b.shape[-1], math.prod(batch)
     if a.is_meta or not count * rows * inner * columns:
         return ProductOutcome.exact(a.new_zeros(*batch, rows, columns), np.zeros(0))
 
-    # A size is for each matrix, so only a tolerance lets the matrices share a product.
+    # A batch times one matrix is stacked into one product, except with a size, which is for each matrix.
     stack_left = request.k is None and _is_one_matrix(b)
     stack_right = request.k is None and _is_one_matrix(a) and not stack_left
     shape = (rows * (count if stack_left else 1), inner, columns * (count if stack_right else 1))
@@ -51,6 +54,7 @@ def batched_product(a: Tensor, b: Tensor, parts: Decompositions, request: Reques
 
 
 def _is_one_matrix(matrices: Tensor) -> bool:
+    """Whether the batch is a single matrix, perhaps broadcast."""
     return all(
         size == 1 or not step for size, step in zip(matrices.shape[:-2], matrices.stride(), strict=False)
     )
@@ -61,7 +65,7 @@ def _first(matrices: Tensor) -> Tensor:
 
 
 def _stacked_on_the_right(a: Tensor | Decomposition, b: Tensor, request: Request) -> ProductOutcome:
-    """A·B = (Bᵀ·Aᵀ)ᵀ"""
+    """One matrix times a batch, computed as (Bᵀ·Aᵀ)ᵀ so that the batch is stacked on the left."""
     count, columns = math.prod(b.shape[:-2]), b.shape[-1]
     pair = Pair(Operand(b.mT.reshape(count * columns, -1)), Operand(a.mT), count)
     outcome = request.transposed().answer(pair)
@@ -74,6 +78,7 @@ def _stacked_on_the_right(a: Tensor | Decomposition, b: Tensor, request: Request
 
 
 def _operands(tensor: Tensor, parts: Decomposition | None, batch: torch.Size) -> Callable[[int], Operand]:
+    """A function from a flat index of the batch to that matrix as an operand."""
     if _is_one_matrix(tensor):
         shared = Operand(parts or _first(tensor))
         return lambda index: shared

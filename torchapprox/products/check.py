@@ -1,7 +1,8 @@
-"""The error of a result, for each matrix of a stack: A·(B·G) − C·G, in as much precision as it takes.
+"""Estimate and bound a result's error from the sketch A·(B·G) − C·G, for each matrix of a stack.
 
-The sketch rounds too, and where terms cancel its rounding can hide or outweigh the result's. Each reading
-therefore comes with a floor, and one that lies too near its floor is taken again more precisely.
+Computing the sketch has rounding error too. Where terms cancel, that can hide the result's error or exceed
+it. So each reading comes with a floor, which bounds its own rounding. A reading that lies too near its floor
+is taken again in higher precision.
 """
 
 import math
@@ -25,33 +26,41 @@ from torchapprox.products.accurate import (
 from torchapprox.products.operands import Pair
 from torchapprox.products.sketch import PROBES, Numbers, Sketch, ratios, sketched_norms
 
-CLEAR = 4  # a value this many times its uncertainty is taken as it is
-_LONGEST_RUN = 256  # of terms that a product adds to one partial sum
-_FAINTEST = 2.0**-40  # a norm below this may have lost its squares
-_PROBE_STEP = 2.0**-8  # coarse probes keep the sketch of small integers exact
+CLEAR = 4  # a value is trusted once it is this many times its own uncertainty
+_LONGEST_RUN = 256  # the most terms that a matrix product adds into one partial sum
+_FAINTEST = 2.0**-40  # in a norm below this, the squares may have underflowed
+_PROBE_STEP = 2.0**-8  # probes are rounded to this step, so that a sketch of small integers is exact
 
 
 class Errors(NamedTuple):
-    """Relative Frobenius errors. Where a result is not finite, they are NaN and infinity."""
+    """Relative Frobenius errors. If a result is not finite, the estimate is NaN and the bound infinity."""
 
     estimates: Numbers
     bounds: Numbers
 
 
 class _Reading(NamedTuple):
+    """One sketch of the result's error, in one precision. An image is a matrix times the random vectors."""
+
     product_image: Tensor
     error_image: Tensor
-    sizes: Numbers  # the result's norms: a sketch is poor for a product close to rank one
-    floors: Numbers
+    sizes: Numbers  # the result's exact norms, since sketched ones are poor for a product close to rank one
+    floors: Numbers  # bounds on the reading's own rounding error
 
 
 class Check:
+    """Measures results of one product against a sketch of its factors."""
+
     def __init__(self, pair: Pair, seed: int, probes: int = PROBES) -> None:
         self.pair, self.seed = pair, seed
         self.sketch = Sketch(pair, seed, probes)
 
     def errors(self, result: Tensor, goal: Numbers | float | None, measure: bool = True) -> Errors:
-        """Bounds that settle whether `goal` is met. With `measure`, the estimates are to be trusted too."""
+        """Measure the result in rising precision, until it is clear whether its error is within `goal`.
+
+        Without `measure`, this stops as soon as the bounds meet the goal, though the estimates may still be
+        mostly rounding. With it, the estimates are accurate too.
+        """
         bounds = np.full(self.pair.count, math.inf)
         for reading in self._readings(result, None if measure else goal):
             gaps, gap_bounds = sketched_norms(self.pair.apart(reading.error_image))
@@ -66,7 +75,7 @@ class Check:
                 settled |= bounds <= goal
             if settled.all():
                 return Errors(estimates, bounds)
-        # A product that is exactly zero has no size for any floor to be small beside.
+        # If the product and its error are both exactly zero, no relative bound can pass, so report zero.
         return Errors(estimates, np.where((gaps == 0) & (reading.sizes == 0), 0.0, bounds))
 
     def _readings(self, result: Tensor, goal: Numbers | float | None) -> Iterator[_Reading]:
@@ -82,7 +91,10 @@ class Check:
         return norms
 
     def _rounding(self, right_norm: float, inner: Tensor) -> float:
-        """What a sketch can lose, over ‖A‖: a little of any sum, and a run of terms beside a large one."""
+        """A bound on the sketch's own rounding error, divided by ‖A‖.
+
+        It allows for a small share of every sum, and for a run of small terms that vanish beside a large one.
+        """
         longest_row = float(torch.linalg.vector_norm(inner, dim=1).max()) / inner.shape[1] ** 0.5
         reach = 2 * right_norm + min(len(inner), _LONGEST_RUN) / 2 * longest_row
         return torch.finfo(inner.dtype).eps * reach
@@ -97,7 +109,7 @@ class Check:
         image, sizes = sketch.outer - thin_matmul(result, sketch.probes), self._norms(row_norms(result))
         sizes = np.where(np.isfinite(sizes), sizes, 0.0)
         yield _Reading(sketch.outer, image, sizes, np.full(pair.count, floor))
-        if pair.count > 1:  # each matrix's own norm gives a lower floor, for one more pass
+        if pair.count > 1:  # try again with each matrix's own norm, which gives a lower floor
             norms = self._norms(row_norms(pair.a))
             floors = reach * norms
             for index in np.flatnonzero(norms < _FAINTEST):

@@ -1,7 +1,7 @@
-"""What each route costs, in multiply-adds at the speed of the exact product.
+"""The cost of each route (a way to compute the product), in multiply-adds of the exact product.
 
-The costs are counted, not timed, so a seed gives the same route on a busy machine as on an idle one. They
-rest on ratios that differ little between processors, each taken on the side that favours the exact product.
+Costs are counted, not timed, so a seed gives the same route on a busy machine as on an idle one. The
+constants are ratios that differ little between processors, each rounded in favour of the exact product.
 """
 
 from collections.abc import Callable
@@ -15,20 +15,22 @@ from torchapprox.decompositions.base import Cost, Truncation
 from torchapprox.decompositions.low_rank import LowRank
 from torchapprox.products.operands import Attempt
 
-# The multiply-adds that fit in the time to read or write one entry, and to dispatch a route's operations.
+# In multiply-adds: the time to read or write one entry (a sweep), and the fixed overhead of a route's calls.
 _CPU_SWEEP, _CPU_DISPATCH = 12.0, 2e7
 _DEVICE_SWEEP, _DEVICE_DISPATCH = 50.0, 1e10
-# A native kernel's int8 speed over float32's: a little under AVX2's, the narrowest multiplier.
+# How much faster native int8 is than float32. This is a little under the figure for AVX2, the slowest kernel.
 _INT8_SPEED = 2.5
 
 
 class Route(NamedTuple):
     cost: float
-    run: Callable[[], Attempt | None]  # None if a closer look shows that it would miss
+    run: Callable[[], Attempt | None]  # gives None if it finds that it would miss the tolerance
 
 
 @dataclass(unsafe_hash=True)
 class Costs:
+    """The costs of the steps of a product whose `shape` is (rows, inner, columns)."""
+
     shape: tuple[int, int, int]
     device: torch.device
 
@@ -46,15 +48,15 @@ class Costs:
         return cost.arithmetic + cost.sweeps * self.sweep
 
     def probe(self, k: int) -> float:
-        """Finding both factors' bases and the error that they leave."""
+        """Finding a basis of size k for each factor, and the error that they leave."""
         return self._each(Cost(k, 1)) * (2 * self.left + self.right) + self.dispatch
 
     def blocks(self, k: int) -> float:
-        """Forecasting the SVD's error up to that size, from a block of each factor."""
+        """Forecasting the SVD's error up to size k, from a random submatrix of each factor."""
         return 16 * k**3 + 6 * self.dispatch
 
     def survey(self) -> float:
-        """Sampling both factors for every other decomposition's residue."""
+        """Estimating from samples the residue that each other decomposition would leave."""
         return 15 * self.dispatch
 
     def low_rank(self, k: int) -> float:
@@ -68,7 +70,7 @@ class Costs:
         return self.exact / _INT8_SPEED + rounding + residues
 
     def given(self, left: Truncation | None, right: Truncation | None) -> float:
-        """The first-order product by fits that exist. A factor with none keeps no component."""
+        """The first-order product with decompositions that already exist. None stands for a plain factor."""
         cost = self.dispatch
         for fit, other in ((left, self.right), (right, self.left)):
             cost += self._each(fit.product_cost(self.inner, fit.k)) * max(other, self.out) if fit else 0

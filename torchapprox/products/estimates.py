@@ -1,4 +1,4 @@
-"""The paper's ways to tell the error of a first-order product, each with what it assumes.
+"""The paper's estimates of a first-order product's error. Each says what it assumes.
 
 The error is the residue product ΔA·ΔB, and every norm is Frobenius unless it says otherwise. A function named
 `…_error` returns a relative error. The others return the absolute size of ΔA·ΔB.
@@ -39,7 +39,7 @@ __all__ = [
     "svd_bound",
 ]
 
-# mean² / mean square: what is left of ‖A·B‖ / (‖A‖·‖B‖) as n grows. Zero-mean entries leave only 1/√n.
+# As n grows, ‖A·B‖ / (‖A‖·‖B‖) tends to the entries' mean² / mean square. With a mean of zero it is 1/√n.
 _UNSIGNED = {"uniform": 0.75, "lognormal": 1 / math.e}
 _SIGNED = ("normal", "rademacher", "student_t")
 
@@ -48,7 +48,7 @@ Arguments = ParamSpec("Arguments")
 
 
 def _also_as_a_and_b(function: Callable[Arguments, float]) -> Callable[Arguments, float]:
-    """Release 0.1 called the first two arguments so."""
+    """Also accept `left` and `right` under their older keywords, `a` and `b`."""
 
     @functools.wraps(function)
     def renaming(*args: Arguments.args, **kwargs: Arguments.kwargs) -> float:
@@ -74,10 +74,10 @@ def front_constant(entries: str, inner: int) -> float:
 def a_priori_error(
     left: Decomposition, right: Decomposition, entries: str = "normal", residues: str = "normal"
 ) -> float:
-    """Theorem 3.6, from four norms and before any product is taken.
+    """Theorem 3.6: the error from four norms, before any product is computed.
 
-    Assumes that the factors are independent, and that their entries and their residues' follow the named
-    laws.
+    Assumes that the factors are independent. `entries` and `residues` name the distributions of their entries
+    and of their residues' entries, as in `front_constant`.
     """
     pair, *fits = _fits(left, right)
     inner = pair.shape[1]
@@ -124,7 +124,7 @@ def circulant_bound(left: Decomposition, right: Decomposition) -> float:
         transform = torch.fft.ifft(torch.fft.fft(residue, dim=0), dim=1)
         norms.append(frobenius_norm(residue))
         two_norms.append(min(norms[-1], _two_norm_bound(residue), _two_norm_bound(transform)))
-    # Residues of rank one attain the bound, so it must cover their rounding.
+    # Residues of rank one reach the bound exactly, so it is widened by their rounding error.
     rounding = 1 + rounding_bound(pair.shape[1], pair.a.dtype)
     return _restored(pair, rounding * min(two_norms[0] * norms[1], norms[0] * two_norms[1]))
 
@@ -188,7 +188,7 @@ def error_curve(a: Tensor, b: Tensor, method: str | tuple[str, str], limit: int,
     pair = _pair(a, b)
     left = TRUNCATIONS[methods[0]].residue_shares(pair.a, limit, Options("left", seed))
     right = TRUNCATIONS[methods[1]].residue_shares(pair.b, limit, Options("right", seed))
-    # The norm of a product close to rank one takes many probes.
+    # Many probes, because few would give a poor norm for a product that is close to rank one.
     size = _sketch(pair, 8 * PROBES, seed).product_norm
     return (left * right).sqrt() * ratio(pair.norms / pair.shape[1] ** 0.5, size)
 
@@ -238,7 +238,7 @@ def _restored(pair: Pair, norm: float) -> float:
 
 
 def _cycles(square: Tensor) -> Tensor:
-    """The paper reads a cycle column by column."""
+    """The square's cycles, each read column by column as in the paper."""
     return read_cycles(square.T, torch.arange(len(square), device=square.device))
 
 

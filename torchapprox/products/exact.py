@@ -1,4 +1,4 @@
-"""The exact product, checked like any other, and taken again in more precision if that meets `tol`."""
+"""The exact product, checked like any other, and computed again in higher precision if it misses `tol`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from torchapprox.products.operands import Pair
 from torchapprox.products.outcome import ProductOutcome
 from torchapprox.products.sketch import Numbers, ratios
 
-Product = Callable[[Pair], Tensor]  # in the caller's units, and not yet rounded to the operands' dtype
+Product = Callable[[Pair], Tensor]  # at the operands' original scale, and not yet rounded to their dtype
 
 
 def _in_double_precision(pair: Pair) -> Tensor:
@@ -36,11 +36,13 @@ def exact_product(check: Check, tol: float, measure: bool) -> ProductOutcome:
 def _first_good_enough(
     check: Check, tol: float, measure: bool, products: Sequence[Product]
 ) -> ProductOutcome:
+    """Compute the first of `products`, and pass the matrices that it does not settle on to the next."""
     pair = check.pair
     wide = products[0](pair)
     result = wide.to(pair.dtype).to(pair.a.device)
     rounding = _rounding_errors(pair, wide, result)
-    # Where the last rounding alone misses tol, it is enough to show that nothing else adds much to it.
+    # If rounding to the result's dtype alone misses tol, more precision cannot help. It is then enough to
+    # show that the product's own error is small beside that rounding.
     goal = np.where(
         rounding < tol, tol - rounding, np.minimum(rounding - tol, np.minimum(rounding, 1) / CLEAR)
     )

@@ -1,4 +1,4 @@
-"""Products of two truncations: A·B = Ã·B + ΔA·B̃ + ΔA·ΔB, with the last term dropped."""
+"""Products of two decomposed factors. The first order is A·B = Ã·B + ΔA·B̃ + ΔA·ΔB without the last term."""
 
 import torch
 from torch import Tensor
@@ -50,7 +50,7 @@ def first_order(left: Truncation, right: Truncation) -> Tensor:
 
 
 def _first_order_in_fourier_basis(left: SparseFourier, right: SparseFourier) -> Tensor:
-    """Both fits already hold their factor's transform, so no further one is taken."""
+    """The first-order product straight from the two fits' Fourier coordinates, with no further transform."""
     out = new_matrix(left.shape[0], right.shape[1], left.coordinates).zero_()
     left.kept.add_product(out, right.coordinates.T)
     for rows in row_blocks(left.coordinates):

@@ -21,7 +21,7 @@ from torchapprox.products.sketch import PROBES, residue_image, sketched_norm
 
 @dataclass(frozen=True)
 class Recipe:
-    """Everything about a product but its size."""
+    """How to compute a product, apart from its size: each factor's method, and `matmul`'s other keywords."""
 
     methods: tuple[str, str]
     order: int = 1
@@ -30,7 +30,7 @@ class Recipe:
 
 
 def _fits(matrix: Tensor, memo: Memo, method: str, k: int, options: Options) -> Sequence[Truncation]:
-    """The one fit, or each orientation that the options leave open."""
+    """The factor's fit, in a list. For "sfft" there may be two to choose from: by rows and by columns."""
 
     def make() -> Sequence[Truncation]:
         truncation = choose_truncation(method, matrix, k, options)
@@ -51,7 +51,7 @@ def _fit_right(
     fits = _fits(matrix, memo, method, k, Options("right", seed))
     if len(fits) == 1:
         return fits[0]
-    # The orientation with the smaller residue can have much the larger error, so the error is sketched.
+    # Choose between rows and columns by the product's error: the smaller residue can give a much larger one.
     probes = gaussian(matrix.shape[1], PROBES, matrix, seed, "orientation")
 
     def error(right: Truncation) -> float:
@@ -79,7 +79,7 @@ def fixed_size_product(pair: Pair, recipe: Recipe, k: int, seed: int) -> Attempt
     for _ in range(recipe.refine):
         term = first_order(left, right)
         total = term if total is None else total.add_(term)
-        seed = derive_seed(seed, "refinement")  # a residue is orthogonal to the sketch that left it
+        seed = derive_seed(seed, "refinement")  # the old random vectors would find nothing in the residue
         left = _fit_left(left.residue(), Memo(), recipe.methods[0], k, seed)
         right = _fit_right(right.residue(), Memo(), recipe.methods[1], k, seed, left)
     memos = (None, None) if recipe.refine else pair.memos

@@ -1,4 +1,4 @@
-"""The routes that an operand's own decomposition offers, with no further fit."""
+"""The routes that use a decomposition that the caller supplied, with no further fit."""
 
 from functools import cache
 
@@ -11,7 +11,7 @@ from torchapprox.products.first_order import first_order
 from torchapprox.products.operands import Attempt, ProductInfo
 from torchapprox.products.sketch import Sketch, ratio, sketched_norm
 
-_BENEFIT_OF_DOUBT = 2  # how far above tol a guess from norms may lie and still be put to the sketch
+_BENEFIT_OF_DOUBT = 2  # a route is dropped without a sketch if a guess from norms is this many times tol
 
 
 def given_routes(sketch: Sketch, costs: Costs, tol: float) -> list[Route]:

@@ -1,4 +1,4 @@
-"""Products in int8, of whole factors or of their residues. What is rounded for an operand can be kept."""
+"""Products in int8, of whole factors or of their residues. A reused operand's int8 codes are cached."""
 
 from collections.abc import Callable
 
@@ -42,7 +42,10 @@ def _product(
     dtype: torch.dtype,
     addend: tuple[Tensor, Tensor] | None = None,
 ) -> Tensor:
-    """`fits` say whose residues the factors are. Factors are formed only if they have to be rounded."""
+    """The int8 product of `a()` and `b()`, which are called only if their codes are not cached.
+
+    `fits` are the decompositions whose residues they are, and serve as the cache's keys.
+    """
     left_key, right_key = ((fit, seed, ops.kernel_name()) for fit in fits)
     left = (
         memos[0].keep("int8 rows", left_key, lambda: rounded_left(_real_left(a()), seed))
@@ -61,7 +64,7 @@ def _real_left(a: Tensor) -> Tensor:
 
 
 def _real_right(b: Tensor) -> Tensor:
-    """Re a multiplies b, and Im a multiplies i·b."""
+    """A complex `b` as a real matrix to go with `_real_left`: Re a multiplies b, and Im a multiplies i·b."""
     if b.is_complex():
         b = torch.view_as_real(torch.stack([b, 1j * b], dim=1)).reshape(2 * len(b), -1)
     return b.float()

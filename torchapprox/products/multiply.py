@@ -1,4 +1,4 @@
-"""`matmul`: torch's rules for shapes and gradients around one approximate product of two matrices."""
+"""`matmul`: checks the arguments, and gives the approximate product torch's shapes and gradients."""
 
 from __future__ import annotations
 
@@ -117,7 +117,7 @@ def matmul(
         size = max(given.k for given in parts if given)
     recipe = make_recipe(method, order, residue, refine, parts)
     if size is None and method in (None, AUTO) and replace(recipe, methods=FREE.methods) == FREE:
-        recipe = FREE  # a decomposition is then one more route, and binds nothing
+        recipe = FREE  # a decomposed operand then offers one more route, and does not fix the method
     request = Request(recipe, size, tol, residue != "drop", return_info, seed)
 
     row_vector, column_vector = left.dim() == 1, right.dim() == 1
@@ -145,12 +145,15 @@ def _shortfall(outcome: ProductOutcome, tol: float) -> str:
 
 
 class _ExactGradient(torch.autograd.Function):
-    """The approximation's own gradient would pass through sorting, rounding and a QR of any rank."""
+    """Gives the approximate product the exact product's gradient.
+
+    Its own gradient would pass through sorting, rounding and the QR of a matrix that may be rank-deficient.
+    """
 
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, compute: Callable[[], Tensor]) -> Tensor:
         ctx.save_for_backward(a, b)
-        return compute().detach()  # autograd would forbid writing to a view
+        return compute().detach()  # so that callers may change it in place
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None]:

@@ -48,7 +48,7 @@ Attempt = tuple[Tensor, ProductInfo]  # a product of the scaled factors, not yet
 
 
 def check_operands(left: Tensor | Decomposition, right: Tensor | Decomposition) -> tuple[Tensor, Tensor]:
-    """Both operands as tensors, which torch could multiply."""
+    """Both operands as tensors. Raises unless torch could multiply them."""
     a, b = (factor._source if isinstance(factor, Decomposition) else factor for factor in (left, right))
     check_factors(a, b)
     return a, b
@@ -72,9 +72,11 @@ class Operand:
 
 
 class Pair:
-    """Products are computed on the scaled factors `a` and `b`, then restored to the caller's units.
+    """The two factors of one product.
 
-    The left factor may be a stack: `count` matrices, one above the other, each with an error of its own.
+    `a` and `b` are the factors scaled by powers of two. Products are computed on those, and `restored` scales
+    them back. The left factor may be a stack: `count` matrices, one above the other, whose errors are
+    measured separately.
     """
 
     def __init__(self, left: Operand, right: Operand, count: int = 1) -> None:
@@ -88,16 +90,16 @@ class Pair:
         self.exponent = left.factor.exponent + right.factor.exponent
 
     def apart(self, stack: Tensor) -> Tensor:
-        """Anything with the left factor's rows, as a batch."""
+        """Split a tensor that has the left factor's rows into a batch of `count` matrices."""
         return stack.unflatten(0, (self.count, -1))
 
     def part(self, chosen: np.ndarray) -> Pair:
-        """The product of the matrices that a mask chooses from the stack."""
+        """The pair with only those matrices of the stack that the mask `chosen` selects."""
         matrices = self.apart(self.left.source)[torch.from_numpy(chosen).to(self.a.device)]
         return Pair(Operand(matrices.flatten(0, 1)), self.right, len(matrices))
 
     def without_fits(self, below: float) -> Pair:
-        """The same product, as if operands with fewer components than that had not come decomposed."""
+        """The same pair, ignoring any supplied decomposition with fewer than `below` components."""
         left, right = copy.copy(self.left), copy.copy(self.right)
         for operand in (left, right):
             if operand.fit and operand.fit.k < below:
@@ -105,15 +107,15 @@ class Pair:
         return Pair(left, right, self.count)
 
     def restored(self, product: Tensor) -> Tensor:
-        """A product of the scaled factors as the caller gets it. Overwrites its argument."""
+        """A product of the scaled factors, at the operands' own scale and dtype. Overwrites its argument."""
         return times_power_of_two(product, self.exponent).to(self.dtype)
 
     def rescaled(self, result: Tensor) -> Tensor:
-        """A result in the scaled factors' units, with whatever `restored` lost still lost."""
+        """Undo the scaling of `restored`. Its rounding stays, so that the check sees it."""
         return times_power_of_two(result.to(self.a.dtype, copy=bool(self.exponent)), -self.exponent)
 
     def unrounded(self) -> Tensor:
-        """The exact product in the caller's units, and on the CPU in at least single precision."""
+        """The exact product at the operands' own scale. On the CPU it is in at least single precision."""
         if not self.a.is_cpu:
             return self.left.source @ self.right.source
         # Many processors have no quick 16-bit product.

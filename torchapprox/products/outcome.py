@@ -1,4 +1,4 @@
-"""A result, with what is known about each of its matrices."""
+"""A product's result, with the error and the route of each of its matrices."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ Mask = NDArray[np.bool_]
 class ProductOutcome:
     result: Tensor  # contiguous, with the matrices one after another
     estimates: NDArray[np.float64]  # NaN where a result is not finite, or was not measured
-    met: Mask  # false only where a tolerance was due and is not known to hold
+    met: Mask  # false only where a tolerance was asked for, and is not known to be met
     infos: list[ProductInfo]
 
     @classmethod
@@ -32,7 +32,7 @@ class ProductOutcome:
         return outcome if met is None else replace(outcome, met=met)
 
     def amend(self, indices: NDArray[np.intp], other: ProductOutcome) -> None:
-        """Take the other's matrices in place of those at the indices."""
+        """Replace the matrices at `indices` with those of `other`, in place."""
         matrices = self.result.view(len(self.met), -1)
         matrices[torch.from_numpy(indices).to(matrices.device)] = other.result.view(len(indices), -1)
         self.estimates[indices], self.met[indices] = other.estimates, other.met
@@ -40,12 +40,14 @@ class ProductOutcome:
             self.infos[index] = info
 
     def amended(self, chosen: Mask, other: ProductOutcome) -> ProductOutcome:
+        """`amend` by a mask. Returns the outcome to use from then on."""
         if chosen.all():
             return other
         self.amend(np.flatnonzero(chosen), other)
         return self
 
     def worst(self) -> ProductInfo:
+        """The info of the matrix with the largest estimated error."""
         if not self.infos:
             return ProductInfo(EXACT, EXACT, 0, 0.0)
         index = int(np.argmax(self.estimates))  # NaN counts as the largest

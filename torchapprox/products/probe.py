@@ -1,4 +1,7 @@
-"""Predict the SVD product's error at every size up to `k`, from three thin products."""
+"""The probe: a trial SVD of size `k`, which predicts the product's error at every size up to `k`.
+
+It costs three thin products. Its bases are nested: the first j vectors of one are the basis of size j.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +20,15 @@ from torchapprox.ops.matrix.thin import thin_matmul
 from torchapprox.products.operands import Operand
 from torchapprox.products.sketch import Sketch, ratio
 
-FIRST_PROBE = 16  # a thinner product is bound by memory, and no quicker
-_AGREEMENT = 0.6
-_WITNESSES = 4  # the fewest later directions from which to judge what a basis misses
+FIRST_PROBE = 16  # the first probe's size; a smaller one is limited by memory bandwidth, and no quicker
+_AGREEMENT = 0.6  # a submatrix is typical if it leaves at least this share of the residue that the whole does
+_WITNESSES = 4  # the fewest sampled columns outside a basis from which to estimate what it misses
 
 
 def _missed_energies(coordinates: Tensor) -> Tensor:
-    """For j = 0 … k: the mean energy that the first j basis vectors miss of the later columns.
+    """For j = 0 … k: the mean squared norm of the part of a later column outside the first j basis vectors.
 
-    `coordinates` are the columns' in their own nested basis.
+    `coordinates` holds the sampled columns in their own orthonormal basis, which is the R of their QR.
     """
     k = coordinates.shape[1]
     missed = power(coordinates).sum(1).cpu().double().flip(0).cumsum(0).flip(0)
@@ -34,7 +37,7 @@ def _missed_energies(coordinates: Tensor) -> Tensor:
 
 
 class _Range:
-    """Nested bases of a factor's columns, and the share of its energy that each leaves."""
+    """A nested basis of a factor's column space, and the share of its energy that each size leaves out."""
 
     def __init__(self, matrix: Tensor, basis: Tensor, shares: Tensor, seed: int) -> None:
         self.matrix, self.basis, self.shares, self.seed = matrix, basis, shares, seed
@@ -59,23 +62,26 @@ class _Range:
 
     @cached_property
     def sharpened(self) -> _Range:
-        """After one power iteration."""
+        """The same range after one power iteration."""
         return _Range(
             self.matrix, orthonormal(sharpen_range(self.matrix, self.basis, 1)), self.shares, self.seed
         )
 
     def forecast(self, k: int) -> Tensor:
-        """The residue's energy up to a larger size, in some unit, from a random block of 2k × k entries."""
+        """The residue's energy at each size up to a larger `k`, estimated from a random 2k × k submatrix.
+
+        Only the ratios between the values mean anything.
+        """
         rows = sample_indices(len(self.matrix), 2 * k, self.seed, self.matrix.device)
         columns = torch.randperm(self.matrix.shape[1], generator=generator(self.seed, "block"), device="cpu")[
             :k
         ]
         block = self.matrix[rows[:, None], columns.to(rows.device)]
-        # j vectors fit j of the block's few rows by chance.
+        # Any j vectors span j of the block's few dimensions, so divide by the number that are left.
         energies = _missed_energies(torch.linalg.qr(block, mode="r").R) / (
             len(rows) - torch.arange(k + 1, device="cpu")
         )
-        # A block that starts to fall faster than the whole has caught few of its heavy rows or columns.
+        # Ignore a block whose residue falls faster than the whole's: it missed the heavy rows or columns.
         known = len(self.shares) - 1 - _WITNESSES
         typical = energies[known] >= _AGREEMENT * self.shares[known] * energies[0]
         return energies if typical else torch.ones_like(energies)
@@ -88,6 +94,8 @@ class _Range:
 
 
 class LowRankProbe:
+    """Bases of size `k` for both factors, and the first-order error that each smaller size would give."""
+
     def __init__(self, sketch: Sketch, k: int, seed: int) -> None:
         """With k = 0 it reads neither factor."""
         self.k, self._sketch = k, sketch
@@ -101,11 +109,11 @@ class LowRankProbe:
         self._errors: dict[tuple[int, int], float] = {}
 
     def sharpen(self) -> None:
-        """One power iteration on B's basis.
+        """Run one power iteration on B's basis.
 
-        A sketched basis lets a little of each large direction into the residue. The two factors' leaks
-        multiply into an error of rank one, on which the sketch needs its widest margin. Stopping one leak
-        removes it.
+        A sketched basis leaves a little of each large direction in the residue. The product of the two
+        factors' leftovers is an error of rank one, for which the check needs its widest margin. Removing one
+        factor's leftover removes that error.
         """
         self.right = self.right.sharpened
         self._cross()
@@ -123,18 +131,18 @@ class LowRankProbe:
     def concentration(self) -> float:
         """The share of the factors' energy that lies in their first few directions."""
         shares = (float(side.shares[min(_WITNESSES, self.k)]) for side in (self.left, self.right))
-        return sum(1 - share for share in shares if share < 0.9) / 2  # a smaller fall may be chance
+        return sum(1 - share for share in shares if share < 0.9) / 2  # under a tenth may be chance
 
     def residue_size(self, k: int) -> float:
         """‖ΔA‖·‖ΔB‖ / (√n·‖A·B‖), which sets the int8 residue product's error."""
         return self._sketch.independent_error * float(self.left.shares[k] * self.right.shares[k]) ** 0.5
 
     def size_to_reach(self, error: float) -> float:
-        """The size that would reach that error if each doubling gained as much as the probe's last."""
+        """The size that would reach `error`, if every doubling gained as much as the probe's last did."""
         last, judged = self.error(self.k), max(self.k - _WITNESSES, 0)
         if last <= error:
             return self.k
-        # The error's bound also falls as its margin narrows, which the residues' size does not.
+        # The bound overstates the gain, since its margin narrows too. So the residues' size must agree.
         gain = min(
             ratio(self.error(self.k // 2), last),
             ratio(self.residue_size(judged // 2), self.residue_size(judged)),
@@ -144,10 +152,10 @@ class LowRankProbe:
         return float(self.k * 2 ** min(math.log(last / error, gain), 64))
 
     def size_by_blocks(self, error: float, limit: int) -> int | None:
-        """The size up to `limit` that a block of each factor says would reach that error.
+        """The size up to `limit` that would reach `error`, going by a random submatrix of each factor.
 
-        This sees the cliff of a matrix of exactly low rank, but is blind to one whose weight lies in a few
-        entries.
+        This finds the sudden drop in the spectrum of a matrix of exactly low rank. It fails on a matrix whose
+        weight lies in a few entries.
         """
         energies = self.left.forecast(limit) * self.right.forecast(limit)
         errors = self.error(self.k) * (energies / energies[self.k]).sqrt()

@@ -1,4 +1,4 @@
-"""Turn `matmul`'s keywords into one checked request, and answer it for a pair of matrices."""
+"""Turn `matmul`'s keywords into one validated request, and compute it for a pair of matrices."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from torchapprox.products.outcome import ProductOutcome
 from torchapprox.products.tolerance import product_to_tolerance
 
 DEFAULT_TOLERANCE = 0.01
-FREE = Recipe((AUTO, AUTO))
+FREE = Recipe((AUTO, AUTO))  # the recipe that leaves every choice open
 
 
 def make_recipe(
@@ -28,7 +28,7 @@ def make_recipe(
     refine: int,
     parts: tuple[Decomposition | None, Decomposition | None],
 ) -> Recipe:
-    """`parts` are the operands that came decomposed. Where no method is named, they lend theirs."""
+    """Validate the keywords. `parts` are the decomposed operands, whose method is used if none is named."""
     check_choice("order", order, [0, 1])
     check_choice("residue", residue, ["drop", "int8", None])
     check_integer("refine", refine, least=0)
@@ -57,6 +57,8 @@ def make_recipe(
 
 @dataclass(frozen=True)
 class Request:
+    """What the caller asked of `matmul`: a recipe, and either a size `k` or a tolerance."""
+
     recipe: Recipe
     k: int | None
     tol: float | None
@@ -77,15 +79,15 @@ class Request:
 
     @property
     def is_free(self) -> bool:
-        """Whether any route will do."""
+        """Whether the caller left both the size and the route for us to choose."""
         return self.k is None and self.recipe == FREE
 
     def transposed(self) -> Request:
-        """The same request of Bᵀ·Aᵀ."""
+        """The same request for the product Bᵀ·Aᵀ."""
         return replace(self, recipe=replace(self.recipe, methods=self.recipe.methods[::-1]))
 
     def answer(self, pair: Pair) -> ProductOutcome:
-        """For factors that are not empty."""
+        """Compute the product. The factors must not be empty."""
         if not pair.finite:
             return self._with_broken_factors(pair)
         if self.k is None:
@@ -101,7 +103,11 @@ class Request:
         return ProductOutcome.of(result, info, estimates)
 
     def _with_broken_factors(self, pair: Pair) -> ProductOutcome:
-        """Only the exact product puts NaN and infinity in the right places. They spoil no other matrix."""
+        """The product of factors that hold NaN or infinity.
+
+        Only the exact product puts those in the right places. The finite matrices of a stack are computed as
+        usual.
+        """
         outcome = ProductOutcome.exact(pair.unrounded().to(pair.dtype), np.full(pair.count, math.nan))
         finite = pair.apart(pair.left.source).isfinite().all((1, 2)).cpu().numpy()
         if pair.right.factor.finite and finite.any():

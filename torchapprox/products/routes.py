@@ -1,4 +1,8 @@
-"""Find the ways to compute a product that should meet a tolerance for less than the exact one costs."""
+"""Find the routes (ways to compute a product) that should meet a tolerance, and cost less than the exact one.
+
+A probe is a small trial SVD of both factors. A survey estimates, from a few rows, the residue that each of
+the other decompositions would leave.
+"""
 
 import bisect
 import itertools
@@ -19,16 +23,17 @@ from torchapprox.products.operands import INT8, Attempt, ProductInfo
 from torchapprox.products.probe import FIRST_PROBE, LowRankProbe
 from torchapprox.products.sketch import WORST_SHORTFALL, Sketch, expected_margin
 
-_INT8_ERROR = 0.015  # of a product of independent factors, relative to that product
-# Shares of the exact product's cost: the most a route may take, and the most that may go on probes while
-# the exact product is the only sure route, or once the int8 one is known to work.
-_WORTHWHILE, _PROBES_BEFORE_EXACT, _PROBES_BEFORE_INT8 = 0.8, 0.09, 0.2
-# The share of the tolerance that a prediction aims at, where there is a choice.
-_AIM = 0.7
-_LOOK_SHARE = 0.1  # of the best known route's cost, for a forecast that might find a better one
+_INT8_ERROR = 0.015  # the relative error of an int8 product of independent factors
+# The next three are shares of the exact product's cost.
+_WORTHWHILE = 0.8  # the most that a route may cost
+_PROBES_BEFORE_EXACT = 0.09  # the most to spend on probes while only the exact product is sure to work
+_PROBES_BEFORE_INT8 = 0.2  # the same, once the int8 route is known to work
+_AIM = 0.7  # sizes are chosen for this share of the tolerance where possible, to leave room for error
+_LOOK_SHARE = 0.1  # the most that a forecast from submatrices may cost, as a share of the best known route
 _LEAST_GROWTH = 2  # a probe that is not this much larger than the last tells little more
-_SURVEY_SAMPLE, _SURVEY_SHARE = 8, 0.09  # rows of each factor, and the most of the exact product's cost
-_CHANCE = 1.1  # how far a sketched norm may stray
+_SURVEY_SAMPLE = 8  # rows of each factor
+_SURVEY_SHARE = 0.09  # the most that a survey may cost, as a share of the exact product
+_CHANCE = 1.1  # the factor by which a sketched norm may be off
 
 
 def growing_sizes(first: int, last: int, factor: float) -> Iterator[int]:
@@ -44,7 +49,7 @@ def _largest(cost: Callable[[int], float], budget: float, most: int) -> int:
 
 
 def may_gain(shape: tuple[int, int, int], device: torch.device) -> bool:
-    """Whether the product is large enough to repay a probe."""
+    """Whether the product is large enough for a probe to pay for itself."""
     costs = Costs(shape, device)
     return min(shape) >= FIRST_PROBE and _least_probed(costs) <= _WORTHWHILE * costs.exact
 
@@ -55,7 +60,7 @@ def _least_probed(costs: Costs) -> float:
 
 @lru_cache(maxsize=16)
 def _priced_pairs(costs: Costs, sizes: tuple[int, ...]) -> list[tuple[float, str, str, int]]:
-    """Every pair of methods but the probe's own, at each size, cheapest first."""
+    """Every pair of methods at each size, cheapest first. SVD with SVD is left to the probe."""
     return sorted(
         (costs.first_order(TRUNCATIONS[left], TRUNCATIONS[right], k), left, right, k)
         for left, right, k in itertools.product(TRUNCATIONS, TRUNCATIONS, sizes)
@@ -64,13 +69,15 @@ def _priced_pairs(costs: Costs, sizes: tuple[int, ...]) -> list[tuple[float, str
 
 
 class Planner:
+    """Proposes routes for one product. It spends on probes only what a better route could save."""
+
     def __init__(self, sketch: Sketch, tol: float, allow_int8: bool, seed: int) -> None:
         self.pair, self.sketch, self.tol, self.seed = sketch.pair, sketch, tol, seed
         self.costs = Costs(self.pair.shape, self.pair.a.device)
         self.allow_int8 = allow_int8 and self.costs.has_int8
         self.first_size = component_count(1, self.pair.shape[1])
         self.ceiling = _WORTHWHILE * self.costs.exact
-        # The check's margin on an error like a product of Gaussian matrices, which has this effective rank.
+        # The margin that the check will add, if the error resembles a product of Gaussian matrices.
         rows, inner, columns = self.pair.shape
         self.margin = expected_margin(1 / (self.pair.count / rows + 1 / inner + 1 / columns))
 
@@ -104,7 +111,7 @@ class Planner:
 
     def _probe_at(self, k: int) -> LowRankProbe:
         probe = LowRankProbe(self.sketch, k, self.seed)
-        # Sharpening mostly narrows the margin, and that of a stack's short matrices stays wide.
+        # Sharpening helps mainly by narrowing the check's margin, so it can gain this much at most.
         gain = max(1.0, WORST_SHORTFALL**0.5 / self.margin)
         if probe.concentration() and _AIM * self.tol < probe.error(k) <= gain * self.tol:
             probe.sharpen()
@@ -123,14 +130,16 @@ class Planner:
         return probe
 
     def _has_no_large_directions(self) -> bool:
-        """Whether the product's rank is over twice that of any SVD that would pay."""
+        """Whether the product's effective rank is over twice the size of any SVD worth its cost."""
         costs = self.costs
         limit = _largest(lambda k: costs.probe(k) + costs.low_rank(k), self.ceiling, min(self.pair.shape))
-        # A large direction of one factor that the other cancels shows in the norms alone.
+        # One factor may have a large direction that the other cancels. The product's rank does not show it,
+        # but the product is then smaller than the factors' norms predict.
         hidden = self.sketch.independent_error > _CHANCE
         return not hidden and self.sketch.effective_rank() > _CHANCE**2 * 2 * max(limit, FIRST_PROBE)
 
     def _larger_probe(self, probe: LowRankProbe, spent: float) -> int | None:
+        """The size of the next probe, or None if a larger one is unlikely to pay."""
         costs, int8 = self.costs, self._int8(probe)
         rival = int8.cost if int8 else self.ceiling
         limit = _largest(lambda k: costs.probe(k) + costs.low_rank(k), rival, min(self.pair.shape) // 2)
@@ -148,6 +157,7 @@ class Planner:
         return growing_sizes(self.first_size, probe.k, 1.3)
 
     def _low_rank(self, probe: LowRankProbe) -> Route | None:
+        """The smallest first-order SVD product within the probe that meets the tolerance, if any does."""
         if not probe.error(probe.k) <= self.tol:
             return None
         k = next((k for k in self._sizes(probe) if probe.error(k) <= _AIM * self.tol), probe.k)
@@ -160,9 +170,10 @@ class Planner:
         return Route(cost, lambda: (first_order(probe.left.fit(left), probe.right.fit(right)), info))
 
     def _int8(self, probe: LowRankProbe) -> Route | None:
+        """The int8 product, with as few components taken out first as the tolerance allows."""
         error = _INT8_ERROR * self.margin
-        # Large directions that stay in gather the other factor's rounding error, which then needs the full
-        # margin.
+        # If large directions are not taken out, they concentrate the other factor's rounding error into a
+        # few directions. The check needs its widest margin for such an error.
         gathered = (1 + (WORST_SHORTFALL / self.margin**2 - 1) * probe.concentration()) ** 0.5
         k = 0
         if gathered * error * probe.residue_size(0) > self.tol:

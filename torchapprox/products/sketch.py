@@ -1,4 +1,7 @@
-"""Measure a matrix on a few random vectors G: ‖E‖ ≈ ‖E·G‖ / √l."""
+"""Estimate a matrix's norm from its product with l random vectors G, the probes: ‖E‖ ≈ ‖E·G‖ / √l.
+
+E·G is called the image of E.
+"""
 
 import math
 from typing import NamedTuple
@@ -31,11 +34,11 @@ class Measured(NamedTuple):
 
 
 def sketched_norms(images: Tensor) -> tuple[Numbers, Numbers]:
-    """The estimate and the bound of each ‖E‖, from a batch of E·G.
+    """An estimate and an upper bound of each ‖E‖, from a batch of images E·G.
 
-    Error that is spread over many directions is measured closely. Error in one direction can be nearly
-    missed, and shows as one eigenvalue of the image's Gram matrix standing above the rest: that excess gets
-    the full margin.
+    An error that is spread over many directions is estimated closely. An error in one direction can be nearly
+    missed. It shows as one eigenvalue of the image's Gram matrix that stands above the rest, so the bound
+    gives that excess the full margin.
     """
     images, (rows, probes) = in_double(images), images.shape[1:]
     grams = images.mH @ images if rows >= probes else images @ images.mH
@@ -51,7 +54,7 @@ def sketched_norm(image: Tensor) -> Measured:
 
 
 def expected_margin(rank: float) -> float:
-    """A bound over its estimate, for error that is spread evenly over so many directions."""
+    """The ratio of the bound to the estimate, for an error that is spread evenly over `rank` directions."""
     excess = 4 * (PROBES / rank) ** 0.5 + PROBES / rank
     return float(1 + (WORST_SHORTFALL - 1) * min(excess / PROBES, 1)) ** 0.5
 
@@ -73,7 +76,10 @@ def residue_image(left: Truncation, right: Truncation, probes: Tensor) -> Tensor
 
 
 class Sketch:
-    """The scaled factors' product, applied to random vectors that no approximation was built from."""
+    """The image of the scaled factors' product: `inner` is B·G, and `outer` is A·(B·G).
+
+    No approximation is built from these probes, so they can judge any of them fairly.
+    """
 
     def __init__(self, pair: Pair, seed: int, probes: int = PROBES) -> None:
         def through_right() -> tuple[Tensor, Tensor]:
@@ -89,7 +95,10 @@ class Sketch:
         self.independent_error = ratio(pair.norms / pair.shape[1] ** 0.5, self.product_norm)
 
     def forecast(self, image: Tensor) -> float:
-        """The bound that the check should give for an error with this image. A stack may have a few worse."""
+        """The relative bound that the check should give for an error with this image.
+
+        For a stack it is the 90th percentile of a sample, so a few matrices may do worse.
+        """
         bounds = sketched_norms(self._sample(image))[1]
         return float(np.sort(ratios(bounds, self._sampled_norms))[len(bounds) * 9 // 10])
 

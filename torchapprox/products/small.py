@@ -1,4 +1,7 @@
-"""Products too small to gain, a whole batch in one call of torch, with their rounding bounded from norms."""
+"""Products too small to gain from approximation.
+
+The whole batch is multiplied exactly in one call of torch, and its rounding error is bounded from norms.
+"""
 
 import math
 
@@ -11,10 +14,10 @@ from torchapprox.products.check import CLEAR
 from torchapprox.products.outcome import Mask, ProductOutcome
 from torchapprox.products.sketch import ratios
 
-_MOST_ENTRIES = 3 * 128 * 128  # in the factors and the result. Past this, a sketch is the cheaper measure
+_MOST_ENTRIES = 3 * 128 * 128  # of both factors and the result; above this, a sketch is the cheaper check
 _ENTRIES_AT_ONCE = 1 << 20
 _NORM_ROUNDING = 1.05
-_DOUBLE_RANGE = 1e140  # within which squares neither vanish nor overflow
+_DOUBLE_RANGE = 1e140  # norms between this and its inverse can be squared in double precision
 
 
 def _entries(shape: tuple[int, int, int]) -> int:
@@ -27,7 +30,7 @@ def is_tiny(shape: tuple[int, int, int]) -> bool:
 
 
 def norms_may_suffice(inner: int, dtype: torch.dtype, tol: float) -> bool:
-    """Whether the bound would pass on Gaussian factors, with room to spare."""
+    """Whether the bound from norms would meet `tol` on Gaussian factors, with room to spare."""
     return 3 * _rounding_bound(inner, dtype) * inner**0.5 <= tol
 
 
@@ -42,14 +45,17 @@ def _rounds_its_operands(tensor: Tensor) -> bool:
 
 
 def small_products(a: Tensor, b: Tensor, tol: float, measure: bool) -> tuple[ProductOutcome, Mask]:
-    """`a @ b`, and which of its matrices are still in doubt. `measure` needs tiny matrices."""
+    """`a @ b`, and a mask of the matrices that are not yet known to meet `tol`.
+
+    Errors are measured only for tiny matrices (see `is_tiny`).
+    """
     dtype, shape = a.dtype, (a.shape[-2], a.shape[-1], b.shape[-1])
     working = torch.promote_types(dtype, torch.float32)
     left, right = a.to(working), b.to(working)
     wide = left @ right
     result = wide.to(dtype)
 
-    faintest = torch.finfo(working).tiny ** 0.4  # covers any squares that vanished
+    faintest = torch.finfo(working).tiny ** 0.4  # a floor on norms, in case their squares underflowed
     slack = matrix_norms(left).clamp_min_(faintest) * matrix_norms(right).clamp_min_(faintest)
     slack *= math.inf if _rounds_its_operands(wide) else _rounding_bound(shape[1], dtype)
     if dtype != working:
@@ -76,7 +82,7 @@ def _pick(matrices: Tensor, batch: torch.Size, indices: np.ndarray) -> Tensor:
 
 
 def _measured(a: Tensor, b: Tensor, results: Tensor, tol: float) -> tuple[ProductOutcome, Mask]:
-    """Compare the results with far more accurate ones, which replace those that miss."""
+    """Measure the results against far more accurate products, and replace those that miss `tol`."""
     high, low, slack_tensor = accurate_product(in_double(a), in_double(b))
     slack, sizes = slack_tensor.numpy(), matrix_norms(high + low).numpy()
 

@@ -1,4 +1,4 @@
-"""A product that meets a tolerance: the first result, of several routes, that the check passes."""
+"""A product to a tolerance: try routes in turn, and return the first result that passes the check."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -14,13 +14,13 @@ from torchapprox.products.operands import Attempt, Pair
 from torchapprox.products.outcome import ProductOutcome
 from torchapprox.products.routes import Planner, growing_sizes
 
-_MOST_REDONE = 0.25  # of a stack's matrices, which are then multiplied exactly
+_MOST_REDONE = 0.25  # the share of a stack's matrices that may miss tol; they are then multiplied exactly
 
 
 def product_to_tolerance(
     pair: Pair, tol: float, recipe: Recipe | None, allow_int8: bool, seed: int, measure: bool
 ) -> ProductOutcome:
-    """The result in the caller's units. With a recipe, only the size is chosen."""
+    """The product at the operands' own scale. A `recipe` fixes everything but the size."""
     check = Check(pair, seed)
     reachable = pair.norms and tol > torch.finfo(pair.dtype).eps / 8
     for product, info in _attempts(check, tol, recipe, allow_int8) if reachable else ():
@@ -47,7 +47,7 @@ def _attempts(check: Check, tol: float, recipe: Recipe | None, allow_int8: bool)
 
 
 def _growing_products(pair: Pair, recipe: Recipe, seed: int) -> Iterator[Attempt]:
-    """An operand that came decomposed is used as it is until the size passes its own."""
+    """The recipe's product at doubling sizes. A supplied decomposition serves up to its own `k`."""
     inner = pair.shape[1]
     first = component_count(1, inner)
     sizes = list(growing_sizes(first, max(first, inner // 2), 2))

@@ -1,4 +1,7 @@
-"""Cut the lines of a CSV or TSV file into cells. A stray quotation mark never swallows the rows after it."""
+"""Split the lines of a CSV or TSV file into cells.
+
+A line with an unmatched quotation mark stays one row, where Python's reader would join the next lines to it.
+"""
 
 import csv
 import re
@@ -55,7 +58,10 @@ def _next_record(lines: Iterable[str], delimiter: str) -> list[str] | None:
 
 
 def _are_rows_of_their_own(lines: list[str], delimiter: str, width: int) -> bool:
-    """Most TSV files quote nothing, so two stray marks can pass for a cell of several lines."""
+    """Whether TSV lines that parsed as one quoted record are really separate rows.
+
+    Most TSV files quote nothing, so two stray quotation marks can look like a cell of several lines.
+    """
     filled = [line for line in lines if line.strip()]
     if delimiter != "\t" or len(filled) < 2:
         return False

@@ -27,7 +27,10 @@ def has_template(tokenizer: Any) -> bool:
 
 
 def render(conversation: Conversation, tokenizer: Any, place: str) -> str:
-    """Through the tokenizer's chat template, or as "role: content" lines. `place` is for errors."""
+    """The conversation through the tokenizer's chat template, or else as "role: content" lines.
+
+    `place` says where it came from, for error messages.
+    """
     messages = [_standard(message, place) for message in conversation]
     if not has_template(tokenizer):
         return "\n".join(f"{message['role']}: {message['content']}" for message in messages)
@@ -38,13 +41,13 @@ def render(conversation: Conversation, tokenizer: Any, place: str) -> str:
 
 
 def _standard(message: Mapping[str, Any], place: str) -> dict[str, Any]:
-    # Arrow gives every message the fields of all the others, as None, and templates test for presence.
+    # Arrow fills a message's missing fields with None, which a template would take for a field that is there.
     fields = {key: value for key, value in message.items() if value is not None}
     if "role" not in fields:
         role = _SHAREGPT_ROLES.get(fields["from"], fields["from"])
         fields = {"role": role, "content": fields.get("value", "")}
     content = fields.get("content", "")
-    if isinstance(content, list):  # parts, of which images and sounds have no text
+    if isinstance(content, list):  # a list of parts: keep the text, and drop images and sounds
         parts = (part.get("text") if isinstance(part, Mapping) else part for part in content)
         content = "\n".join(part for part in parts if isinstance(part, str))
     if not isinstance(content, str):

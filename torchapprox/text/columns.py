@@ -1,4 +1,4 @@
-"""Which column of a table holds the text. Where that is in doubt, the user is asked."""
+"""Find the column of a table that holds the text. If that is unclear, the error asks for --column."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, islice
@@ -17,7 +17,7 @@ _MOST_LISTED = 20
 
 
 class Numeral(str):
-    """A number in a file whose cells have no types. It is text only for a user who asks for it."""
+    """A CSV or TSV cell that looks like a number. Its column is read as text only if the user names it."""
 
 
 class Table(NamedTuple):
@@ -55,7 +55,7 @@ def read_column(records: Iterable[Record], wanted: str | None, source: str) -> C
 
 
 def _flattened(record: Record) -> Record:
-    """A field inside another is named with a dot."""
+    """The record with its nested fields at the top level, under dotted names such as `meta.body`."""
     flat: dict[str, Any] = {}
     for key, value in record.items():
         if isinstance(value, Mapping):
@@ -79,7 +79,10 @@ def _choose(columns: dict[str, list[Any]], wanted: str | None, source: str) -> s
 
 
 def _only_prose(columns: dict[str, list[Any]]) -> list[str]:
-    """The one column of strings, unless it reads like labels or most of the text is nested elsewhere."""
+    """The names of the candidate text columns: those that hold strings.
+
+    A lone candidate is rejected if it looks like labels, or if another column has more text nested inside it.
+    """
     strings = [key for key, values in columns.items() if any(type(value) is str for value in values)]
     strings = [key for key in strings if "." not in key] or strings
     if len(strings) != 1 or len(columns) == 1:

@@ -1,4 +1,4 @@
-"""What the `datasets` library reads for us: the hub, folders, and Parquet and Arrow files."""
+"""The sources that are read through the `datasets` library: the hub, folders, Parquet and Arrow."""
 
 import glob
 import warnings
@@ -25,7 +25,10 @@ def file_records(builder: str, path: Path) -> Iterator[Record]:
 
 
 def split_files(folder: Path, subset: str | None, split: str | None) -> tuple[list[Path], str] | None:
-    """A split's files and its name, for a folder with no card or state that says how to read them."""
+    """A split's files and its name, for a plain folder of data files.
+
+    It is None for a folder with a data set card or one from `save_to_disk`, which `datasets` must read.
+    """
     from datasets.data_files import DataFilesDict, get_data_patterns
 
     if subset or _was_saved(folder) or (folder / "README.md").exists():
@@ -65,7 +68,7 @@ def _chosen(splits: dict[str, Any], split: str | None, name: str) -> str:
 
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
-    """Give the errors of pandas, Arrow and the hub one type, and the file's name."""
+    """Keep `datasets` quiet, and turn its and its helpers' errors into a ValueError that names the file."""
     import datasets
 
     # Otherwise it reports every load, a local file's too, to a download counter on the network.
@@ -87,6 +90,7 @@ def _reading(name: str) -> Iterator[None]:
 
 
 def _guarded(records: Iterable[Record], name: str) -> Iterator[Record]:
+    """Iterate the records under `_reading`, a block at a time, since a stream can fail at any row."""
     stream = iter(records)
     while True:
         with _reading(name):

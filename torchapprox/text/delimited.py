@@ -60,11 +60,12 @@ def _by_name(samples: dict[str, list[Row]], name: str) -> _Layout | None:
 
 
 def _by_shape(samples: dict[str, list[Row]], column: str | None) -> _Layout:
+    """Guess the delimiter and the header from the rows' widths and contents."""
     # Prose is full of commas, so a delimiter counts only if most rows have the same number of it.
     shapes = {delimiter: _usual_width(rows) for delimiter, rows in samples.items()}
     delimiter = max(shapes, key=lambda mark: shapes[mark][1] if shapes[mark][0] > 1 else 0.5)
     width, rows = shapes[delimiter][0], samples[delimiter]
-    # A spreadsheet pads its title with empty cells.
+    # Skip title rows. A spreadsheet pads those with empty cells, so their width alone does not show them.
     starts = (at for at, row in enumerate(rows) if len(row.cells) >= width and "".join(row.cells[1:]).strip())
     start = next(starts, 0)
     first, *others = rows[start if width > 1 and start <= _MOST_TITLE_ROWS else 0 :]
@@ -96,7 +97,7 @@ def _is_header(cells: list[str], others: list[Row], by_position: bool) -> bool:
         below = [cell for row in others for cell in row.cells[place : place + 1] if cell.strip()]
         if name.lower() not in _MISSING and below and all(map(_is_number, below)):
             return True
-    # Nothing but text. Keeping a header by mistake adds a word, and dropping a row loses one.
+    # Every column is text. If in doubt it is data: an extra word does less harm than a lost row.
     if by_position:
         return False
     if len(names) == 1:

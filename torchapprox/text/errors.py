@@ -2,5 +2,5 @@
 
 
 def one_line(error: BaseException) -> str:
-    """An error's message, fit for a table cell or a command's last line."""
+    """An error's message on one line, for a table cell or a command's last line."""
     return " ".join(str(error).split()) or type(error).__name__

@@ -1,4 +1,4 @@
-"""The records of a JSON or JSON Lines file. The suffix is not trusted to tell the two apart."""
+"""The records of a JSON or JSON Lines file. The content decides which it is, not the suffix."""
 
 import json
 import re
@@ -24,7 +24,10 @@ def read_json(path: Path, column: str | None, encoding: str | None) -> Table:
 
 
 def _values(path: Path, encoding: str | None) -> Iterator[Any]:
-    """A line at a time while each line is a value. From the first that is not, the rest is read whole."""
+    """The file's top-level JSON values.
+
+    They are read a line at a time. From the first line that is not a whole value, the rest is read at once.
+    """
     lines = whole_lines(path, encoding)
     for number, line in enumerate(lines):
         try:
@@ -62,7 +65,7 @@ def _records(values: Iterable[Any], path: Path) -> Iterator[Record]:
 
 
 def _document(fields: dict[str, Any], column: str | None, path: Path) -> Table:
-    """A file of one object: a table stored by columns, a wrapper around its records, or one record."""
+    """The records of a file that is one object: a table stored by columns, a wrapper, or a single record."""
     if (rows := _transposed(fields)) is not None:
         return Table(rows)
     own = [value for key, value in fields.items() if same_name(key, column or DEFAULT_COLUMN)]
@@ -92,7 +95,7 @@ def _lists(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list
 
 
 def _transposed(fields: dict[str, Any]) -> Iterator[Record] | None:
-    """The rows of a table as pandas or `Dataset.to_dict` lays it out."""
+    """The rows of a table in one of the layouts of pandas or `Dataset.to_dict`, or None if it is not one."""
     names, rows = fields.get("columns"), fields.get("data")
     if isinstance(names, list) and isinstance(rows, list) and all(isinstance(row, list) for row in rows):
         return (dict(zip(map(str, names), row, strict=False)) for row in rows)

@@ -1,4 +1,4 @@
-"""Decode a text file as people save it: with any byte-order mark, line ending or compression."""
+"""Read a text file's lines, whatever its byte-order mark, line endings or compression."""
 
 import bz2
 import codecs
@@ -44,7 +44,7 @@ _DECOMPRESSORS: dict[str, Callable[[Path], Any]] = {
 
 
 def content_suffix(path: Path) -> str:
-    """The suffix in lower case, under that of any compression."""
+    """The file's suffix in lower case, ignoring that of any compression: ".csv" for a.CSV.gz."""
     return (path.with_suffix("") if path.suffix.lower() in _DECOMPRESSORS else path).suffix.lower()
 
 

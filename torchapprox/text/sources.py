@@ -1,4 +1,4 @@
-"""A file, a folder or a data set as one text, with an account of how it was read."""
+"""Read a file, a folder or a data set as one text, with a description of how it was read."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -18,18 +18,18 @@ _TABLES = (*_DELIMITED, *_JSON, *_COLUMNAR)
 
 _ROW_SEPARATOR = "\n\n"
 _JOINED = r'rows joined with "\n\n"'
-_HALF_A_CHARACTER = re.compile("[\ud800-\udfff]")  # JSON can spell one, and tokenizers refuse it
+_HALF_A_CHARACTER = re.compile("[\ud800-\udfff]")  # a lone surrogate: JSON allows it, tokenizers do not
 
 
 @dataclass(frozen=True)
 class Text:
-    """A text that is read lazily, and once."""
+    """A text in pieces, which are read lazily and can be iterated only once."""
 
     name: str
-    reading: str  # how the source became one text, for the protocol
+    reading: str  # how the source became one text, in words for the user
     pieces: Iterable[str]
     column: str | None = None
-    has_special_tokens: bool = False  # a chat template writes its own
+    has_special_tokens: bool = False  # true after a chat template, so the tokenizer must add none
 
 
 def builtin_text() -> Text:
@@ -42,7 +42,7 @@ def builtin_text() -> Text:
 def file_text(
     path: Path, column: str | None = None, encoding: str | None = None, tokenizer: Any = None
 ) -> Text:
-    """A text file as it stands, or the rows of a table file. `tokenizer` lends its chat template."""
+    """A text file as it stands, or the rows of a table file. Chats use `tokenizer`'s chat template."""
     if content_suffix(path) in _TABLES:
         return _table_text(str(path), _file_table(path, column, encoding), column, tokenizer)
     if column is not None:
@@ -89,7 +89,7 @@ def _dataset_table(name: str, subset: str | None, split: str | None, column: str
     if not path.exists() and (names_a_file or name.startswith((".", "/", "~"))):
         raise ValueError(f"there is no file or folder {name}")
     if path.is_dir() and (found := datasets_library.split_files(path, subset, split)):
-        # A file reads the same in a folder as on its own.
+        # Use our own readers, so that a file gives the same text in a folder as on its own.
         files = [file for file in found[0] if content_suffix(file) in _TABLES]
         if files and len({content_suffix(file) for file in found[0]}) == 1:
             first = _file_table(files[0], column, None)
@@ -125,7 +125,7 @@ def _joined(rows: Iterable[str]) -> Iterator[str]:
 
 
 def _joined_lines(pieces: Iterable[str]) -> Iterator[str]:
-    """Lines as WikiText's rows are on the hub: each keeps its newline, and a blank one is empty."""
+    """Join lines as the hub's WikiText has its rows: each keeps its newline, and a blank one is empty."""
     separator, starts_line = "", True
     for piece in pieces:
         yield (separator + (piece if piece.strip() else "")) if starts_line else piece

@@ -1,4 +1,4 @@
-"""A text as windows of tokens."""
+"""Tokenize a text, and cut it into windows of a fixed length."""
 
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ _UNSETTLED_TOKENS = 64  # cutting a text short can change its last few tokens
 
 
 def read_tokens(text: Text, tokenizer: Any, limit: int | None = None) -> torch.Tensor:
-    """The first `limit` tokens of the whole text's encoding, reading only as far as they need."""
+    """The text's first `limit` tokens. They are those of the whole text, but only enough of it is read."""
     if text.has_special_tokens:
         tokenizer = partial(tokenizer, add_special_tokens=False)
     pieces = iter(text.pieces)

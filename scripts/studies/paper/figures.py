@@ -15,7 +15,7 @@ from torchapprox.decompositions import decompose
 from torchapprox.decompositions.tiled import read_cycles
 from torchapprox.products import estimates, matmul
 
-# Method, factors, and the law of their entries that the a priori estimate is told.
+# The method, the factors, and the distribution of their entries that the a priori estimate assumes.
 _ERROR_PANELS = [
     ("svd", ("type1", "type1"), "normal"),
     ("circulant", ("general", "toeplitz"), "uniform"),

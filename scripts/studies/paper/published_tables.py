@@ -1,8 +1,7 @@
 """The `s` that reaches 5% and 1% error, as printed in the three tables of Kar et al. (arXiv 2504.19308).
 
-A row lists `COLUMNS[method]` at 5% and then at 1%. None stands where the paper found no `s` short of the
-exact product. The paper's photographs and GPT-Neo matrices are not available, so those two rows name stand-
-ins.
+A row lists `COLUMNS[method]` at 5% and then at 1%. None means that the paper found no `s` short of the exact
+product. The paper's photographs and GPT-Neo matrices are not available, so those two rows name substitutes.
 """
 
 TOLERANCES = (0.05, 0.01)

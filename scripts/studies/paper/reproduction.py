@@ -1,4 +1,4 @@
-"""The paper's tables again: the least `s` whose mean error reaches each tolerance."""
+"""Reproduce the paper's tables: the least `s` whose mean error reaches each tolerance."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -37,7 +37,7 @@ class Draws:
         return self._errors[method, order, s]
 
     def least_s(self, method: str, order: int, tolerance: float, guess: int | None) -> int | None:
-        """None if it takes every component."""
+        """The least `s` that reaches the tolerance, or None if that takes every component."""
         last = self.largest_s
         return least_passing(
             lambda s: self.mean_error(method, order, s) <= tolerance, min(guess or last, last), last
@@ -45,7 +45,7 @@ class Draws:
 
 
 def least_passing(passes: Callable[[int], bool], guess: int, last: int) -> int | None:
-    """The least of 1 … last that passes, given that all above it do. The guess only shortens the search."""
+    """The least of 1 … last that passes, if all above it pass too. The guess only speeds up the search."""
     failing, passing, trial, step = 0, last + 1, guess, 1
     while passing - failing > 1:
         if passes(trial):

@@ -1,4 +1,4 @@
-"""The contest between bodies: a language model without its head, scored and timed on the same tokens."""
+"""The comparison of bodies. A body is a language model without its output head."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -52,7 +52,7 @@ def build(
 def measure(
     task: Task, bodies: Mapping[str, Mapping[int, Body]], batches: Sequence[torch.Tensor], rounds: int
 ) -> list[Run]:
-    """Every body feeds the same exact head, so KL is the body's own doing."""
+    """Score and time the bodies. They all feed the same exact head, so the KL comes from the body alone."""
     head = task.model.get_output_embeddings()
 
     def logits(body: Body, ids: torch.Tensor) -> Iterator[torch.Tensor]:
@@ -86,7 +86,7 @@ def peers_table(runs: Sequence[Run]) -> str:
 
 
 def standing(bodies: Mapping[str, Mapping[int, Body]], context: int, runs: Sequence[Run]) -> Iterator[str]:
-    """Lines on how the default patch stands against the machine's limit and against its rivals."""
+    """Lines that compare the default patch with the processor's peak rate, and with the quickest peer."""
     ours, rival = (CONTENDERS[key].label for key in ("default", "openvino-int8"))
     for run in (run for run in runs if run.name == ours):
         yield f"- Default, threads = {run.threads}: {share_of_peak(bodies[ours][run.threads], context, run)}."

@@ -1,7 +1,8 @@
 """torchapprox beside its peers: each one's latency, and its error against the float32 model.
 
-A language model runs as a body without its head, or whole with --prefill or --decode. An encoder runs whole.
-The peers are the optional extra `peers`. Converted models are cached, so a second run only measures.
+A language model runs without its output head (as a body), or whole with --prefill or --decode. An encoder
+runs whole. The optional extra `peers` installs the other runtimes. Converted models are cached, so a second
+run only measures.
 """
 
 import argparse
@@ -31,7 +32,7 @@ from torchapprox.text import builtin_text, dataset_text, read_passages, read_win
 from torchapprox.text.errors import one_line
 
 _QUERY_AND_PASSAGES = [(1, 11), (8, 256)]
-# By the name that each is imported under.
+# The peers' package names, by the names of their modules.
 _PACKAGES = {name: name for name in ("torchao", "onnxruntime", "openvino", "ctranslate2")} | {
     "llama_cpp": "llama-cpp-python"
 }
@@ -103,7 +104,7 @@ def _bodies(arguments: argparse.Namespace, config: Any) -> None:
     scored = _windows(arguments.dataset, tokenizer, context, arguments.windows)
     calibration = _calibration(arguments, tokenizer, context)
     task = Task(models.load_model(arguments.model), calibration, arguments.cache)
-    with contextlib.redirect_stdout(sys.stderr):  # the converters talk, and stdout is for the table
+    with contextlib.redirect_stdout(sys.stderr):  # the converters print, and stdout is for the table
         built, failures = bodies.build(task, chosen, arguments.threads)
     runs = bodies.measure(task, built, scored, arguments.rounds)
 

@@ -1,4 +1,4 @@
-"""CTranslate2's own process: a line of JSON in for each job, and a line out. The clock runs in here."""
+"""The process that runs and times CTranslate2. It reads each job as a line of JSON, and answers with one."""
 
 import json
 import sys
@@ -27,7 +27,7 @@ class Jobs:
         np.save(path, np.asarray(self.generator(threads).forward_batch([ids]))[0])
 
     def prefill(self, threads: int, ids: list[int]) -> float:
-        """Generating one token is its only way to the last logits alone."""
+        """Time generating one token, which is the only way to make it compute the last logits alone."""
         generator, tokens = self.generator(threads), [self.vocabulary[index] for index in ids]
 
         def timed() -> float:
@@ -59,7 +59,7 @@ class Jobs:
 
 
 def main() -> None:
-    # Only its converters use these, and they do without. Importing them takes seconds and brings an OpenMP.
+    # CTranslate2 imports these if it can, for its converters. They take seconds, and load a second OpenMP.
     sys.modules.update(dict.fromkeys(["torch", "transformers"]))  # type: ignore[arg-type]
     jobs = Jobs(Path(sys.argv[1]))
     for line in sys.stdin:

@@ -87,7 +87,7 @@ def _weights(model: Any, interleave: bool) -> Iterator[tuple[str, torch.Tensor]]
     for name, parameter in with_torch_layers(model).named_parameters():
         weight = parameter.detach()
         if interleave and name.split(".")[-2] in ("q_proj", "k_proj"):
-            # transformers rotates channel i of a head with i + half, and llama.cpp's Llama 2i with 2i + 1.
+            # Rotary embeddings pair channel i with i + half in transformers, and 2i with 2i + 1 in llama.cpp.
             weight = weight.unflatten(0, (-1, 2, _head_size(model.config) // 2)).transpose(1, 2).flatten(0, 2)
         if not (tied and name == "lm_head.weight"):
             yield name, weight

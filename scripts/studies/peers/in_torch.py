@@ -12,7 +12,7 @@ from torchapprox import ApproxConfig, patch
 from torchapprox.bench.models import shallow_copy
 from torchapprox.bench.timing import interleaved, using_threads
 
-_HOPELESS = 4  # times float32's latency
+_HOPELESS = 4  # bfloat16 is skipped if one layer takes this many times float32's time
 _TRIAL_ROWS = 64
 
 
@@ -47,7 +47,7 @@ def patched(task: Task, fuse: bool) -> BodyForThreads:
 
 @torch.no_grad()
 def bfloat16(task: Task) -> BodyForThreads:
-    """Tried on one layer first, since without the instructions for it a whole pass takes minutes."""
+    """The body in bfloat16. One layer is timed first: without hardware support, a pass takes minutes."""
     layers = (module for module in task.plain_body.modules() if isinstance(module, nn.Linear))
     layer = max(layers, key=lambda module: module.weight.numel())
     halved, rows = copy.deepcopy(layer).bfloat16(), torch.ones(_TRIAL_ROWS, layer.in_features)

@@ -1,4 +1,4 @@
-"""CTranslate2 in int8_float32. It reads its switches once in a process, so each setting has its own."""
+"""CTranslate2 in int8_float32. It reads its environment variables once, so each setting has a process."""
 
 import json
 import os
@@ -42,7 +42,7 @@ class CTranslate2:
             stdout=subprocess.PIPE,
             text=True,
         )
-        weakref.finalize(self, self.worker.communicate)  # the end of its input ends it
+        weakref.finalize(self, self.worker.communicate)  # closing its input makes it exit
 
     def logits(self, ids: torch.Tensor) -> Iterable[torch.Tensor]:
         with tempfile.TemporaryDirectory() as folder:
@@ -55,7 +55,7 @@ class CTranslate2:
         return partial(self._ask, "prefill", ids)
 
     def decode(self, prompt: torch.Tensor, steps: int) -> Callable[[], Continuation]:
-        # The state after the prompt is kept for each thread count, so a count's first turn reads it, untimed.
+        # CTranslate2 caches the prompt's state, so only each thread count's first turn reads it, untimed.
         return partial(self._ask, "decode", prompt, steps)
 
     def _ask(self, job: str, ids: torch.Tensor, *more: object) -> Any:

@@ -75,13 +75,13 @@ def _write(source: Source, settings: Settings, seven_bits: bool, path: Path) -> 
 def _plain_attention(
     _: nn.Module, query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, *__: Any, **options: Any
 ) -> tuple[torch.Tensor, None]:
-    """In the form that the optimiser knows as attention without a mask. No batch here has padding."""
+    """Attention in the form that ONNX Runtime's optimiser recognises. No batch here needs a mask."""
     scores = query @ key.transpose(2, 3) / (1 / options["scaling"])
     return (scores.softmax(-1) @ value).transpose(1, 2), None
 
 
 def _export(model: Any, path: Path) -> None:
-    """By tracing, because the optimiser's patterns are those of the tracing exporter."""
+    """Export by tracing, because the optimiser recognises only the tracing exporter's graphs."""
     transformers.AttentionInterface.register(_PLAIN, _plain_attention)
     plain = shallow_copy(model)
     plain.config._attn_implementation = _PLAIN

@@ -14,6 +14,8 @@ Ready = TypeVar("Ready")
 
 @dataclass(frozen=True)
 class Contender(Generic[Built]):
+    """One runtime in one setting: its name in the tables, and how to build it from the model."""
+
     label: str
     build: Callable[[Any], Built]
 
@@ -29,7 +31,10 @@ def choose(roster: Mapping[str, Contender[Built]], keys: Sequence[str] | None) -
 def build_all(
     contenders: Sequence[Contender[Built]], source: object, try_out: Callable[[Built], Ready]
 ) -> tuple[dict[str, Ready], dict[str, str]]:
-    """By label, what `try_out` makes of each contender, and the reason for every one that cannot run."""
+    """Build each contender and pass it to `try_out`.
+
+    Returns two mappings by label: what `try_out` gave, and why each of the others cannot run.
+    """
     ready, failures = {}, {}
     for contender in contenders:
         announce(f"preparing {contender.label}")

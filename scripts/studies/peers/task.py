@@ -1,4 +1,4 @@
-"""What every contender for a model's body is given, and what it gives back."""
+"""The input and output types of the contenders for a model's body (the model without its head)."""
 
 import contextlib
 from collections.abc import Callable
@@ -42,7 +42,7 @@ def _causal_attention(
 
 
 def sums_saturate() -> bool:
-    """Without VNNI, the peers' x86 int8 kernels overflow unless they keep to 7 bits."""
+    """Whether this is x86 without VNNI, where the peers' int8 kernels overflow unless weights have 7 bits."""
     features = " ".join(ops.processor_features())
     return "avx2" in features and "vnni" not in features
 
@@ -59,9 +59,10 @@ class Task(Source):
 
     @cached_property
     def exportable_body(self) -> StatesOnly:
-        """A traced model spells its causal mask out, which keeps runtimes from their quickest attention.
+        """The body with `is_causal` attention in place of an explicit mask, if that gives the same output.
 
-        Where it changes nothing, this body says "causal" instead.
+        A traced model contains its mask as a tensor, which keeps runtimes from using their quickest
+        attention.
         """
         transformers.AttentionInterface.register(_CAUSAL, _causal_attention)
         causal = shallow_copy(self.plain_body)

@@ -1,4 +1,4 @@
-"""Keeping one runtime's turn from spoiling the next. A worker process uses this too, so it needs no torch."""
+"""Keep one runtime's turn from slowing the next. Worker processes import this, so it uses no torch."""
 
 import statistics
 import time
@@ -25,7 +25,7 @@ def settle() -> None:
 
 
 def typical_seconds(timed: Callable[[], float]) -> float:
-    """One turn. A short call is repeated for its median, since the first finds cold caches and threads."""
+    """The seconds of one call. A short one is repeated for a median, since the first finds cold caches."""
     samples = [timed()]
     while sum(samples) < _SHORTEST_TURN and len(samples) < _MOST_CALLS:
         samples.append(timed())
