@@ -63,8 +63,8 @@ def plot_whole_models(records: Sequence[Record], title: str, path: Path) -> None
     figure.suptitle(title.replace("$", r"\$"), fontsize=11, fontweight="bold")
     drawn = [_draw_points(axis, points) for axis, points in zip(axes, panels.values(), strict=True)]
     figure.draw_without_rendering()  # settles the layout, which the labels' places depend on
-    for axis, points in zip(axes, drawn, strict=True):
-        _label_points(axis, points)
+    for axis, coordinates in zip(axes, drawn, strict=True):
+        _label_points(axis, coordinates)
     figure.savefig(path, dpi=150)
 
 
