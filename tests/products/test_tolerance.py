@@ -12,7 +12,7 @@ from torchapprox import ops
 from torchapprox.decompositions import decompose
 from torchapprox.decompositions.registry import TRUNCATIONS
 from torchapprox.products import estimates, matmul
-from torchapprox.products.sketch import PROBES, WORST_SHORTFALL, sketched_norm
+from torchapprox.products.sketch import PROBES, WORST_SHORTFALL, sketched_norms
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 needs_int8 = pytest.mark.skipif(not ops.has_quick_int8("cpu"), reason="the int8 route needs a native kernel")
@@ -187,8 +187,10 @@ def test_margin_covers_an_error_in_one_direction():
 @pytest.mark.parametrize("floor", [0, 0.3, 3])
 def test_bound_holds_where_the_estimate_falls_short(spikes, floor):
     values = torch.cat([torch.full((spikes,), spikes**-0.5), torch.full((400,), floor / 20)])
-    measured = [sketched_norm(values[:, None] * torch.randn(len(values), PROBES)) for _ in range(500)]
-    assert min(each.estimate for each in measured) < values.norm() < min(each.bound for each in measured)
+    estimates, bounds = sketched_norms(
+        torch.stack([values[:, None] * torch.randn(len(values), PROBES) for _ in range(500)])
+    )
+    assert estimates.min() < float(values.norm()) < bounds.min()
 
 
 def test_stress():

@@ -160,7 +160,7 @@ def sketched_residue_error(
     """
     pair, *fits = _fits(left, right)
     sketch = _sketch(pair, probes, seed)
-    return ratio(sketched_norm(residue_image(fits[0], fits[1], sketch.probes)).estimate, sketch.product_norm)
+    return ratio(sketched_norm(residue_image(fits[0], fits[1], sketch.probes)), sketch.product_norm)
 
 
 def sketched_error(

@@ -56,9 +56,9 @@ def _fit_right(
 
     def error(right: Truncation) -> float:
         if order == 1:
-            return sketched_norm(residue_image(left, right, probes)).estimate
+            return sketched_norm(residue_image(left, right, probes))
         exact = thin_matmul(left.matrix, thin_matmul(matrix, probes))
-        return sketched_norm(exact - left.left_product(right.left_product(probes))).estimate
+        return sketched_norm(exact - left.left_product(right.left_product(probes)))
 
     return min(fits, key=error)
 

@@ -61,4 +61,4 @@ def given_routes(sketch: Sketch, costs: Costs, tol: float) -> list[Route]:
 
 
 def _share(part: Tensor, whole: Tensor) -> float:
-    return ratio(sketched_norm(part).estimate, sketched_norm(whole).estimate)
+    return ratio(sketched_norm(part), sketched_norm(whole))

@@ -4,7 +4,6 @@ E·G is called the image of E.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,19 +25,12 @@ _SAMPLED_MATRICES = 32
 Numbers = NDArray[np.float64]  # one for each matrix of a stack
 
 
-class Measured(NamedTuple):
-    """An estimate, and a bound that the true value exceeds about once in a million draws."""
-
-    estimate: float
-    bound: float
-
-
 def sketched_norms(images: Tensor) -> tuple[Numbers, Numbers]:
     """An estimate and an upper bound of each ‖E‖, from a batch of images E·G.
 
-    An error that is spread over many directions is estimated closely. An error in one direction can be nearly
-    missed. It shows as one eigenvalue of the image's Gram matrix that stands above the rest, so the bound
-    gives that excess the full margin.
+    The true norm exceeds the bound about once in a million draws. An error that is spread over many
+    directions is estimated closely, but one in a single direction can be nearly missed. That shows as one
+    eigenvalue of the image's Gram matrix above the rest, so the bound gives this excess the full margin.
     """
     images, (rows, probes) = in_double(images), images.shape[1:]
     grams = images.mH @ images if rows >= probes else images @ images.mH
@@ -49,8 +41,9 @@ def sketched_norms(images: Tensor) -> tuple[Numbers, Numbers]:
     return mean**0.5, np.where(finite.numpy(), mean + (WORST_SHORTFALL - 1) * excess, math.inf) ** 0.5
 
 
-def sketched_norm(image: Tensor) -> Measured:
-    return Measured(*(float(each[0]) for each in sketched_norms(image[None])))
+def sketched_norm(image: Tensor) -> float:
+    """The estimate of one ‖E‖."""
+    return float(sketched_norms(image[None])[0][0])
 
 
 def expected_margin(rank: float) -> float:
