@@ -15,7 +15,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from torchapprox.checkpoints.companions import copy_companions, find_companions, source_folder
-from torchapprox.checkpoints.names import loaded_keys
+from torchapprox.compat.transformers_internals import conversions_on_save, loaded_keys
 from torchapprox.nn import LayerConfig
 from torchapprox.patching.apply import patch
 from torchapprox.patching.config import QUANT_METHOD, as_approx_config
@@ -154,7 +154,7 @@ def _spare_tensors(model: Any, folder: Path, unexpected: set[str]) -> dict[str, 
     for path in folder.glob("model*.safetensors") if unexpected else ():
         if re.fullmatch(r"model(-\d+-of-\d+)?", path.stem):
             with safe_open(path, framework="pt") as file:
-                names = loaded_keys(file.keys(), model._weight_conversions, model.base_model_prefix, ())
+                names = loaded_keys(file.keys(), conversions_on_save(model), model.base_model_prefix, ())
                 spare |= {name: file.get_tensor(key) for key, name in names.items() if name in unexpected}
     return spare
 

@@ -12,7 +12,7 @@ from torch import nn
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import mark_of, share_of
 from torchapprox.nn.origin import has_origin, origin_of
-from torchapprox.patching.structure import measured_of, notes_of
+from torchapprox.patching.notes import measured_of, notes_of
 
 
 @dataclass

@@ -12,19 +12,28 @@ import torch
 from accelerate.utils import align_module_device
 from torch import nn
 from transformers import PreTrainedModel
-from transformers.quantizers import HfQuantizer
-from transformers.quantizers.auto import register_quantizer
+from transformers.quantizers import HfQuantizer, register_quantizer
 
 from torchapprox.blocks.fusion import fuse
 from torchapprox.checkpoints.manifest import Manifest, SavedLayer, checksum, read_manifest, write_manifest
-from torchapprox.checkpoints.names import converts_on_load, converts_on_save, loaded_keys
 from torchapprox.checkpoints.skeletons import Files, local_names, place_skeletons
+from torchapprox.compat.accelerate_internals import hook_of
+from torchapprox.compat.transformers_internals import (
+    CONVERSIONS,
+    IGNORED_KEYS,
+    converts_on_load,
+    converts_on_save,
+    loaded_keys,
+    require_checkpoints,
+    was_loaded,
+)
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import set_mark, set_share
 from torchapprox.nn.origin import origin_of, resembles
 from torchapprox.patching.apply import finish, patch
 from torchapprox.patching.config import QUANT_METHOD, configs_within, is_ours
-from torchapprox.patching.structure import LINEAR_TYPES, set_measured, set_notes
+from torchapprox.patching.notes import set_measured, set_notes
+from torchapprox.patching.structure import LINEAR_TYPES
 from torchapprox.patching.swap.ties import update_ties
 from torchapprox.patching.swap.tripwire import replaced_weights
 from torchapprox.patching.unpatching import unpatch
@@ -76,7 +85,9 @@ class ApproxQuantizer(HfQuantizer):
         """Never cast to an integer dtype: that would hide a tensor of the wrong one."""
         return super().get_new_dtype(converter, param, dtype) if dtype and dtype.is_floating_point else None
 
-    def _process_model_before_weight_loading(self, model: PreTrainedModel, **kwargs: Any) -> None:
+    def preprocess_model(self, model: PreTrainedModel, dtype: Any = None, **kwargs: Any) -> None:
+        """Runs on the empty model, before any weight is read."""
+        super().preprocess_model(model, dtype, **kwargs)
         if self.pre_quantized:
             files = Files([str(path) for path in kwargs.get("checkpoint_files") or ()])
             if files.readable and not files.layers:
@@ -85,8 +96,9 @@ class ApproxQuantizer(HfQuantizer):
                     stacklevel=2,
                 )
                 return
+            require_checkpoints(model)
             manifest = read_manifest(self.quantization_config._manifest)
-            self._loading = _Loading(manifest, files, model._keys_to_ignore_on_load_unexpected)
+            self._loading = _Loading(manifest, files, vars(model).get(IGNORED_KEYS))
 
     def update_weight_conversions(self, weight_conversions: list[Any], model: PreTrainedModel) -> list[Any]:
         """The first step that knows how keys will be renamed, and so where the saved layers belong."""
@@ -109,23 +121,23 @@ class ApproxQuantizer(HfQuantizer):
         ours += loaded_keys(saved, weight_conversions, model.base_model_prefix, ()).values()
         return [each for each in weight_conversions if not converts_on_load(each, ours)]
 
-    def _process_model_after_weight_loading(self, model: PreTrainedModel, **kwargs: Any) -> PreTrainedModel:
+    def postprocess_model(self, model: PreTrainedModel, **kwargs: Any) -> PreTrainedModel:
+        """Runs on the loaded model. It skips the base method, whose flag changes some models' results."""
         loading, self._loading = self._loading, None
         vars(model)["is_quantized"] = False  # or transformers refuses .half() and .float()
         for config in [each.config for each in model.modules() if isinstance(each, PreTrainedModel)]:
             for each in configs_within(config):
-                vars(each).pop("_is_quantized", None)  # it changes the arithmetic of some models
                 if is_ours(vars(each).get("quantization_config")):
                     del each.quantization_config
         if loading is not None:
-            model._keys_to_ignore_on_load_unexpected = loading.ignored_before
+            vars(model)[IGNORED_KEYS] = loading.ignored_before
         if loading is None or not loading.layers:
             del model.hf_quantizer, model.quantization_method  # patch sets a quantizer if it replaces a layer
             return model if self.pre_quantized else patch(model, self.quantization_config)
         model.config.quantization_config = self.quantization_config
         # For a save after layers were made dense again.
-        used: Any = getattr(model, "_weight_conversions", [])
-        model._weight_conversions = used + [each for each in loading.converters if each not in used]
+        used = vars(model).get(CONVERSIONS, [])
+        vars(model)[CONVERSIONS] = used + [each for each in loading.converters if each not in used]
         # A thread that has run a parallel operator hangs in a forked child. This one ends before any fork.
         with ThreadPoolExecutor(1) as pool:
             pool.submit(
@@ -138,7 +150,7 @@ def _ignore_unexpected(model: PreTrainedModel, keys: list[str]) -> None:
     """With any number in the place of each number: a mixture has thousands of layers."""
     prefix = f"({re.escape(model.base_model_prefix)}\\.)?"
     patterns = {"^" + prefix + re.sub(r"\d+", r"\\d+", re.escape(key)) + "$" for key in keys}
-    model._keys_to_ignore_on_load_unexpected = {*(model._keys_to_ignore_on_load_unexpected or ()), *patterns}
+    vars(model)[IGNORED_KEYS] = {*(getattr(model, IGNORED_KEYS, None) or ()), *patterns}
 
 
 def _restore(model: PreTrainedModel, loading: _Loading, config: Any) -> None:
@@ -168,14 +180,10 @@ def _has_matrix(module: nn.Module) -> bool:
 
 
 def _check_loaded(layer: ApproxLinear, saved: SavedLayer) -> None:
-    # transformers flags the tensors that it read, and leaves the others as uninitialised memory.
-    # accelerate rebuilds parameters, and what it offloads, without the flag.
     tensors = layer.state_dict(keep_vars=True)
-    if hasattr(layer, "_hf_hook"):
+    if hook_of(layer):  # accelerate rebuilds the bias and what it offloads, which loses their `was_loaded`
         tensors = {name: tensor for name, tensor in tensors.items() if name != "bias" and not tensor.is_meta}
-    if missing := [
-        name for name, tensor in tensors.items() if not getattr(tensor, "_is_hf_initialized", False)
-    ]:
+    if missing := [name for name, tensor in tensors.items() if not was_loaded(tensor)]:
         raise ValueError(f"the checkpoint has no {', '.join(missing)} of the right shape for it")
     with align_module_device(layer):
         layer.check_state()

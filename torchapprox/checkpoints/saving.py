@@ -4,11 +4,18 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from transformers.conversion_mapping import get_model_conversion_mapping
-from transformers.core_model_loading import PrefixChange
-
 from torchapprox.checkpoints.manifest import write_manifest
-from torchapprox.checkpoints.names import converts_on_load, converts_on_save, loaded_keys, stored_keys
+from torchapprox.compat.transformers_internals import (
+    CONVERSIONS,
+    conversions_on_load,
+    conversions_on_save,
+    converts_on_load,
+    converts_on_save,
+    loaded_keys,
+    require_checkpoints,
+    saves_only_an_adapter,
+    stored_keys,
+)
 from torchapprox.nn import ApproxLinear
 from torchapprox.patching.calibrate.self_changes import weights_as_stored
 from torchapprox.patching.config import ApproxConfig, as_approx_config, configs_within, is_ours
@@ -22,8 +29,8 @@ from torchapprox.patching.swap.tripwire import replaced_weights, set_tripwires
 def prepared_for_saving(model: Any, state: dict[str, Any] | None, original_format: bool) -> Iterator[None]:
     """`state` and `original_format` are `save_pretrained`'s `state_dict` and `save_original_format`."""
     with ExitStack() as undo:
-        if getattr(model, "_hf_peft_config_loaded", False):
-            pass  # only the adapter is saved
+        if saves_only_an_adapter(model):
+            pass
         elif holds_replacements(model):
             _record(model, state, original_format, undo)
         else:
@@ -42,12 +49,13 @@ def _record_nothing(model: Any, undo: ExitStack) -> None:
 
 def _record(model: Any, state: dict[str, Any] | None, original_format: bool, undo: ExitStack) -> None:
     layers = [name for name, module in model.named_modules() if isinstance(module, ApproxLinear)]
+    require_checkpoints(model)
     _check_loadable(model, layers)
     set_tripwires(model)
     update_ties(model, undo)
     undo.enter_context(weights_as_stored(model))
     conversions, stored = _conversions(model, original_format)
-    assign(vars(model), "_weight_conversions", conversions, undo)
+    assign(vars(model), CONVERSIONS, conversions, undo)
     withhold(vars(model), "hf_quantizer", undo)  # with one, transformers ignores the `state_dict` argument
 
     settings = _settings(model)
@@ -97,11 +105,7 @@ def _settings(model: Any) -> ApproxConfig:
 
 def _conversions(model: Any, original_format: bool) -> tuple[list[Any], dict[str, str]]:
     """The conversions to revert, and each key's name in the files. Raises unless ours would come back."""
-    on_load = get_model_conversion_mapping(model)
-    usual = getattr(model, "_weight_conversions", None)
-    if usual is None:
-        usual = get_model_conversion_mapping(model, add_legacy=False)
-        usual = [each for each in usual if not isinstance(each, PrefixChange)]
+    on_load, usual = conversions_on_load(model), conversions_on_save(model)
     keys, modules = list(model.state_dict()), dict(model.named_modules(remove_duplicate=False))
     tensors = [
         f"{name}.{own}"

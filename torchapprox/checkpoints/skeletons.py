@@ -9,7 +9,7 @@ from safetensors import SafetensorError, safe_open
 from transformers import PreTrainedModel
 
 from torchapprox.checkpoints.manifest import Manifest, SavedLayer
-from torchapprox.checkpoints.names import loaded_keys
+from torchapprox.compat.transformers_internals import dtype_exceptions, loaded_keys, mark_initialized
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.header import Header
 from torchapprox.patching.structure import LINEAR_TYPES, widths
@@ -51,6 +51,7 @@ def place_skeletons(
     stored = {name: (manifest.stored or {}).get(name, name) for name in manifest.layers}
     _check_listed(set(stored.values()), files, by_name=manifest.stored is not None)
     with unstacking(stacked_experts(model)), ExitStack() as undo:
+        _check_unstacked(model, manifest)
         placed, skeletons = {}, {}
         for saved_name, name in _targets(model, manifest, stored, files, conversions).items():
             saved, dense = manifest.layers[saved_name], model.get_submodule(name)
@@ -80,6 +81,18 @@ def _check_listed(listed: set[str], files: Files, by_name: bool) -> None:
             f"the config lists {len(listed)} patched layers and the weights hold {len(files.layers)}: "
             f"only one of them has {min(listed ^ files.layers.keys())}"
         )
+
+
+def _check_unstacked(model: PreTrainedModel, manifest: Manifest) -> None:
+    """Raises if the checkpoint has replaced experts, named `owner.stack.number`, that are still stacked."""
+    stacks = {tuple(name.rsplit(".", 2)[:2]) for name in manifest.layers if name.count(".") >= 2}
+    owners = local_names(model, {owner for owner, _ in stacks})
+    for owner, stack in stacks:
+        if owner in owners and stack in model.get_submodule(owners[owner])._parameters:
+            raise ValueError(
+                f"cannot load the replaced experts of {owner}: they are split across processes, "
+                "or this version of transformers holds them in a form that torchapprox does not know"
+            )
 
 
 def _targets(
@@ -124,7 +137,7 @@ def local_names(model: PreTrainedModel, saved_names: Any) -> dict[str, str]:
 def _weight_dtype(model: PreTrainedModel, name: str) -> torch.dtype:
     """The dtype that the dense weight would load in. T5, for one, casts its rows to that of `wo`."""
     dense: Any = model.get_submodule(name)
-    for glob, dtype in model._get_dtype_plan(dense.weight.dtype).items():
+    for glob, dtype in dtype_exceptions(model, dense.weight.dtype).items():
         if re.search(glob.replace("*", ".*"), f"{name}.weight"):
             return dtype
     return dense.weight.dtype
@@ -136,5 +149,4 @@ def _empty_layer(name: str, saved: SavedLayer, dtype: torch.dtype) -> ApproxLine
         layer = ApproxLinear.from_description(saved.description, device="meta", dtype=dtype)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the config's description of {name} is not valid: {error}") from error
-    layer._is_hf_initialized = True  # type: ignore[assignment]
-    return layer
+    return mark_initialized(layer)

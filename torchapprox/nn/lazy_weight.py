@@ -6,8 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torchapprox.compat.torch_internals import make_wrapper_subclass, written_by
+from torchapprox.compat.transformers_internals import mark_initialized
 from torchapprox.nn.origin import TO_TRAIN, make_dense
 
 READ_ONLY = (
@@ -16,13 +17,13 @@ READ_ONLY = (
 )
 
 
+@mark_initialized
 class LazyWeight(Tensor):
     """Has the dense weight's shape, dtype and device, and builds its values only when they are used.
 
     Its views are lazy too, so a write through one raises instead of landing in a temporary.
     """
 
-    _is_hf_initialized = True  # transformers' initialisers leave flagged tensors alone
     _build: Callable[[], Tensor]
     layer: Any  # whose whole weight this is, or None for a view
 
@@ -36,7 +37,7 @@ class LazyWeight(Tensor):
         layer: Any = None,
         strides: tuple[int, ...] | None = None,
     ) -> "LazyWeight":
-        weight: LazyWeight = Tensor._make_wrapper_subclass(cls, shape, strides, dtype=dtype, device=device)
+        weight: LazyWeight = make_wrapper_subclass(cls, shape, strides, dtype=dtype, device=device)
         weight._build, weight.layer = build, layer
         return weight
 
@@ -97,8 +98,7 @@ class LazyWeight(Tensor):
             return parts
         if operator.is_view and isinstance(args[0], cls):
             return args[0]._viewed(lambda values: operator(values, *args[1:], **kwargs))
-        args, kwargs = tree_map_only(cls, lambda weight: weight._build(), (args, kwargs))
-        return operator(*args, **kwargs)
+        return operator(*_built(args), **{name: _built(value) for name, value in kwargs.items()})
 
     def _viewed(self, view: Callable[[Tensor], Any]) -> Any:
         """The lazy result of `view`, which gives a tensor or, as `split` does, a list of them."""
@@ -112,14 +112,9 @@ class LazyWeight(Tensor):
         whole = functools.cache(lambda: view(self._build()))  # or a loop over rows would rebuild for each
         return [lazy(like, lambda index=index: whole()[index]) for index, like in enumerate(shaped)]  # type: ignore[misc]
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
-
-def written_by(operator: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
-    """The arguments that an ATen operator changes in place."""
-    return [
-        leaf
-        for index, formal in enumerate(operator._schema.arguments)
-        if formal.alias_info is not None and formal.alias_info.is_write
-        for leaf in tree_leaves(args[index] if index < len(args) else kwargs.get(formal.name))
-    ]
+def _built(argument: Any) -> Any:
+    """An operator's argument, with a dense tensor in place of each `LazyWeight`."""
+    if isinstance(argument, list | tuple):
+        return [_built(each) for each in argument]
+    return argument._build() if isinstance(argument, LazyWeight) else argument

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchapprox.compat.first_use import install_wrappers
+from torchapprox.compat.torch_internals import make_wrapper_subclass
 from torchapprox.nn.building import build
 from torchapprox.nn.config import LayerConfig, layer_settings
 from torchapprox.nn.fitting.statistics import RowStatistics
@@ -231,7 +232,7 @@ class ApproxLinear(nn.Linear):
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
         """Read-only. Its shape, dtype and device are free; computing with it rebuilds the dense matrix."""
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or make_wrapper_subclass is None:
             return self.dense_weight()  # the compiler drops this when only the dtype is read
         # Not a method of the layer, which may have been made dense by the time that the values are wanted.
         build = functools.partial(_dense, self._scheme, self._state(), self._dtype)

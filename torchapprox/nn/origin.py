@@ -8,13 +8,13 @@ from accelerate.hooks import AlignDevicesHook, add_hook_to_module, remove_hook_f
 from accelerate.utils import align_module_device
 from torch import nn
 
+from torchapprox.compat.accelerate_internals import HOOK_ATTRIBUTES, hook_of
+from torchapprox.compat.torch_internals import MODULE_ATTRIBUTES
 from torchapprox.nn.building import stores_transposed
 from torchapprox.nn.marks import set_mark
 
 TO_TRAIN = "made dense again, to be trained"
 
-_OF_ANY_MODULE = frozenset(vars(nn.Module()))
-_OF_ACCELERATE = frozenset({"forward", "_old_forward", "_hf_hook"})
 _PROBE_ROWS, _CHANNELS_AT_ONCE = 4, 4096
 _LARGEST_TIED_ERROR = 0.1
 
@@ -34,7 +34,7 @@ class Origin:
         attributes = {
             name: value
             for name, value in vars(dense).items()
-            if name not in _OF_ANY_MODULE | _OF_ACCELERATE and not name.startswith("_torchapprox")
+            if name not in MODULE_ATTRIBUTES | HOOK_ATTRIBUTES and not name.startswith("_torchapprox")
         }
         return cls(type(dense), attributes, dense.weight.requires_grad, is_head, embedding)
 
@@ -98,11 +98,11 @@ def make_dense(layer: Any, note: str, weight: nn.Parameter | None = None) -> Non
             values = values.T.contiguous() if stores_transposed(origin.kind) else values
             weight = nn.Parameter(values, requires_grad=False)
         bias = layer.bias
-    if hook := getattr(layer, "_hf_hook", None):  # it knows the codes and not the weight
+    if hook := hook_of(layer):  # it knows the codes and not the weight
         remove_hook_from_module(layer)
         del layer.forward
 
-    for name in vars(layer).keys() - _OF_ANY_MODULE:
+    for name in vars(layer).keys() - MODULE_ATTRIBUTES:
         if name.startswith("_"):
             del vars(layer)[name]
     layer._buffers.clear()

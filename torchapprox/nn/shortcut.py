@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchapprox.compat.accelerate_internals import hook_of
 from torchapprox.ops.linear import amx, on_cpu
 from torchapprox.ops.linear.projection import BoundProjection, Projection
 from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
@@ -24,7 +25,7 @@ class Shortcut:
         self._scheme, self._buffers, self._parameters = layer._scheme, layer._buffers, layer._parameters
         self._snapshot = Snapshot()
         self._bound: BoundProjection | None = None
-        if "_hf_hook" in vars(layer):  # accelerate may offload the tensors, which must not be held then
+        if hook_of(layer):  # accelerate may offload the tensors, which must not be held then
             return
         try:
             self._bound = BoundProjection(projection_of(layer, self._snapshot), self._snapshot)

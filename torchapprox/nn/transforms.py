@@ -5,15 +5,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from torchapprox.compat.torch_internals import in_transform
 from torchapprox.nn.schemes import OnlineBasis, Scheme, State, scheme_for
 from torchapprox.ops.linear.activation import activate
 from torchapprox.ops.runtime.precision import without_autocast
 
 
 def apply_scheme(scheme: Scheme, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if in_transform():
         tensors = (state[name] for name in scheme.spec())
         return activate(_Product.apply(scheme, rows, bias, *tensors), activation)
     return scheme.apply(rows, state, bias, activation)

@@ -7,25 +7,20 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 from transformers import PreTrainedModel
-from transformers.quantizers.auto import AutoHfQuantizer
+from transformers.quantizers import AutoHfQuantizer
 
 from torchapprox.blocks.fusion import failed_trial, fuse
+from torchapprox.compat.transformers_internals import require_patching
 from torchapprox.nn import LayerConfig
 from torchapprox.nn.marks import set_mark
 from torchapprox.patching.budget.search import check_budget, fit_within_budget
 from torchapprox.patching.calibrate.batches import as_batches
 from torchapprox.patching.calibrate.calibration import calibrate
-from torchapprox.patching.calibrate.fitting import Outcome, fit
+from torchapprox.patching.calibrate.fitting import Replacements, fit
 from torchapprox.patching.config import QUANT_METHOD, ApproxConfig, as_approx_config
+from torchapprox.patching.notes import notes_of, set_measured, set_notes
 from torchapprox.patching.select.selection import select
-from torchapprox.patching.structure import (
-    LINEAR_TYPES,
-    holds_replacements,
-    notes_of,
-    outermost_pretrained,
-    set_measured,
-    set_notes,
-)
+from torchapprox.patching.structure import LINEAR_TYPES, holds_replacements, outermost_pretrained
 from torchapprox.patching.swap.experts import stacked_experts, unstacking
 from torchapprox.patching.swap.layers import swap
 from torchapprox.patching.swap.memory import leave_files, mapped_bytes, trim_heap
@@ -73,25 +68,25 @@ def patch(
 def _replace_layers(model: nn.Module, config: ApproxConfig, batches: Any, progress: bool) -> str | None:
     """Returns why not, if no layer was replaced. Nothing refers to the dense layers afterwards."""
     candidates, left = select(model, config)
-    outcome = Outcome({}, {}, [])
+    result = Replacements({}, {}, [])
     if candidates and config._has_budget:
-        outcome = fit_within_budget(model, candidates, config, batches, progress)
+        result = fit_within_budget(model, candidates, config, batches, progress)
     elif candidates:
-        outcome = fit(
+        result = fit(
             model, candidates, calibrate(model, candidates, batches, config.seed, progress), progress
         )
-    left |= outcome.left
-    if outcome.fitted:
+    left |= result.left
+    if result.fitted:
         with ExitStack() as undo:
-            swap(model, outcome.fitted, undo)
+            swap(model, result.fitted, undo)
             exact_work = fuse(model) if config.fuse else []
             undo.pop_all()
         for part in _record_keepers(model):
-            set_notes(part, [*notes_of(part), *outcome.notes], exact_work)
-        set_measured(model, outcome.measured)
+            set_notes(part, [*notes_of(part), *result.notes], exact_work)
+        set_measured(model, result.measured)
     for name, reason in left.items():
         set_mark(model.get_submodule(name), reason)
-    return None if outcome.fitted else _why_nothing(model, left, outcome.complaint)
+    return None if result.fitted else _why_nothing(model, left, result.complaint)
 
 
 def _check_model(model: Any) -> None:
@@ -102,6 +97,7 @@ def _check_model(model: Any) -> None:
             "patch replaces the layers inside a model: for one layer use ApproxLinear.from_linear"
         )
     for part in outermost_pretrained(model):
+        require_patching(part)
         quantizer = getattr(part, "hf_quantizer", None)
         if quantizer is not None and (method := quantizer.quantization_config.quant_method) != QUANT_METHOD:
             raise ValueError(f"the model is already quantized with {method}: patch its float weights instead")

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from transformers import PreTrainedConfig
-from transformers.quantizers.auto import register_quantization_config
+from transformers.quantizers import register_quantization_config
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from torchapprox.compat.first_use import install_wrappers

@@ -8,6 +8,8 @@ from torch import nn
 from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
+from torchapprox.compat.accelerate_internals import FORWARD_ATTRIBUTES, offload_hook
+from torchapprox.compat.transformers_internals import is_experts_forward
 from torchapprox.nn import ApproxLinear
 
 LINEAR_TYPES = (nn.Linear, Conv1D)
@@ -21,33 +23,6 @@ def output_heads(model: nn.Module) -> set[nn.Module]:
     """The modules that transformers takes for output embeddings, with all that is inside them."""
     outputs = (part.get_output_embeddings() for part in model.modules() if isinstance(part, PreTrainedModel))
     return {part for head in outputs if isinstance(head, nn.Module) for part in head.modules()}
-
-
-def notes_of(model: nn.Module) -> list[str]:
-    """How `model` and its parts were calibrated."""
-    return _gather_lines(model, "_torchapprox_notes")
-
-
-def exact_work_of(model: nn.Module) -> list[str]:
-    """What was sped up without approximation. It depends on the machine, so it is not saved."""
-    return _gather_lines(model, "_torchapprox_exact_work")
-
-
-def set_notes(model: nn.Module, notes: list[str], exact_work: list[str]) -> None:
-    vars(model).update(_torchapprox_notes=notes, _torchapprox_exact_work=[*exact_work_of(model), *exact_work])
-
-
-def measured_of(model: nn.Module) -> dict[str, float]:
-    """The error that a budget measured on the whole of `model`, under its name in a report."""
-    return dict(vars(model).get("_torchapprox_measured", {}))
-
-
-def set_measured(model: nn.Module, measured: dict[str, float]) -> None:
-    vars(model)["_torchapprox_measured"] = measured
-
-
-def _gather_lines(model: nn.Module, attribute: str) -> list[str]:
-    return list(dict.fromkeys(line for module in model.modules() for line in vars(module).get(attribute, ())))
 
 
 def widths(module: nn.Module) -> tuple[int, int]:
@@ -67,10 +42,10 @@ def plain_name(name: str) -> str:
 
 def rebind_forward(module: nn.Module) -> None:
     """After a change of class: accelerate keeps the old class's method, bound, on a module that it hooked."""
-    for name in ("_old_forward", "forward"):
+    for name in FORWARD_ATTRIBUTES:
         kept = getattr(vars(module).get(name), "__func__", None)
         home = getattr(kept, "__globals__", {}).get("__name__", "")
-        if home.startswith(("torchapprox.", "transformers.integrations.moe")):
+        if home.startswith("torchapprox.") or is_experts_forward(kept):
             vars(module)[name] = type(module).forward.__get__(module)
 
 
@@ -78,7 +53,7 @@ def running_device(module: nn.Module) -> torch.device:
     """Where the first weights of `module` are when it runs, even if accelerate has offloaded them."""
     for part in module.modules():
         if has_offloaded_params(part):
-            return torch.device(part._hf_hook.execution_device)  # type: ignore[union-attr, arg-type]
+            return torch.device(offload_hook(part).execution_device)
         for tensor in (*part.parameters(recurse=False), *part.buffers(recurse=False)):
             if not tensor.is_meta:
                 return tensor.device

@@ -9,6 +9,8 @@ from torch import nn
 from transformers import PreTrainedModel
 
 from torchapprox.blocks.fusion import unfuse
+from torchapprox.compat.torch_internals import state_dict_hooks
+from torchapprox.compat.transformers_internals import QUANTIZED_FLAG, use_eager_attention
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.building import stores_transposed
 from torchapprox.nn.origin import (
@@ -83,7 +85,7 @@ def recover_origins(model: PreTrainedModel) -> None:
     if not unknown:
         return
     config = copy.deepcopy(model.config)
-    config._attn_implementation = "eager"
+    use_eager_attention(config)
     with torch.device("meta"):
         empty = type(model)(config)
     modules = {plain_name(name): module for name, module in reversed(list(model.named_modules()))}
@@ -114,10 +116,9 @@ def _remove_traces(module: Any) -> None:
         for config in configs_within(module.config):
             if is_ours(vars(config).get("quantization_config")):
                 del config.quantization_config
-                vars(config).pop("_is_quantized", None)
+                vars(config).pop(QUANTIZED_FLAG, None)
     for name in [name for name in vars(module) if name.startswith("_torchapprox")]:
         del vars(module)[name]
-    for table in (module._state_dict_hooks, module._load_state_dict_pre_hooks):
-        for key, hook in list(table.items()):
-            if getattr(getattr(hook, "hook", hook), "__module__", "").startswith("torchapprox."):
-                del table[key]
+    for table, key, hook in state_dict_hooks(module):
+        if getattr(hook, "__module__", "").startswith("torchapprox."):
+            del table[key]

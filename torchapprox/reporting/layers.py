@@ -10,8 +10,9 @@ from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import mark_of, share_of
 from torchapprox.nn.origin import tied_weight
 from torchapprox.patching.calibrate.batches import as_batches
+from torchapprox.patching.notes import exact_work_of, measured_of, notes_of
 from torchapprox.patching.select.selection import adapter_layers
-from torchapprox.patching.structure import LINEAR_TYPES, exact_work_of, measured_of, notes_of, widths
+from torchapprox.patching.structure import LINEAR_TYPES, widths
 from torchapprox.reporting.measuring import Measurements, measure
 
 

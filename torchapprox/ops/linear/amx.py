@@ -9,6 +9,7 @@ import time
 import torch
 from torch import Tensor
 
+from torchapprox.compat.torch_internals import int_mm
 from torchapprox.ops.linear import in_torch
 from torchapprox.ops.linear.layout import BLOCK, PANEL, Layer, round_up
 from torchapprox.ops.runtime import native
@@ -44,7 +45,7 @@ def _with_torch(layer: Layer, tiles: Tensor, out: Tensor, activation: int) -> No
     channels = empty((round_up(layer.out_features, PANEL), padded), torch.int8)
     native.call("plain_rows", layer, tiles, count, codes)
     native.call("plain_channels", layer, channels)
-    torch._int_mm(codes, channels[: layer.out_features].T, out=out.view(torch.int32))
+    int_mm(codes, channels[: layer.out_features].T, out=out.view(torch.int32))
     native.call("finish_sums", layer, tiles, out, count, out, activation)
 
 

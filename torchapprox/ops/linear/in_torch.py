@@ -5,6 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
+from torchapprox.compat.torch_internals import has_vnni, int_mm
 from torchapprox.ops.linear.layout import RoundedWeight, as_floats, pad_to, round_up, unpack_codes
 from torchapprox.ops.linear.rounding import rotate, round_rows
 
@@ -19,14 +20,14 @@ def int_mm_is_usable(device: torch.device) -> bool:
     Without VNNI the CPU version is a scalar loop, and oneDNN held to AVX2 saturates without a word.
     """
     if device.type == "cpu":
-        if not (torch.backends.mkldnn.is_available() and torch.cpu._is_vnni_supported()):
+        if not (torch.backends.mkldnn.is_available() and has_vnni()):
             return False
     elif device.type != "cuda":
         return False
     try:
         extreme = torch.full((32, 64), 127, dtype=torch.int8, device=device)
-        return bool((torch._int_mm(extreme, extreme.T) == 64 * 127**2).all())
-    except (RuntimeError, AssertionError):
+        return bool((int_mm(extreme, extreme.T) == 64 * 127**2).all())
+    except (RuntimeError, AssertionError, AttributeError):
         return False
 
 
@@ -34,7 +35,7 @@ def integer_product(rows: Tensor, channels: Tensor) -> Tensor:
     """`rows @ channels.T` of int8 codes, exactly, as int32. Both widths are multiples of 16."""
     if type(rows) is Tensor and int_mm_is_usable(rows.device):
         padded = pad_to(rows, round_up(len(rows), 32), rows.shape[1])  # CUDA wants more than 16 rows
-        return torch._int_mm(padded, channels.T)[: len(rows)]
+        return int_mm(padded, channels.T)[: len(rows)]
     sums = rows.new_zeros(len(rows), len(channels), dtype=torch.int32)
     for left, right in zip(
         rows.split(_EXACT_FLOAT_DEPTH, 1), channels.split(_EXACT_FLOAT_DEPTH, 1), strict=True

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchapprox.compat.torch_internals import onednn_linear
 from torchapprox.ops.linear import in_torch
 from torchapprox.ops.linear.layout import (
     BLOCK,
@@ -30,13 +31,13 @@ _SMALLEST_ONEDNN_SIDE = 64  # on thinner products its set-up outweighs any gain
 
 
 def onednn_matmul(a: Tensor, b: Tensor) -> Tensor:
-    return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")
+    return onednn_linear(a, b.T, None, "none", [], "")
 
 
 @functools.cache
 def _onednn_is_quicker() -> bool:
     """MKL leaves AVX-512 unused on AMD processors, where oneDNN is then twice as quick."""
-    if not torch.backends.mkldnn.is_available() or torch.backends.cpu.get_cpu_capability() != "AVX512":
+    if onednn_linear is None or torch.backends.cpu.get_cpu_capability() != "AVX512":
         return False
     square = torch.ones(512, 512, dtype=torch.float32, device="cpu")
     best: dict[Callable[..., Tensor], float] = dict.fromkeys((onednn_matmul, torch.mm), float("inf"))

@@ -14,9 +14,8 @@ from contextvars import ContextVar
 from typing import Any
 
 import torch
-from torch.autograd import forward_ad
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
+from torchapprox.compat.torch_internals import in_dispatch_mode, in_transform
 from torchapprox.ops.runtime import library
 
 REFERENCE = "torch"
@@ -106,9 +105,7 @@ def unobserved(*tensors: torch.Tensor | None) -> bool:
 
     A wrapper may then skip the dispatcher, which costs more than a kernel does on one row.
     """
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode():
-        return False
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_dispatch_mode() or in_transform():
         return False
     return not (
         tensors and torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)

@@ -20,7 +20,7 @@ from torchapprox.patching.budget.running import SHORT_FLOATS, Runner
 from torchapprox.patching.budget.sensitivity import Sensitivity, measure
 from torchapprox.patching.budget.spending import Choice, Setting, cheapest, finer_settings
 from torchapprox.patching.calibrate.calibration import Observations, calibrate
-from torchapprox.patching.calibrate.fitting import Outcome, fit, fit_group, group_candidates
+from torchapprox.patching.calibrate.fitting import Replacements, fit, fit_group, group_candidates
 from torchapprox.patching.config import ApproxConfig
 from torchapprox.patching.select.selection import Candidate
 from torchapprox.patching.structure import holds_replacements, widths
@@ -60,7 +60,7 @@ def fit_within_budget(
     config: ApproxConfig,
     batches: Iterable[Any] | None,
     progress: bool,
-) -> Outcome:
+) -> Replacements:
     """Leaves the model as it is."""
     error = _error_of(config)
     given = [] if batches is None else inputs.given_pieces(batches, config.seed)
@@ -89,7 +89,7 @@ def fit_within_budget(
     limit = getattr(config, error.setting)
     plan, cost = search.tighten(limit**error.power)
     source = "sampled and invented text" if sampler else "the calibration"
-    return search.outcome(plan, cost ** (1 / error.power), f"{error.setting}={limit:g}", source)
+    return search.replacements(plan, cost ** (1 / error.power), f"{error.setting}={limit:g}", source)
 
 
 def _parted(pieces: list[Piece]) -> tuple[list[Piece], list[Piece]]:
@@ -228,20 +228,24 @@ class Search:
                 break
         return best
 
-    def outcome(self, plan: dict[str, Choice], measured: float, budget: str, source: str) -> Outcome:
+    def replacements(
+        self, plan: dict[str, Choice], measured: float, budget: str, source: str
+    ) -> Replacements:
         layers, error = self.layers(plan), self.runner.error
         left = self._left | {name: f"exact, to meet {budget}" for name in plan if name not in layers}
         if not layers:
             is_short = any(each.dtype in SHORT_FLOATS for each in self.runner.model.parameters())
             hint = ". It is measured against float32, and 16-bit rounding counts: load the model in float32"
-            return Outcome({}, left, [], complaint=f"only the exact model meets {budget}{hint * is_short}")
+            return Replacements(
+                {}, left, [], complaint=f"only the exact model meets {budget}{hint * is_short}"
+            )
         total = sum(choice.cost for choice in plan.values())
         for name, layer in layers.items():
             set_mark(layer, "" if plan[name].setting.bounded else "wide codes")  # type: ignore[union-attr]
             set_share(layer, plan[name].cost / total if total else 1 / len(layers))
         where = f"{self._checks.rows:,} rows of {source} that were not fitted"
         note = f"Budget {budget}: {error.shown(measured)}, on {where}."
-        return Outcome(layers, left, [note], {error.name: measured})
+        return Replacements(layers, left, [note], {error.name: measured})
 
 
 def _quickest(candidate: Candidate) -> Setting:

@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from tqdm.auto import tqdm
 
+from torchapprox.compat.missing import MissingInternal
+from torchapprox.compat.torch_internals import outside_modes
 from torchapprox.nn import RowStatistics
 from torchapprox.ops.runtime.precision import without_autocast
 from torchapprox.patching.calibrate.batches import (
@@ -118,6 +120,8 @@ def _observe_random_tokens(
         elif needs_rows and not model.config.is_encoder_decoder:
             tokens = map(_as_sentences, tokens, itertools.chain([0, 32], itertools.repeat(16)))
         _Recorder(candidates, extra).observe(model, enumerate(tokens, seen.batches), progress)
+    except MissingInternal:
+        raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:  # it needs more than tokens
         message = f"{type(model).__name__} could not calibrate itself on random tokens ({error})"
         warnings.warn(f"{message}: pass calibration= for a lower error", stacklevel=6)
@@ -216,7 +220,7 @@ class _Recorder:
         statistics = self._seen.statistics[candidate.name]
         if not any(statistics is holder for holder in holders):
             holders.append(statistics)
-            with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch(), without_autocast(values):
+            with outside_modes(), without_autocast(values):
                 self._add(statistics, padding.real_rows(values, layer))
 
     def _add(self, statistics: RowStatistics, rows: Tensor) -> None:

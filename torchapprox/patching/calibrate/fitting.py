@@ -25,7 +25,7 @@ _SHARE_OF_TOLERANCE = 0.75
 
 
 @dataclass
-class Outcome:
+class Replacements:
     """By name, the replacements, and why the other candidates get none."""
 
     fitted: dict[str, ApproxLinear]
@@ -49,7 +49,7 @@ def group_candidates(
     return [group for group in groups if group[0].name not in left], left
 
 
-def fit(model: nn.Module, candidates: list[Candidate], seen: Observations, progress: bool) -> Outcome:
+def fit(model: nn.Module, candidates: list[Candidate], seen: Observations, progress: bool) -> Replacements:
     """Uses up `seen.statistics`."""
     groups, left = group_candidates(model, candidates, seen)
     fitted, tied = {}, shared_embeddings(model)
@@ -68,7 +68,7 @@ def fit(model: nn.Module, candidates: list[Candidate], seen: Observations, progr
                     set_mark(layer, _calibration_note(member, layer, statistics, seen))
                     fitted[member.name] = layer
             bar.update(len(group))
-    return Outcome(fitted, left, seen.notes)
+    return Replacements(fitted, left, seen.notes)
 
 
 def _reason_to_leave(model: nn.Module, candidate: Candidate, seen: Observations) -> str | None:

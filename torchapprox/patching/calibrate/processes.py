@@ -3,13 +3,14 @@
 import hashlib
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 from accelerate import PartialState
 from accelerate.utils import gather_object
-from torch.utils._pytree import tree_leaves
+
+from torchapprox.compat.torch_internals import leaves
 
 
 class Processes:
@@ -48,7 +49,7 @@ class Processes:
 
 def _fingerprint(batches: list[Any]) -> str:
     digest = hashlib.sha256()
-    for leaf in tree_leaves([dict(batch) if isinstance(batch, Mapping) else batch for batch in batches]):
+    for leaf in leaves(batches):
         if isinstance(leaf, torch.Tensor):
             digest.update(leaf.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data)
     return digest.hexdigest()

@@ -6,19 +6,18 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchapprox.nn.lazy_weight import written_by
-
-_TABLES = ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set", "_forward_hooks")
+from torchapprox.compat.accelerate_internals import hook_of
+from torchapprox.compat.torch_internals import MODULE_TABLES, DispatchMode, storage_id, written_by
+from torchapprox.compat.transformers_internals import rescale_rwkv
 
 
 def _storage_of(tensor: Any) -> int | None:
     plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
-    return tensor.untyped_storage()._cdata if plain else None
+    return storage_id(tensor) if plain else None
 
 
-class SelfChanges(TorchDispatchMode):
+class SelfChanges(DispatchMode):
     """A model's state as it is now. While the mode is on, a tensor is copied before the first write to it."""
 
     supports_higher_order_operators = True
@@ -32,7 +31,9 @@ class SelfChanges(TorchDispatchMode):
             if not any(map(nn.parameter.is_lazy, (*module.parameters(False), *module.buffers(False))))
         ]
         self._attributes = {module: dict(vars(module)) for module in modules}
-        self._tables = [(vars(each)[name], vars(each)[name].copy()) for each in modules for name in _TABLES]
+        self._tables = [
+            (vars(each)[name], vars(each)[name].copy()) for each in modules for name in MODULE_TABLES
+        ]
         self._tensors: list[tuple[nn.Module, str, Tensor, Tensor]] = [
             (module, name, tensor, tensor.data)
             for module in modules
@@ -42,18 +43,13 @@ class SelfChanges(TorchDispatchMode):
         self._unwritten = {_storage_of(data) for *_, data in self._tensors}
         self._copies: dict[int | None, tuple[Any, Any]] = {}
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # True would import the compiler, which costs seconds and memory
-
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if hasattr(operator, "_schema") and operator._schema.is_mutable:
-            for tensor in written_by(operator, args, kwargs):
-                if (key := _storage_of(tensor)) in self._unwritten:
-                    self._unwritten.remove(key)
-                    storage = tensor.untyped_storage()
-                    self._copies[key] = storage, None if tensor.is_meta else storage.clone()
+        for tensor in written_by(operator, args, kwargs):
+            if (key := _storage_of(tensor)) in self._unwritten:
+                self._unwritten.remove(key)
+                storage = tensor.untyped_storage()
+                self._copies[key] = storage, None if tensor.is_meta else storage.clone()
         return operator(*args, **kwargs)
 
     @property
@@ -65,7 +61,7 @@ class SelfChanges(TorchDispatchMode):
         changed = set()
         for module, name, tensor, data in self._tensors:
             moved = _storage_of(tensor) != _storage_of(data)
-            replaced = module._parameters.get(name) is not tensor and not hasattr(module, "_hf_hook")
+            replaced = module._parameters.get(name) is not tensor and not hook_of(module)
             if name == "weight" and (moved or replaced or _storage_of(data) in self._copies):
                 changed.add(module)
             if moved:
@@ -89,7 +85,7 @@ def weights_as_stored(model: nn.Module) -> Iterator[None]:
     def rescale(part: Any, training: bool) -> None:
         mode, part.training = part.training, training
         try:
-            part._rescale_layers()
+            rescale_rwkv(part)
         finally:
             part.training = mode
 

@@ -12,6 +12,7 @@ from transformers.pytorch_utils import Conv1D
 
 from torchapprox import ops
 from torchapprox.blocks.dense import InFloat32
+from torchapprox.compat.accelerate_internals import hook_of
 from torchapprox.nn import ApproxLinear, LayerConfig
 from torchapprox.patching.config import ApproxConfig
 from torchapprox.patching.select.subclasses import is_plain_product
@@ -134,7 +135,7 @@ def _is_router(name: str, parent: nn.Module) -> bool:
 
 def _holds_bare_matrix(module: nn.Module) -> bool:
     """Whether `module` has a large weight matrix, or a stack of them, as fused experts do."""
-    if isinstance(module, nn.Embedding | nn.EmbeddingBag | nn.modules.conv._ConvNd):
+    if isinstance(module, nn.Embedding | nn.EmbeddingBag | nn.Conv1d | nn.ConvTranspose1d):
         return False
     return any(
         not nn.parameter.is_lazy(parameter)
@@ -158,7 +159,7 @@ def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
     """Why a replacement might not compute what `layer` does."""
     if isinstance(parent, nn.MultiheadAttention):
         return "MultiheadAttention reads its weight and never calls it"
-    placed_by_accelerate = isinstance(getattr(layer, "_hf_hook", None), AlignDevicesHook)
+    placed_by_accelerate = isinstance(hook_of(layer), AlignDevicesHook)
     if "forward" in vars(layer) and not placed_by_accelerate and not _is_own_method(layer):
         return "its forward has been replaced"
     weight = layer._parameters.get("weight")

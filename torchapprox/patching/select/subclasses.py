@@ -8,21 +8,18 @@ from typing import Any
 import torch
 from accelerate.utils import align_module_device
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchapprox.compat.torch_internals import DispatchMode
 
 # Any other operator, such as a clamp, a cast or a factor, might matter on rows that the trial does not have.
 _PRODUCTS = {"mm", "addmm", "bmm", "linear", "matmul"}
 _HARMLESS = {"add", "add_", "t", "transpose", "permute", "view", "_unsafe_view", "expand", "clone", "detach"}
 
 
-class _Operators(TorchDispatchMode):
+class _Operators(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.seen: list[str] = []
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.seen.append(operator.overloadpacket.__name__)

@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
+
+from torchapprox.compat.torch_internals import leaves
 
 _METADATA = {"dtype", "device", "shape", "size", "ndim", "dim", "numel", "requires_grad", "is_cuda"}
 
@@ -29,7 +30,7 @@ class WeightWatcher(TorchFunctionMode):
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         if isinstance(result, torch.Tensor | tuple) and not isinstance(result, torch.Size):
-            for argument in tree_leaves((args, kwargs)):
+            for argument in leaves((args, kwargs)):
                 name, _ = self._weights.get(id(argument), (None, None))
                 if name is not None and name != self.running:
                     self.read.add(name)

@@ -10,24 +10,29 @@ import torch
 from accelerate.hooks import AlignDevicesHook, add_hook_to_module
 from accelerate.utils import align_module_device, has_offloaded_params
 from torch import Tensor, nn
-from transformers.integrations import moe
 
+from torchapprox.compat.accelerate_internals import HOOK_ATTRIBUTES, offload_hook, unhooked_forward
+from torchapprox.compat.transformers_internals import (
+    activate_expert,
+    has_standard_experts,
+    mark_initialized,
+    normalize_expert,
+)
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import mark_of, set_mark
 from torchapprox.patching.structure import holds_replacements, rebind_forward, running_device
 
 
+@mark_initialized  # transformers' initialisers take it for that parameter
 class ExpertStack(nn.ModuleList):
     """Stands where an (experts, out, in) parameter stood."""
 
-    _is_hf_initialized = True  # transformers' initialisers take it for that parameter
 
-
+@mark_initialized
 class Unstacked(nn.Module):
     """Mixed into a class of experts. It keeps the contract of transformers' `use_experts_implementation`."""
 
     stacked_class: type[nn.Module]
-    _is_hf_initialized = True
 
     def forward(self: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor) -> Tensor:
         """(tokens, width) rows, and for each its (tokens, k) experts and their weights."""
@@ -43,11 +48,8 @@ class Unstacked(nn.Module):
                 continue
             tokens = own // top_k_index.shape[-1]
             rows = self._project(first, expert, hidden_states.index_select(0, tokens))
-            rows = self._project(
-                second, expert, self._apply_gate(rows) if self.has_gate else self.act_fn(rows)
-            )
-            if self.has_post_expert_norm:
-                rows = self._apply_post_expert_norm(rows, choices[own])
+            rows = self._project(second, expert, activate_expert(self, rows))
+            rows = normalize_expert(self, rows, choices[own])
             total.index_add_(0, tokens, (rows * weights[own, None]).to(total.dtype))
         return total.to(hidden_states.dtype)
 
@@ -84,10 +86,9 @@ def stacked_experts(model: nn.Module) -> list[nn.Module]:
 
 
 def _keeps_contract(module: Any) -> bool:
-    code = getattr(type(module).forward, "__code__", None)
-    if code is None or code.co_filename != moe.__file__ or getattr(module, "_is_expert_parallel", True):
+    if not has_standard_experts(module):
         return False
-    forward = vars(module).get("_old_forward", module.forward)
+    forward = unhooked_forward(module)
     stacks = [module._parameters.get(name) for name in stack_names(module)]
     return getattr(forward, "__func__", None) is type(module).forward and all(
         type(stack) is nn.Parameter and stack.ndim == 3 and stack.is_floating_point() for stack in stacks
@@ -101,7 +102,7 @@ def unstacking(modules: list[Any]) -> Iterator[None]:
     Afterwards a module in which no layer was replaced has its own parameters back.
     """
     # Two, so that a module's stacks are each read from disk once for all of its experts.
-    read = functools.lru_cache(maxsize=2)(lambda module, name: module._hf_hook.weights_map[name])
+    read = functools.lru_cache(maxsize=2)(lambda module, name: offload_hook(module).weights_map[name])
     before = {}
     try:
         for module in modules:
@@ -143,7 +144,9 @@ def _views(module: Any, name: str, read: Any) -> ExpertStack:
         layer.weight = nn.Parameter(weight, stack.requires_grad)
         if has_offloaded_params(module):
             values = _OffloadedExpert(read, module, name, expert)
-            add_hook_to_module(layer, AlignDevicesHook(module._hf_hook.execution_device, True, False, values))
+            add_hook_to_module(
+                layer, AlignDevicesHook(offload_hook(module).execution_device, True, False, values)
+            )
         layers.append(layer)
     return layers.train(module.training)
 
@@ -155,7 +158,7 @@ def _release_stacks(module: Any) -> None:
         if not isinstance(layer, ApproxLinear):
             with align_module_device(layer):
                 weight = nn.Parameter(layer.weight.detach().clone().contiguous(), layer.weight.requires_grad)
-            for name in ("_hf_hook", "_old_forward", "forward"):
+            for name in HOOK_ATTRIBUTES:
                 vars(layer).pop(name, None)
             layer.weight = weight
 
@@ -206,7 +209,7 @@ def restack(module: Any, note: str) -> None:
             module._parameters[name].data = _stacked(module, layers)
     if has_offloaded_params(module):
         stacks = {name: module._parameters[name].data for name in stack_names(module)}
-        module._hf_hook.weights_map = ChainMap(stacks, module._hf_hook.weights_map)
+        offload_hook(module).weights_map = ChainMap(stacks, offload_hook(module).weights_map)
     set_mark(module, note)
 
 

@@ -6,22 +6,14 @@ from contextlib import ExitStack
 from accelerate.hooks import AlignDevicesHook, add_hook_to_module
 from torch import nn
 
+from torchapprox.compat.accelerate_internals import hook_of
+from torchapprox.compat.torch_internals import CALL_HOOKS
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.origin import Origin, set_origin
 from torchapprox.patching.structure import holds_replacements, output_heads, running_device
 from torchapprox.patching.swap.edits import assign
 from torchapprox.patching.swap.ties import shared_embeddings, update_ties
 
-_HOOK_TABLES = (
-    "_forward_pre_hooks",
-    "_forward_pre_hooks_with_kwargs",
-    "_forward_hooks",
-    "_forward_hooks_with_kwargs",
-    "_forward_hooks_always_called",
-    "_backward_pre_hooks",
-    "_backward_hooks",
-    "_is_full_backward_hook",
-)
 _FUSED_PATH = "_torchapprox_fused_path"
 
 
@@ -53,14 +45,14 @@ def swap(
 
 def _inherit(layer: ApproxLinear, original: nn.Module, undo: ExitStack) -> None:
     layer.train(original.training)
-    for table in _HOOK_TABLES:  # the two trade the very dicts, so that the user's handles still remove hooks
+    for table in CALL_HOOKS:  # the two trade the very dicts, so that the user's handles still remove hooks
         empty = getattr(layer, table)
         setattr(layer, table, getattr(original, table))
         assign(vars(original), table, empty, undo)
     bias = original._parameters.get("bias")
     if bias is not None and not bias.is_meta:
         layer.bias = bias  # type: ignore[assignment]  # it may be tied, frozen or in an optimizer
-    if hasattr(original, "_hf_hook") and (device := running_device(original)).type != "cpu":
+    if hook_of(original) and (device := running_device(original)).type != "cpu":
         add_hook_to_module(layer, AlignDevicesHook(execution_device=device))
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from torchapprox.compat.old_formats import adapter_copies_with_codes
+from torchapprox.compat.torch_internals import state_dict_hooks
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.building import stores_transposed
 from torchapprox.nn.header import Header
@@ -29,9 +30,7 @@ _LOADED = "made dense again, by a state that held it dense"
 
 
 def follow_loaded_states(model: nn.Module) -> None:
-    if not any(
-        getattr(each, "hook", None) is _follow_state for each in model._load_state_dict_pre_hooks.values()
-    ):
+    if not any(hook is _follow_state for *_, hook in state_dict_hooks(model)):
         model.register_load_state_dict_pre_hook(_follow_state)
 
 

@@ -9,12 +9,13 @@ from accelerate.utils import align_module_device, has_offloaded_params
 from torch import nn
 from transformers import PreTrainedModel
 
+from torchapprox.compat.transformers_internals import ACTIVE_TIES, DECLARED_TIES, declared_ties_resolve
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.origin import origin_of
 from torchapprox.patching.structure import outermost_pretrained, plain_name
 from torchapprox.patching.swap.edits import assign
 
-_DECLARED, _IN_FORCE = _TABLES = "_tied_weights_keys", "all_tied_weights_keys"
+_TABLES = DECLARED_TIES, ACTIVE_TIES
 _DENSE_TABLES = "_torchapprox_dense_ties"
 
 
@@ -29,14 +30,12 @@ def update_ties(model: nn.Module, undo: ExitStack) -> None:
             for name, layer in part.named_modules(remove_duplicate=False)
             if isinstance(layer, ApproxLinear)
         }
-        _leave_out(part, _IN_FORCE, set(replaced), set(), undo)
+        _leave_out(part, ACTIVE_TIES, set(replaced), set(), undo)
         # A head stays declared as tied, which is how PEFT and `tie_weights` find it.
         heads = {name for name, layer in replaced.items() if origin_of(layer).embedding is not None}
-        _leave_out(part, _DECLARED, set(replaced), heads, undo)
-        try:
-            part.get_expanded_tied_weights_keys()
-        except ValueError:  # a table of patterns must match real parameters
-            _leave_out(part, _DECLARED, set(replaced), set(), undo)
+        _leave_out(part, DECLARED_TIES, set(replaced), heads, undo)
+        if not declared_ties_resolve(part):
+            _leave_out(part, DECLARED_TIES, set(replaced), set(), undo)
 
 
 def _leave_out(part: Any, table: str, weights: set[str], targets_kept: set[str], undo: ExitStack) -> None:
@@ -68,7 +67,8 @@ def declared_embeddings(model: PreTrainedModel) -> dict[nn.Module, nn.Module]:
     """For each layer that is to be tied once the weights have loaded, the embedding that it is tied to."""
     modules = {f"{name}.weight": module for name, module in model.named_modules(remove_duplicate=False)}
     pairs = [
-        (modules.get(target), modules.get(source)) for target, source in getattr(model, _IN_FORCE, {}).items()
+        (modules.get(target), modules.get(source))
+        for target, source in getattr(model, ACTIVE_TIES, {}).items()
     ]
     return {
         layer: embedding

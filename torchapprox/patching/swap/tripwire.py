@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchapprox.compat.torch_internals import state_dict_hooks
 from torchapprox.nn import ApproxLinear
 from torchapprox.patching.swap.experts import Unstacked, stack_names
 
@@ -23,7 +24,9 @@ def replaced_weights(module: nn.Module) -> tuple[str, ...]:
 def set_tripwires(model: nn.Module) -> None:
     """Make each replaced weight a tripwire in every state dict, and step over it when one is loaded."""
     for module in model.modules():
-        if replaced_weights(module) and _write_tripwire not in module._state_dict_hooks.values():
+        if replaced_weights(module) and not any(
+            hook is _write_tripwire for *_, hook in state_dict_hooks(module)
+        ):
             module.register_state_dict_post_hook(_write_tripwire)
             module.register_load_state_dict_pre_hook(_drop_tripwire)
 
