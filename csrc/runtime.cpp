@@ -3,7 +3,6 @@
 #include <atomic>
 #include <cstdlib>
 #include <thread>
-#include <utility>
 
 #ifdef __linux__
 #include <sys/mman.h>
@@ -59,8 +58,6 @@ struct Team {
   ta::Status (*lead)(const void*);
   const void* lead_context;
   int64_t size;
-  void (*aside)();  // only the caller's thread touches this
-  std::thread::id caller = std::this_thread::get_id();
   ta::Status status = ta::kOk;
   std::atomic<bool> has_leader{false};
 
@@ -75,10 +72,6 @@ struct Team {
   // Only ever prefetched, so a start that is read with another's length does no harm.
   alignas(64) std::atomic<uintptr_t> upcoming{0};
   std::atomic<int64_t> upcoming_bytes{0};
-
-  void run_aside() {
-    if (std::this_thread::get_id() == caller && aside) std::exchange(aside, nullptr)();
-  }
 
   void work() {
     for (int64_t left = unclaimed.load(); left > 0; left = unclaimed.load()) {
@@ -127,7 +120,6 @@ thread_local Team* led_team = nullptr;
 
 void join(int64_t, int64_t, void* shared) {
   Team& team = *static_cast<Team*>(shared);
-  team.run_aside();
   if (!team.has_leader.exchange(true)) {
     led_team = &team;
     team.status = team.lead(team.lead_context);
@@ -170,10 +162,9 @@ ta::Status ta::run_tasks(int64_t count, size_t scratch_bytes, Task task, const v
   return queue.next < count ? kOutOfMemory : kOk;
 }
 
-ta::Status ta::run_as_team(Status (*lead)(const void*), const void* context, void (*aside)()) {
-  Team team{lead, context, thread_count(), aside};
+ta::Status ta::run_as_team(Status (*lead)(const void*), const void* context) {
+  Team team{lead, context, thread_count()};
   if (team.size > 1) torch_parallel_for(0, team.size, 1, join, &team);
-  team.run_aside();
   return team.has_leader ? team.status : lead(context);
 }
 

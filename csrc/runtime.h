@@ -29,8 +29,8 @@ using Task = void (*)(int64_t index, void* worker_scratch, const void* context);
 Status run_tasks(int64_t count, size_t scratch_bytes, Task task, const void* context);
 
 // Runs lead(context) on one of torch's threads. The others wait beside it for the tasks that it runs, so that many
-// short steps cost one parallel region. The calling thread first runs `aside`, unless that is null.
-Status run_as_team(Status (*lead)(const void* context), const void* context, void (*aside)());
+// short steps cost one parallel region.
+Status run_as_team(Status (*lead)(const void* context), const void* context);
 
 // Names memory that the team will soon read. A member with no task fetches it, which keeps memory busy in serial steps.
 void fetch_when_idle(const void* start, int64_t bytes);

@@ -5,7 +5,6 @@ import re
 from pathlib import Path
 
 import pytest
-import transformers
 
 PACKAGE = Path(__file__).resolve().parents[1] / "torchapprox"
 ROOMS = [
@@ -52,12 +51,7 @@ def out_of_reach(package, roots):
 
 
 def test_every_module_serves_a_public_name_or_the_command():
-    # A model's family is imported by the name of its module in transformers.
-    families = [
-        f"torchapprox.blocks.families.{folder.name}"
-        for folder in (Path(transformers.__file__).parent / "models").iterdir()
-    ]
-    assert out_of_reach(PACKAGE, ["torchapprox", "torchapprox.__main__", *families]) == []
+    assert out_of_reach(PACKAGE, ["torchapprox", "torchapprox.__main__"]) == []
 
 
 def test_a_stray_module_would_be_found(tmp_path):

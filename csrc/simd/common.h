@@ -9,6 +9,12 @@
 #define TA_NAME(isa, name) TA_JOIN(isa, name)
 #define TA_KERNEL(name) TA_API int TA_NAME(TA_ISA, name)
 
+// Returns from the enclosing function if the call fails.
+#define TA_TRY(...) \
+  do { \
+    if (const ta::Status status = (__VA_ARGS__)) return status; \
+  } while (false)
+
 namespace {
 
 using ta::Status;
@@ -42,8 +48,8 @@ template <class Body> Status parallel(int64_t count, size_t scratch_bytes, const
 }
 
 // Runs body() with torch's threads standing by, so that its calls of `parallel` start at once.
-template <class Body> Status as_team(void (*aside)(), const Body& body) {
-  return ta::run_as_team([](const void* context) { return (*static_cast<const Body*>(context))(); }, &body, aside);
+template <class Body> Status as_team(const Body& body) {
+  return ta::run_as_team([](const void* context) { return (*static_cast<const Body*>(context))(); }, &body);
 }
 
 template <class Vector = Floats> TA_INLINE Vector load(const void* from) {

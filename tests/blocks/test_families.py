@@ -1,6 +1,6 @@
 """The contract of every family: its native block gives what its modules give."""
 
-import dataclasses
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchapprox as ta
-from torchapprox.blocks import fusion
+from torchapprox.blocks import families
+from torchapprox.blocks.family import Block
 from torchapprox.ops.runtime import native
 
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
@@ -21,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("native_runs")
 
 
 def test_every_family_is_under_contract():
-    assert {family.replace("-", "_") for family in FAMILIES} == set(fusion.FAMILIES)
+    assert {family.replace("-", "_") for family in FAMILIES} == set(families.FAMILIES)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -53,7 +54,7 @@ def test_blocks_agree_with_their_modules(family, dtype, native_kernel, native_ru
     ],
 )
 def test_with_one_rounded_layer_the_rest_is_exact(family, changes, native_runs):
-    last = blocks_of(patched(family))[0].family.feed_forward_out
+    last = families.table_of(type(blocks_of(patched(family))[0])).sublayers[-1].output
     for index in (0, 1):
         model = ta.patch(stock(family, **changes), ta.ApproxConfig(include=[f"*.{index}.{last}"]))
         native_runs.clear()
@@ -144,26 +145,30 @@ def test_decoding_gives_the_bits_of_a_prefill_on_any_threads(family, kit):
     assert torch.equal(torch.cat(steps, 1), whole)
 
 
-def _swapped_norms(family):
-    return {"attention_norm": family.feed_forward_norm, "feed_forward_norm": family.attention_norm}
+def _swapped_norms(first, last):
+    return {"norm": last.norm}, {"norm": first.norm}
 
 
 @pytest.mark.parametrize(
     ("family", "mistake"),
     [
         *((family, _swapped_norms) for family in FAMILIES),
-        ("llama", lambda family: {"feed_forward_in": family.feed_forward_in[::-1]}),
-        ("bert", lambda family: {"attention_in": family.attention_in[::-1]}),
-        ("vit", lambda family: {"norm_first": False}),
-        ("opt", lambda family: {"scale": 0.124}),
-        ("gpt_neo", lambda family: {"own_mask": None}),
-        ("qwen3", lambda family: {"head_norms": family.head_norms[::-1]}),
+        ("llama", lambda first, last: ({}, {"inputs": last.inputs[::-1]})),
+        ("bert", lambda first, last: ({"inputs": first.inputs[::-1]}, {})),
+        ("vit", lambda first, last: ({"norm_first": False}, {"norm_first": False})),
+        ("opt", lambda first, last: ({"scale": 0.124}, {})),
+        ("gpt_neo", lambda first, last: ({"own_mask": None}, {})),
+        ("qwen3", lambda first, last: ({"head_norms": first.head_norms[::-1]}, {})),
     ],
 )
 def test_a_wrong_description_is_caught_when_patching(family, mistake, monkeypatch, native_runs):
-    kind = type(blocks_of(patched(family))[0])
-    monkeypatch.setattr(kind, "family", dataclasses.replace(kind.family, **mistake(kind.family)))
-    with pytest.warns(UserWarning, match="a trial of the native block against the modules failed"):
+    for name, table in (tables := families.FAMILIES[family.replace("-", "_")]).items():
+        if isinstance(table, Block):
+            first, *middle, last = table.sublayers
+            changes = mistake(first, last)
+            wrong = replace(first, **changes[0]), *middle, replace(last, **changes[1])
+            monkeypatch.setitem(tables, name, replace(table, sublayers=wrong))
+    with pytest.warns(UserWarning, match="a trial of native code against the modules failed"):
         model = ta.patch(stock(family))
     assert "blocks: 0 of 2 run natively" in str(ta.report(model))
     assert_agree(model(**inputs(family))[0], on_modules(model)(**inputs(family))[0])

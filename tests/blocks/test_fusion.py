@@ -10,7 +10,6 @@ import torch
 import transformers as tf
 from torch import nn
 
-import torchapprox as ta
 from torchapprox.blocks.fusion import fuse
 from torchapprox.ops.runtime import native
 
@@ -39,7 +38,10 @@ def stock_and_fused(config, factory=tf.AutoModelForCausalLM):
         if parameter.dim() == 2:
             parameter.data.normal_(std=0.1)  # large enough that attention is far from uniform
     fused = copy.deepcopy(stock)
-    assert fuse(fused) == fuse(fused)
+    fuse(fused)
+    classes = list(map(type, fused.modules()))
+    fuse(fused)
+    assert list(map(type, fused.modules())) == classes
     return stock, fused
 
 
@@ -126,24 +128,6 @@ def test_in_place_activations_stay_in_place():
     model, values = nn.Sequential(nn.ReLU(inplace=True)), -torch.ones(5)
     fuse(model)
     assert model(values) is values
-
-
-@torch.no_grad()
-def test_the_epilogue_steps_aside_for_hooks_and_wrappers(native_kernel, kernel_calls):
-    block = stock_and_fused(CONFIGS["gpt2"])[1].transformer.h[0].mlp
-    block.c_fc = layer = ta.ApproxLinear.from_linear(block.c_fc)
-    rows, seen = torch.randn(9, 64), []
-    fused, plain = block(rows), layer(rows)
-    assert "activation" not in kernel_calls
-    assert plain.min() < -1  # called directly, the layer applies no GELU
-
-    with layer.register_forward_hook(lambda module, inputs, output: seen.append(output)):
-        assert torch.equal(block(rows), fused)
-    with block.act.register_forward_pre_hook(lambda module, inputs: seen.append(inputs[0])):
-        block(rows)
-    assert [torch.equal(output, plain) for output in seen] == [True, True]
-    block.c_fc = nn.Sequential(layer)
-    assert torch.equal(block(rows), fused)
 
 
 def test_importing_loads_no_model_family():

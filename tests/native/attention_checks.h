@@ -10,11 +10,11 @@ struct Strided {
 struct Attention {
   int64_t batch, heads, key_heads, queries, keys, key_size, value_size;
   Strided query, key, value, out;
-  int64_t earliest, latest;
+  int64_t latest;
   Strided mask;
 };
 
-enum Band { kEveryKey, kCausal, kWindow, kBandCount };
+enum Band { kEveryKey, kCausal };
 enum MaskTensor { kNone, kBytes, kTerms, kPaddingBytes, kPaddingTerms, kLowestTerms, kMaskTensorCount };
 
 // A mask as bytes and as terms. Padding hides whole runs and is one row for all queries; the other kinds are random,
@@ -67,10 +67,9 @@ inline void check_attention(int64_t batch, int64_t heads, int64_t key_heads, int
   const bool additive = kind == kTerms || kind >= kPaddingTerms;
   const void* tensor = kind == kNone ? nullptr : additive ? static_cast<void*>(mask.terms.data()) : mask.bytes.data();
   const int64_t latest = band == kEveryKey ? keys : keys - queries;
-  const int64_t earliest = band == kWindow ? std::max(latest - 20, -queries) : -queries;
   const Strided hidden{tensor, additive ? kFloat32 : kByte, mask.rows * keys, 0, mask.padding ? 0 : keys};
   const Attention arguments{batch,         heads,       key_heads,     queries,     keys,     key_size, value_size,
-                            query.strided, key.strided, value.strided, out.strided, earliest, latest,   hidden};
+                            query.strided, key.strided, value.strided, out.strided, latest, hidden};
   const float scale = 6 / std::sqrt(key_size);
   call("attention", &arguments, scale);
 
@@ -78,7 +77,7 @@ inline void check_attention(int64_t batch, int64_t heads, int64_t key_heads, int
     const int64_t b = row / queries / heads, h = row / queries % heads, q = row % queries;
     const int64_t first_key = (b * key_heads + h / (heads / key_heads)) * keys;
     std::vector<double> scores(keys, -INFINITY), sums(value_size);
-    for (int64_t k = std::max<int64_t>(q + earliest, 0); k < std::min(q + latest + 1, keys); ++k) {
+    for (int64_t k = 0; k < std::min(q + latest + 1, keys); ++k) {
       double score = 0;
       for (int64_t d = 0; d < key_size; ++d) score += query(row, d) * key(first_key + k, d);
       scores[k] = score * scale + mask.terms[(b * mask.rows + q % mask.rows) * keys + k];
@@ -100,7 +99,7 @@ inline void check_attention(int64_t batch, int64_t heads, int64_t key_heads, int
   // The last query alone takes the other kernel, and must give the same bits.
   const Heads alone(type, batch, heads, 1, value_size, 0);
   Attention last = arguments;
-  last.queries = 1, last.earliest += queries - 1, last.latest += queries - 1, last.out = alone.strided;
+  last.queries = 1, last.latest += queries - 1, last.out = alone.strided;
   last.query.data = query.values.data((queries - 1) * query.stride);
   if (tensor) last.mask.data = static_cast<const char*>(tensor) + (queries - 1) * hidden.row * (additive ? 4 : 1);
   call("attention", &last, scale);
@@ -111,16 +110,17 @@ inline void check_attention(int64_t batch, int64_t heads, int64_t key_heads, int
 }
 
 inline void check_attentions() {
-  for (int band = 0; band < kBandCount; ++band) {
+  for (int round = 0; round < 3; ++round) {
+    const int band = round ? kCausal : kEveryKey;
     for (int kind = 0; kind < kMaskTensorCount; ++kind) {
-      const int type = (band + kind) % 3;
+      const int type = (round + kind) % 3;
       CASE(check_attention, 1, 1, 1, 1, 1, 1, 1, band, kind, type);
       CASE(check_attention, 2, 4, 2, 1 + below(3), 1 + below(200), 1 + below(70), 1 + below(70), band, kind, type);
       CASE(check_attention, 2, 1, 1, 70, 33, 17, 7, band, kind, type);
       CASE(check_attention, 2, 1, 1, 65, 200, 3, 5, band, kind, kFloat32);
     }
     CASE(check_attention, 1, 1, 1, 259, 259, 5, 2, band, 0, kFloat32);
-    CASE(check_attention, 1, 2, 2, 64, 66, 64, 64, band, 0, band);
-    for (const int heads : {1, 3, 7}) CASE(check_attention, 1, heads, 1, 1, 330, 64, 72, band, 2 * band, heads / 3);
+    CASE(check_attention, 1, 2, 2, 64, 66, 64, 64, band, 0, round);
+    for (const int heads : {1, 3, 7}) CASE(check_attention, 1, heads, 1, 1, 330, 64, 72, band, 2 * round, heads / 3);
   }
 }

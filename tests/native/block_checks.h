@@ -11,25 +11,35 @@ struct Norm {
   double epsilon;
 };
 
-struct Block {
-  int64_t width, heads, key_heads, head_size, norm_first, activation, attention_count, feed_forward_count;
+struct Sublayer {
+  int64_t kind, width;
+  Norm norm_before, norm_after;
+  int64_t input_count;
+  Projection inputs[3], output;
+  int64_t activation, heads, key_heads, head_size;
   double scale;
-  Norm attention_norm, feed_forward_norm, query_norm, key_norm;
-  Projection attention_in[3], attention_out, feed_forward_in[2], feed_forward_out;
+  Norm query_norm, key_norm;
 };
 
-struct Pass {
-  const Block* block;
-  int64_t halves, batch, tokens, type;
-  const void *input, *output;
-  float* stream;
-  int64_t carried;
-  float* queries;
-  const void *cosines, *sines;
-  int64_t angle_stride, past, keys;
-  Strided key, value;
-  int64_t earliest, latest;
+struct Context {
+  const void* cosines;
+  int64_t cosine_type;
+  const void* sines;
+  int64_t sine_type, angle_stride;
   Strided mask;
+};
+
+struct Step {
+  const Sublayer* sublayer;
+  const Context* context;
+  int64_t phases, keys, diagonal;
+  Strided key, value;
+};
+
+struct Stream {
+  void* values;
+  int64_t batch, tokens;
+  float* queries;
 };
 
 using Rows = std::vector<double>;
@@ -66,7 +76,7 @@ struct AnyBlock {
   int64_t type, width, size, heads, key_heads;
   std::deque<AnyLayer> layers;
   std::deque<AnyNorm> norms;
-  Block block{};
+  Sublayer attention{}, feed_forward{};
 
   AnyBlock(int style, int kinds, int64_t type, int64_t width, int64_t size, int64_t inner)
       : style(style), type(type), width(width), size(size), heads(style == kRotary ? 4 : 2), key_heads(2) {
@@ -74,22 +84,26 @@ struct AnyBlock {
       const bool dense = kinds == kAllDense || (kinds == kMixed && layers.size() % 2);
       return layers.emplace_back(dense ? 1 + below(2) : kRounded, type, in, out, style != kRotary).projection;
     };
-    block = {width, heads, key_heads, size, style != kNormsLast, 1 + below(4), style == kJoined ? 1 : 3,
-             style == kRotary ? 2 : 1, 1 / std::sqrt(size)};
+    attention.width = feed_forward.width = width, feed_forward.kind = 1, feed_forward.activation = 1 + below(4);
+    attention.heads = heads, attention.key_heads = key_heads, attention.head_size = size;
+    attention.scale = 1 / std::sqrt(size);
+    attention.input_count = style == kJoined ? 1 : 3, feed_forward.input_count = style == kRotary ? 2 : 1;
     const int64_t widths[] = {(style == kJoined ? 3 : 1) * heads * size, key_heads * size, key_heads * size};
-    for (int i = 0; i < block.attention_count; ++i) block.attention_in[i] = add(width, widths[i]);
-    block.attention_out = add(heads * size, width);
-    for (int i = 0; i < block.feed_forward_count; ++i) block.feed_forward_in[i] = add(width, inner);
-    block.feed_forward_out = add(inner, width);
-    if (kinds == kAllRounded && style != kJoined) share(1, block.attention_in[1]), share(2, block.attention_in[2]);
-    if (kinds == kAllRounded && style == kRotary) share(5, block.feed_forward_in[1]);
+    for (int i = 0; i < attention.input_count; ++i) attention.inputs[i] = add(width, widths[i]);
+    attention.output = add(heads * size, width);
+    for (int i = 0; i < feed_forward.input_count; ++i) feed_forward.inputs[i] = add(width, inner);
+    feed_forward.output = add(inner, width);
+    if (kinds == kAllRounded && style != kJoined) share(1, attention.inputs[1]), share(2, attention.inputs[2]);
+    if (kinds == kAllRounded && style == kRotary) share(5, feed_forward.inputs[1]);
 
-    for (Norm* norm : {&block.attention_norm, &block.feed_forward_norm})
-      *norm = norms.emplace_back(style != kRotary, type, width).norm;
-    for (Norm* norm : {&block.query_norm, &block.key_norm}) {
+    for (Sublayer* each : {&attention, &feed_forward})
+      (norm_first() ? each->norm_before : each->norm_after) = norms.emplace_back(style != kRotary, type, width).norm;
+    for (Norm* norm : {&attention.query_norm, &attention.key_norm}) {
       if (style == kRotary) *norm = norms.emplace_back(false, type, size).norm;
     }
   }
+
+  bool norm_first() const { return style != kNormsLast; }
 
   void share(int index, Projection& described) {
     Projection& own = layers[index].projection;
@@ -130,7 +144,7 @@ struct AnyBlock {
       for (int64_t at = first; at < first + seen * size; at += size) {
         double score = 0;
         for (int64_t d = 0; d < size; ++d) score += queries[head * size + d] * key[at + d];
-        const double weight = std::exp(score * block.scale);
+        const double weight = std::exp(score * attention.scale);
         total += weight;
         for (int64_t d = 0; d < size; ++d) out[head * size + d] += weight * value[at + d];
       }
@@ -140,18 +154,18 @@ struct AnyBlock {
   }
 
   Rows finished(Rows stream, const Rows& attended) const {
-    const int next = block.attention_count;
+    const int next = attention.input_count;
     const auto add = [&](const Rows& terms) {
       for (size_t i = 0; i < stream.size(); ++i) stream[i] += terms[i];
     };
     add(through(next, attended));
-    if (!block.norm_first) stream = norms[0](stream);
-    const Rows normed = block.norm_first ? norms[1](stream) : stream;
+    if (!norm_first()) stream = norms[0](stream);
+    const Rows normed = norm_first() ? norms[1](stream) : stream;
     Rows inner = through(next + 1, normed);
     const Rows gated = style == kRotary ? through(next + 2, normed) : Rows(inner.size(), 1);
-    for (size_t i = 0; i < inner.size(); ++i) inner[i] = activated(block.activation, inner[i]) * gated[i];
+    for (size_t i = 0; i < inner.size(); ++i) inner[i] = activated(feed_forward.activation, inner[i]) * gated[i];
     add(through(layers.size() - 1, inner));
-    return block.norm_first ? stream : norms[1](stream);
+    return norm_first() ? stream : norms[1](stream);
   }
 };
 
@@ -165,10 +179,10 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
                         int64_t size, int64_t inner) {
   const AnyBlock model(style, kinds, type, width, size, inner);
   const int64_t rows = batch * tokens, keys = past + tokens, key_heads = model.key_heads;
-  const Typed input(type, rows * width), output(type, rows * width), stream(kFloat32, rows * width);
+  const Typed input(kFloat32, rows * width), stream(kFloat32, rows * width);
   const Typed cosines(type, rows * size), sines(type, rows * size);
   const Typed key(type, batch * key_heads * keys * size), value(type, key.count);
-  const Rows given = values_of(input), normed = model.block.norm_first ? model.norms[0](given) : given;
+  const Rows given = values_of(input), normed = model.norm_first() ? model.norms[0](given) : given;
   Rows wanted[] = {values_of(key), values_of(value)};
   for (int which = 0; which < 2; ++which) {
     const Rows fresh = model.projected(1 + which, normed, cosines, sines);
@@ -179,59 +193,57 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
   }
 
   const auto strided = [&](const Typed& heads) { return Strided{heads.data(), type, key_heads * keys * size, keys * size, size}; };
-  const Typed& precise = type == kFloat32 ? output : stream;
-  Pass pass{&model.block, 3, batch, tokens, type, input.data(), output.data(), reinterpret_cast<float*>(precise.data())};
-  if (style == kRotary) pass.cosines = cosines.data(), pass.sines = sines.data(), pass.angle_stride = tokens * size;
-  pass.past = past, pass.keys = keys, pass.key = strided(key), pass.value = strided(value);
-  pass.earliest = -tokens, pass.latest = past;
-  call("blocks", &pass, 1, nullptr);
+  Context context{};
+  if (style == kRotary) context = {cosines.data(), type, sines.data(), type, tokens * size, {}};
+  Step steps[] = {{&model.attention, &context, 3, keys, past, strided(key), strided(value)}, {&model.feed_forward}};
+  Stream whole{stream.data(), batch, tokens, nullptr};
+  const auto start = [&](int64_t first_row) {
+    memcpy(stream.data(), input.data(first_row * width), (rows - first_row) * width * sizeof(float));
+  };
+  start(0);
+  call("sublayers", &whole, +steps, 2);
 
   // Now and then a code, or a 16-bit key, rounds the other way.
   const double tolerance = kinds == kAllDense ? 1e-5 : 2e-3, stored = type == kFloat32 ? tolerance : 2e-3;
   expect_close(values_of(key), wanted[0], stored, "keys");
   expect_close(values_of(value), wanted[1], stored, "values");
-  const Rows queries = model.projected(0, normed, cosines, sines), found = values_of(precise);
+  const Rows queries = model.projected(0, normed, cosines, sines), found = values_of(stream);
   const Rows attended = model.attended(queries, values_of(key), values_of(value), tokens, keys);
   expect_close(found, model.finished(given, attended), tolerance, "output");
-  for (int64_t i = 0; i < output.count; ++i) expect_near(output[i], rounded_to(type, found[i]), 0, "rounded output");
 
-  const auto expect_same = [&](Pass other, std::vector<int> halves, const char* what) {
-    precise.spoil(0, precise.count);
-    for (const int half : halves) other.halves = half, call("blocks", &other, 1, nullptr);
-    expect(values_of(precise) == found, what);
+  const auto expect_same = [&](const Stream& other, Step attention, std::vector<int> phases, const char* what) {
+    start(0);
+    for (const int phase : phases) attention.phases = phase, call("sublayers", &other, &attention, 1);
+    call("sublayers", &other, steps + 1, 1);
+    expect(values_of(stream) == found, what);
   };
   const Buffer<float> kept(rows * model.heads * size);
-  Pass other = pass;
-  other.queries = kept.data();
-  expect_same(other, {1, 2}, "two halves differ from the whole");
-  other = pass, other.key = other.value = {};
-  if (!past) expect_same(other, {3}, "the block differs without a cache");
-  other = pass, other.carried = true;
-  if (type != kFloat32) expect_same(other, {3}, "a stream that is not the input's was taken up");
+  expect_same({stream.data(), batch, tokens, kept.data()}, steps[0], {1, 2}, "two phases differ from the whole");
+  Step uncached = steps[0];
+  uncached.key = uncached.value = {nullptr, type};
+  if (!past) expect_same(whole, uncached, {3}, "the block differs without a cache");
 
   // The first sequence's last token, decoded.
-  other = pass, other.batch = other.tokens = 1, other.past = other.latest = keys - 1;
-  other.input = input.data((tokens - 1) * width);
-  if (style == kRotary) other.cosines = cosines.data((tokens - 1) * size), other.sines = sines.data((tokens - 1) * size);
-  call("blocks", &other, 1, nullptr);
-  for (int64_t k = 0; k < width; ++k) expect_near(precise[k], found[(tokens - 1) * width + k], 0, "a decoded token");
+  whole.batch = whole.tokens = 1, steps[0].diagonal = keys - 1;
+  if (style == kRotary) context.cosines = cosines.data((tokens - 1) * size), context.sines = sines.data((tokens - 1) * size);
+  start(tokens - 1);
+  call("sublayers", &whole, +steps, 2);
+  for (int64_t k = 0; k < width; ++k) expect_near(stream[k], found[(tokens - 1) * width + k], 0, "a decoded token");
+}
 
-  // The block twice: in one call, joined by the stream, and in two, through the rounded output.
-  Pass joined[] = {pass, pass};
-  joined[0].output = joined[1].input = nullptr;
-  static int asides;
-  asides = 0;
-  call("blocks", +joined, 2, +[] { ++asides; });
-  expect(asides == 1, "calls of the aside", asides, 1);
-  const Rows twice = values_of(output);
-  call("blocks", &pass, 1, nullptr);
-  memcpy(input.data(), output.data(), input.count * input.size);
-  pass.carried = type != kFloat32;
-  call("blocks", &pass, 1, nullptr);
-  expect(values_of(output) == twice, "a chain differs from its blocks");
+inline void check_struct_sizes() {
+  const auto expect_size = [](const char* name, int64_t wanted) {
+    int64_t size = -1;
+    call("struct_size", name, &size);
+    expect(size == wanted, name, size, wanted);
+  };
+  expect_size("Attention", sizeof(Attention)), expect_size("Projection", sizeof(Projection));
+  expect_size("Sublayer", sizeof(Sublayer)), expect_size("Context", sizeof(Context));
+  expect_size("Step", sizeof(Step)), expect_size("Stream", sizeof(Stream)), expect_size("no such struct", 0);
 }
 
 inline void check_blocks() {
+  run_case("check_struct_sizes", check_struct_sizes);
   for (int style = 0; style < kStyleCount; ++style) {
     for (int kinds = 0; kinds < kLayersCount; ++kinds) {
       const int64_t type = (style + kinds) % 3;

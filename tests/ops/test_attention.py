@@ -22,10 +22,10 @@ def make_mask(kind, batch, heads, queries, keys):
         arguments["diagonal"] = 0 if kind == "causal" else keys - queries
         seen &= distance <= arguments["diagonal"]
     if "local" in kind:
-        arguments["window"] = 37
-        seen &= distance > arguments["diagonal"] - 37
+        arguments["mask"] = (distance > arguments["diagonal"] - 37)[None, None]
     if "padding" in kind:
-        arguments["mask"] = torch.arange(keys) >= torch.randint(keys, (batch, 1, 1, 1))
+        unpadded = torch.arange(keys) >= torch.randint(keys, (batch, 1, 1, 1))
+        arguments["mask"] = unpadded & arguments.get("mask", True)
     if kind == "random":
         arguments["mask"] = torch.rand(batch, heads, queries, keys) < 0.3
     seen &= arguments.get("mask", True)

@@ -10,7 +10,13 @@ import pytest
 import torch
 
 import torchapprox as ta
+from torchapprox.ops.linear.layout import Layer
+from torchapprox.ops.linear.likeliest import Refinement
+from torchapprox.ops.linear.projection import Projection
 from torchapprox.ops.runtime import library, native
+from torchapprox.ops.runtime.values import Strided, Values
+from torchapprox.ops.transformer.attention import Attention
+from torchapprox.ops.transformer.sublayer import Context, Norm, Step, Stream, Sublayer
 
 AVX2 = "fma f16c avx2"
 AVX512 = f"{AVX2} avx512f avx512dq avx512bw avx512vl"
@@ -142,3 +148,14 @@ def test_a_kernel_that_cannot_run_is_refused(monkeypatch, name, problem):
     monkeypatch.setenv("TORCHAPPROX_KERNEL", name)
     with pytest.raises(ValueError, match=f"TORCHAPPROX_KERNEL={name} {problem}; choose from avx2, torch"):
         ta.kernel_name()
+
+
+@pytest.mark.parametrize(
+    "struct",
+    [Values, Strided, Layer, Projection, Refinement, Attention, Norm, Sublayer, Context, Step, Stream],
+    ids=lambda struct: struct.__name__,
+)
+def test_a_struct_has_the_size_that_the_library_gives_it(native_kernel, struct):
+    size = ctypes.c_int64()
+    native.call("struct_size", ctypes.create_string_buffer(struct.__name__.encode()), size)
+    assert size.value == ctypes.sizeof(struct)

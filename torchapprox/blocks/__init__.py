@@ -1,1 +1,1 @@
-"""The exact work around the linear layers: whole blocks on native code, attention and activations."""
+"""The exact work around the linear layers: whole models and blocks on native code, attention, activations."""

@@ -1,59 +1,51 @@
-"""Activation modules that make one pass over their input."""
+"""Activation modules that make one native pass over their input, where torch's formula makes several."""
 
+import functools
 from typing import Any
 
 from torch import Tensor, nn
 from transformers import activations as stock
 
+from torchapprox.blocks.stock_code import code_of
+from torchapprox.blocks.subclasses import Fused, stock_class
 from torchapprox.ops.linear.activation import activate
+from torchapprox.ops.runtime import native
 
+SETTINGS = ("approximate", "act")  # the attributes that `kind_of` reads
 
-class OnePass(nn.Module):
-    kind: str
-
-    def forward(self, input: Tensor) -> Tensor:
-        if getattr(self, "inplace", False):
-            return super().forward(input)
-        return activate(input, self.kind)
-
-
-class OnePassReLU(OnePass, nn.ReLU):
-    kind = "relu"
-
-
-class OnePassSiLU(OnePass, nn.SiLU):
-    kind = "silu"
-
-
-class OnePassGELU(OnePass, nn.GELU):
-    @property
-    def kind(self) -> str:  # type: ignore[override]
-        return "gelu_tanh" if self.approximate == "tanh" else "gelu"
-
-
-class OnePassSiLUActivation(OnePass, stock.SiLUActivation):
-    kind = "silu"
-
-
-class OnePassGELUActivation(OnePass, stock.GELUActivation):
-    kind = "gelu"
-
-
-class OnePassNewGELUActivation(OnePass, stock.NewGELUActivation):
-    kind = "gelu_tanh"
-
-
-class OnePassGELUTanh(OnePass, stock.GELUTanh):
-    kind = "gelu_tanh"
-
-
-SUBCLASSES: dict[type, Any] = {subclass.__bases__[1]: subclass for subclass in OnePass.__subclasses__()}
+_KINDS: dict[type, str] = {
+    nn.ReLU: "relu",
+    nn.SiLU: "silu",
+    nn.GELU: "gelu",
+    stock.SiLUActivation: "silu",
+    stock.GELUActivation: "gelu",
+    stock.NewGELUActivation: "gelu_tanh",
+    stock.GELUTanh: "gelu_tanh",
+}
 
 
 def kind_of(module: nn.Module) -> str | None:
-    """The module's name in `ops.activation.ACTIVATIONS`, whether or not it has its subclass."""
-    subclass = SUBCLASSES.get(type(module), type(module))
-    if subclass not in SUBCLASSES.values():
+    """The module's name in `ACTIVATIONS`, or None if it computes something else."""
+    kind, own = _KINDS.get(stock_class(type(module))), vars(module)
+    if kind is None or ("act" in own and not _computes(own["act"], kind)):
         return None
-    kind: Any = subclass.kind
-    return kind if isinstance(kind, str) else kind.fget(module)
+    return "gelu_tanh" if own.get("approximate") == "tanh" else kind
+
+
+def _computes(function: Any, kind: str) -> bool:
+    """transformers' GELU modules keep the function that they call as an attribute."""
+    if isinstance(function, functools.partial) and kind == "gelu_tanh":
+        return function.func is nn.functional.gelu and function.keywords == {"approximate": "tanh"}
+    return function is nn.functional.gelu and kind == "gelu"
+
+
+class OnePass(Fused):
+    def fused_forward(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+        plain = native.unobserved() and len(args) == 1 and not (kwargs or vars(self).get("inplace"))
+        if plain and (kind := kind_of(self)) and not code_of(type(self)).replaced():
+            return activate(args[0], kind)
+        return self.stock_class.forward(self, *args, **kwargs)
+
+
+def has_one_pass(kind: type) -> bool:
+    return kind in _KINDS

@@ -1,32 +1,62 @@
-"""Sends a transformers model's attention to the native kernel, and all that the kernel lacks to its own."""
+"""Sends attention to the native kernel, for blocks that run on their modules and for every other model."""
 
-import functools
-import inspect
-import re
 import sys
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
+import torch
 from torch import Tensor, nn
-from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedConfig
-from transformers.integrations.sdpa_attention import sdpa_attention_forward
-from transformers.masking_utils import sdpa_mask
 
+from torchapprox.blocks.hooks import has_hooks
+from torchapprox.blocks.stock_code import SDPA, code_of
+from torchapprox.blocks.subclasses import Fused
+from torchapprox.compat.model_code import ATTENTION_NAME, has_global_hooks
+from torchapprox.ops.runtime import native
+from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.transformer import attention as kernel
+from torchapprox.ops.transformer.context import check_input
 
-NAME = "torchapprox"
+MARK = "_torchapprox_attention"  # on each module whose "sdpa" attention goes to the kernel
+RELEASED_NAME = "torchapprox"  # in the place of "sdpa", in the config of a model pickled with format 1 or 2
 
-# Arguments that change nothing once the mask is built. With any other, the model's own attention runs.
-HARMLESS = {
-    "position_ids",
-    "cache_position",
-    "use_cache",
-    "sliding_window",
-    "output_hidden_states",
-    "return_dict",
+# Arguments that change nothing once the mask and the rotary angles are made.
+_HARMLESS = {
+    *("position_ids", "cache_position", "use_cache", "sliding_window"),
+    *("output_hidden_states", "return_dict", "num_items_in_batch"),
 }
 
 
-def attention_forward(
+def changes_nothing(arguments: dict[str, Any]) -> bool:
+    return all(value is None or value is False or name in _HARMLESS for name, value in arguments.items())
+
+
+def dispatches(module: nn.Module) -> bool:
+    """Whether the module may look its attention function up in transformers' registry."""
+    file = sys.modules.get(type(module).__module__)
+    attends = "is_causal" in vars(module) or "Attention" in type(module).__name__
+    return attends and "config" in vars(module) and hasattr(file, "ALL_ATTENTION_FUNCTIONS")
+
+
+def uses_kernel(module: nn.Module) -> bool:
+    name = getattr(vars(module).get("config"), ATTENTION_NAME, None)
+    return (
+        name == RELEASED_NAME
+        or (name == SDPA and MARK in vars(module))
+        or isinstance(module, OwnMaskAttention)
+    )
+
+
+def sdpa(original: Callable[..., Any], module: nn.Module, *args: Any, **kwargs: Any) -> Any:
+    """Wraps transformers' "sdpa" attention function. It changes nothing for a module that was not fused."""
+    if native.unobserved() and uses_kernel(module) and not code_of(SDPA).replaced():
+        output = _on_kernel(module, *args, **kwargs)
+        if output is not None:
+            return output, None
+    return original(module, *args, **kwargs)
+
+
+def _on_kernel(
     module: nn.Module,
     query: Tensor,
     key: Tensor,
@@ -35,53 +65,61 @@ def attention_forward(
     dropout: float = 0.0,
     scaling: float | None = None,
     is_causal: bool | None = None,
+    *more: Any,
     **kwargs: Any,
-) -> tuple[Tensor, None]:
-    """transformers' "sdpa" attention, with the same masks and the same meaning."""
-    plain = all(given is None or given is False or name in HARMLESS for name, given in kwargs.items())
-    if plain and not dropout and kernel.supports(query, key, value, attention_mask):
-        causal = getattr(module, "is_causal", True) if is_causal is None else is_causal
-        diagonal = 0 if causal and attention_mask is None and query.shape[2] > 1 else None
-        return kernel.attention(query, key, value, attention_mask, scaling, diagonal), None
-    return sdpa_attention_forward(
-        module, query, key, value, attention_mask, dropout, scaling, is_causal, **kwargs
-    )
+) -> Tensor | None:
+    if (
+        dropout
+        or more
+        or not changes_nothing(kwargs)
+        or not kernel.supports(query, key, value, attention_mask)
+    ):
+        return None
+    causal = getattr(module, "is_causal", True) if is_causal is None else is_causal
+    diagonal = 0 if causal and attention_mask is None and query.shape[2] > 1 else None
+    return kernel.attention(query, key, value, attention_mask, scaling, diagonal)
 
 
-AttentionInterface.register(NAME, attention_forward)
-AttentionMaskInterface.register(NAME, sdpa_mask)
+def check_own_mask(own: Tensor, keys: int) -> None:
+    check_input(own, 4, (torch.bool,))
+    if own.shape[:2] != (1, 1) or min(own.shape[2:]) < keys:
+        raise Unsupported("the block's own mask does not fit")
 
 
-@functools.cache
-def _source(module_name: str) -> str:
-    try:
-        return inspect.getsource(sys.modules[module_name])
-    except (KeyError, OSError, TypeError):
-        return ""
+def with_own_mask(own: Tensor, mask: Tensor | None, queries: int, keys: int) -> Tensor:
+    """Joins an additive mask with the boolean buffer that holds GPT-Neo's causal mask and local window."""
+    seen = own[:, :, keys - queries : keys, :keys]
+    return seen if mask is None else torch.where(seen, mask, torch.finfo(mask.dtype).min)
 
 
-def use_kernel(model: nn.Module) -> int:
-    """Switches each config that asks for "sdpa", and returns how many now use the kernel.
-
-    A config is left alone when its modules do not use `AttentionInterface`, or compare its name with "sdpa".
-    """
-    users: dict[int, tuple[PreTrainedConfig, set[str]]] = {}
-    for module in model.modules():
-        config = module.__dict__.get("config")
-        if isinstance(config, PreTrainedConfig) and config._attn_implementation in ("sdpa", NAME):
-            users.setdefault(id(config), (config, set()))[1].add(_source(type(module).__module__))
-    switched = 0
-    for config, sources in users.values():
-        dispatches = any("ALL_ATTENTION_FUNCTIONS" in source for source in sources)
-        compares = any(re.search(r"_attn_implementation[^\n]*[\"']sdpa", source) for source in sources)
-        if dispatches and not compares:
-            config._attn_implementation_internal = NAME
-            switched += 1
-    return switched
+_weights_unwanted = ContextVar("torchapprox_weights_unwanted", default=False)
 
 
-def leave_kernel(model: nn.Module) -> None:
-    for module in model.modules():
-        config = module.__dict__.get("config")
-        if isinstance(config, PreTrainedConfig) and config._attn_implementation == NAME:
-            config._attn_implementation_internal = "sdpa"
+class OwnMaskAttention(Fused):
+    """GPT-Neo's attention, which does not use transformers' registry. The kernel cannot return weights."""
+
+    attn_dropout: Any
+    bias: Any
+
+    def fused_forward(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if not native.unobserved():
+            return self.stock_class.forward(self, *args, **kwargs)
+        hooked = has_global_hooks() or has_hooks(self) or has_hooks(self.attn_dropout)
+        overridden = "forward" in vars(self) or "forward" in vars(self.attn_dropout)
+        wanted = len(args) > 1 or kwargs.get("output_attentions") or hooked or overridden
+        token = _weights_unwanted.set(not (wanted or code_of(type(self), type(self.attn_dropout)).replaced()))
+        try:
+            return self.stock_class.forward(self, *args, **kwargs)
+        finally:
+            _weights_unwanted.reset(token)
+
+    def _attn(self, query: Tensor, key: Tensor, value: Tensor, attention_mask: Tensor | None = None) -> Any:
+        additive = attention_mask is None or attention_mask.is_floating_point()
+        plain = (
+            additive and type(self.attn_dropout) is nn.Dropout and not (self.training and self.attn_dropout.p)
+        )
+        if plain and kernel.supports(query, key, value, attention_mask) and _weights_unwanted.get():
+            mask = with_own_mask(self.bias, attention_mask, query.shape[2], key.shape[2])
+            if kernel.supports(query, key, value, mask):
+                return kernel.attention(query, key, value, mask, 1.0).transpose(1, 2), None
+        return self.stock_class._attn(self, query, key, value, attention_mask)

@@ -1,100 +1,146 @@
-"""Gives a native block its place in a transformers `Cache`, which stays what it was.
+"""Finds each native block's place in a transformers `Cache`, which stays an ordinary one.
 
-A dynamic cache joins tensors on every token. Here its tensors become views of larger ones, and grow in place.
-Rows that anyone may have seen are never written: after a crop, a reordering or a copy, growth starts anew.
+transformers' dynamic cache copies all its keys and values for every new token. Here they become views of
+larger tensors, and new rows are written past their end. A row that has been visible is never written again:
+after a crop, a reordering or a copy, the layer moves to new memory.
 """
 
 import weakref
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from transformers import cache_utils as stock
 
+from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.runtime.values import is_plain
-from torchapprox.ops.transformer.block import BoundBlock
+from torchapprox.ops.transformer.chain import Heads
+from torchapprox.ops.transformer.sublayer import Sublayer
 
-_LEAST_SPARE = 64
 _CACHES = (stock.DynamicCache, stock.StaticCache)
 _GROWING = (stock.DynamicLayer, stock.DynamicSlidingWindowLayer)
 _FIXED = (stock.StaticLayer, stock.StaticSlidingWindowLayer)
+METHODS = tuple((kind, "update") for kind in (*_CACHES, *_GROWING, *_FIXED))  # which must be stock code
 
 
-class _Room(NamedTuple):
+class Slot:
+    """Where one block's keys and values go during one call. This base class keeps none."""
+
+    room: Heads | None = None  # these two are as for `Chain.attend`
+    update: Callable[[Tensor, Tensor], Heads] | None = None
+
+    def __init__(self, keys: int) -> None:
+        self.keys = keys  # how many attention reads, the new tokens' among them
+
+    def commit(self) -> None:
+        """Makes the new rows part of the cache, once the kernel has written them."""
+
+
+class _UpdatedSlot(Slot):
+    """A layer that stores new rows itself, between the two phases of attention."""
+
+    def __init__(self, layer: Any, tokens: int) -> None:
+        super().__init__(int(layer.get_mask_sizes(tokens)[0]))
+        self.update = layer.update
+
+
+class _Spare(NamedTuple):
+    """The rows that lie past the end of a layer's keys and values, while it holds these very tensors."""
+
     keys: weakref.ref[Tensor]
     values: weakref.ref[Tensor]
-    spare: int  # rows that lie beyond both
+    rows: int
     strides: tuple[int, ...]
 
 
-# Beside the cache and not in it, so that its copies and pickles hold nothing of this.
-_rooms: weakref.WeakKeyDictionary[Any, _Room] = weakref.WeakKeyDictionary()
+# Kept beside the cache and not in it, so that a copy or a pickle has no claim to the same rows.
+_spares: weakref.WeakKeyDictionary[Any, _Spare] = weakref.WeakKeyDictionary()
 
 
-def layer_of(cache: Any, index: Any) -> Any:
-    """The block's layer of the cache, or None if the modules must see to this cache."""
-    if type(cache) not in _CACHES or cache.offloading or type(index) is not int or "update" in vars(cache):
-        return None
-    layers = cache.layers
-    while len(layers) <= index and cache.layer_class_to_replicate is not None:
-        layers.append(cache.layer_class_to_replicate())
-    if not 0 <= index < len(layers) or type(layer := layers[index]) not in _GROWING + _FIXED:
-        return None
-    return None if "update" in vars(layer) else layer
-
-
-def grows_in_place(layer: Any) -> bool:
-    return type(layer) in _GROWING and not vars(layer).get("record_past")
-
-
-class Growth:
-    """A layer's keys and values with rows for more tokens. The layer changes only on `commit`."""
-
-    __slots__ = ("_layer", "_spare", "_strides", "_tokens", "keys", "room")
-
-    def __init__(self, layer: Any, block: BoundBlock, hidden: Tensor) -> None:
-        """`room` is None if the layer holds what the block cannot read."""
-        self._layer, self._tokens = layer, hidden.shape[1]
-        self.room: tuple[Tensor, Tensor] | None = None
-        old: Any = layer.keys, layer.values
-        past = old[0].shape[-2] if layer.is_initialized and old[0].numel() else 0
-        self.keys = past + self._tokens
-        shape = hidden.shape[0], block.key_heads, past, block.head_size
-        for tensor in old if past else ():
-            if tensor.shape != shape or tensor.dtype is not hidden.dtype or tensor.requires_grad:
-                return
-        room = _rooms.get(layer)
-        if (
-            room is not None
-            and room.spare >= self._tokens
-            and past
-            and old[0].stride() == old[1].stride() == room.strides
-            and room.keys() is old[0]
-            and room.values() is old[1]
-        ):
-            self._spare, self._strides, whole = room.spare - self._tokens, room.strides, old
-        elif not past or all(map(is_plain, old)):
-            # A prompt gets no spare rows, since it may never be continued.
-            self._spare = max(_LEAST_SPARE, self.keys // 4) if past else 0
-            whole = (
-                block.new_heads(hidden, self.keys + self._spare),
-                block.new_heads(hidden, self.keys + self._spare),
-            )
-            self._strides = whole[0].stride()
-            for new, tensor in zip(whole, old, strict=True) if past else ():
-                new[:, :, :past] = tensor
-                new[:, :, past:] = 0  # saving a view saves all of its memory
-        else:
+class _GrowingSlot(Slot):
+    def __init__(self, layer: Any, attention: Sublayer, hidden: Tensor) -> None:
+        (batch, tokens, _), keys, values = hidden.shape, layer.keys, layer.values
+        past = keys.shape[-2] if layer.is_initialized and keys.numel() else 0
+        self._layer, self._tokens, self.keys = layer, tokens, past + tokens
+        heads, size = attention.key_heads, attention.head_size
+        shape, self._spare_rows = (batch, heads, self.keys, size), 0
+        if not past:  # no spare rows yet: a prompt may never be continued
+            self.room = hidden.new_empty(shape), hidden.new_empty(shape)
             return
-        shape = shape[0], shape[1], self.keys, shape[3]
-        self.room = whole[0].as_strided(shape, self._strides), whole[1].as_strided(shape, self._strides)
+        if not (
+            keys.shape == values.shape == (batch, heads, past, size)
+            and keys.dtype is values.dtype is hidden.dtype
+        ):
+            raise Unsupported("the cache holds tensors of another shape or dtype")
+        spare = _spares.get(layer)
+        if (
+            spare is not None
+            and spare.rows >= tokens
+            and spare.keys() is keys
+            and spare.values() is values
+            and keys.stride() == values.stride() == spare.strides
+        ):
+            self._spare_rows = spare.rows - tokens
+        elif is_plain(keys) and is_plain(values):
+            self._spare_rows = self.keys // 4
+            keys, values = (_padded(each, tokens + self._spare_rows) for each in (keys, values))
+        else:
+            raise Unsupported("the cache does not hold plain tensors")
+        self.room = keys.as_strided(shape, keys.stride()), values.as_strided(shape, values.stride())
 
     def commit(self) -> None:
         layer = self._layer
         keys, values = self.room  # type: ignore[misc]
         if not layer.is_initialized:
             layer.lazy_initialization(keys, values)
+        changes = {"keys": keys, "values": values}
         if layer.is_sliding:
-            layer.cumulative_length += self._tokens
-            keys, values = keys[:, :, 1 - layer.sliding_window :], values[:, :, 1 - layer.sliding_window :]
-        layer.keys, layer.values = keys, values
-        _rooms[layer] = _Room(weakref.ref(keys), weakref.ref(values), self._spare, self._strides)
+            changes = {name: each[:, :, 1 - layer.sliding_window :] for name, each in changes.items()}
+            changes["cumulative_length"] = layer.cumulative_length + self._tokens
+        _spares.pop(layer, None)
+        vars(layer).update(changes)  # one step, which a signal cannot split
+        if self._spare_rows:
+            _spares[layer] = _Spare(
+                weakref.ref(layer.keys), weakref.ref(layer.values), self._spare_rows, keys.stride()
+            )
+
+
+def _padded(heads: Tensor, rows: int) -> Tensor:
+    """The new rows are zeros, because saving a view saves all of its memory."""
+    return torch.constant_pad_nd(heads.detach(), (0, 0, 0, rows)).contiguous()
+
+
+def slots(cache: Any, blocks: Sequence[tuple[Any, Sublayer]], hidden: Tensor) -> list[Slot]:
+    """A slot for each block's cache index and attention. Raises `Unsupported` for a cache we cannot serve."""
+    if cache is None:
+        return [Slot(hidden.shape[1])] * len(blocks)
+    if type(cache) not in _CACHES or cache.offloading or "update" in vars(cache):
+        raise Unsupported("the cache is not a plain dynamic or static one")
+    if len({index for index, _ in blocks}) < len(blocks):
+        raise Unsupported("two blocks share a layer of the cache")
+    return [_slot(_layer_of(cache, index), attention, hidden) for index, attention in blocks]
+
+
+def _layer_of(cache: Any, index: Any) -> Any:
+    layers = cache.layers
+    while type(index) is int and len(layers) <= index and cache.layer_class_to_replicate is not None:
+        layers.append(cache.layer_class_to_replicate())
+    if type(index) is not int or not 0 <= index < len(layers):
+        raise Unsupported("the cache has no layer for the block")
+    return layers[index]
+
+
+def _slot(layer: Any, attention: Sublayer, hidden: Tensor) -> Slot:
+    own = vars(layer)
+    if type(layer) not in _GROWING + _FIXED or "update" in own:
+        raise Unsupported("a layer of the cache is not a plain one")
+    if (
+        layer.is_initialized
+        and torch.is_grad_enabled()
+        and (layer.keys.requires_grad or layer.values.requires_grad)
+    ):
+        raise Unsupported("the cache needs a gradient")
+    if type(layer) in _GROWING and not own.get("record_past"):
+        return _GrowingSlot(layer, attention, hidden)
+    return _UpdatedSlot(layer, hidden.shape[1])

@@ -1,4 +1,4 @@
-"""Keeps the layers that stay exact off 16-bit products that the processor emulates, tens of times slower."""
+"""Multiplies exact 16-bit layers in float32 where the processor would emulate 16 bits, slowly."""
 
 import functools
 from typing import Any
@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
+from torchapprox.blocks.stock_code import code_of
+from torchapprox.blocks.subclasses import Fused
 from torchapprox.ops.linear.projection import BoundProjection, dense_projection
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
@@ -31,14 +33,14 @@ def is_in_16_bits(layer: nn.Module) -> bool:
     return getattr(layer._parameters.get("weight"), "dtype", None) in _NATIVE_WITH
 
 
-class InFloat32(nn.Module):
+class InFloat32(Fused):
     """A dense layer that multiplies in float32, and keeps its weight and its output in 16 bits."""
 
     weight: Any
     bias: Any
 
     def forward(self, input: Tensor) -> Tensor:
-        if not native.unobserved() or torch.is_autocast_enabled("cpu"):
+        if not native.unobserved() or torch.is_autocast_enabled("cpu") or code_of(type(self)).replaced():
             return super().forward(input)
         weight, bias, transposed = self.weight, self.bias, isinstance(self, Conv1D)
         if not (is_plain(weight) and input.dtype is weight.dtype and is_emulated(weight.dtype)):

@@ -1,4 +1,4 @@
-"""Describes a block's modules to native code, or says why that cannot be done."""
+"""Turns a block's modules into the structs that native code reads, or says why that cannot be done."""
 
 import itertools
 import numbers
@@ -7,54 +7,77 @@ from typing import Any
 from torch import nn
 from transformers.pytorch_utils import Conv1D
 
-from torchapprox.blocks import activations
-from torchapprox.blocks.family import Family
-from torchapprox.blocks.parts import Parts, stock_class
+from torchapprox.blocks import activations, family
+from torchapprox.blocks.hooks import is_override
+from torchapprox.blocks.snapshot import BlockSnapshot
+from torchapprox.blocks.stock_code import method_names
+from torchapprox.blocks.subclasses import stock_class
+from torchapprox.compat.model_code import KERNEL_FUNCTIONS, OFFLOAD_HOOK
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.shortcut import projection_of
 from torchapprox.ops.linear.activation import ACTIVATIONS
 from torchapprox.ops.linear.projection import Projection, checked_address, dense_projection
 from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.runtime.values import TYPES
-from torchapprox.ops.transformer.block import NORMS, Block, Norm
+from torchapprox.ops.transformer.sublayer import ATTENTION, FEED_FORWARD, NORMS, Norm, Sublayer
 
 
-def describe(block: nn.Module, family: Family, parts: Parts) -> Block:
-    """Raises `Unsupported`. The result is good for as long as `parts` hold."""
-    reader = _Reader(block, parts)
-    described = Block()
-    for role in ("attention", "feed_forward"):
-        paths = getattr(family, f"{role}_in")
-        getattr(described, f"{role}_in")[: len(paths)] = reader.siblings(paths)
-        setattr(described, f"{role}_count", len(paths))
-        setattr(described, f"{role}_out", reader.projection(getattr(family, f"{role}_out")))
-    width = described.width = described.attention_out.layer.out_features
-    size = described.head_size = reader.number(family.head_size, numbers.Integral)
-    described.heads = described.attention_out.layer.in_features // size
-    projected = sum(projection.layer.out_features for projection in described.attention_in)
-    described.key_heads = (projected // size - described.heads) // 2
-    described.scale = reader.number(family.scale, numbers.Real)
-    described.norm_first = bool(parts.setting(block, family.norm_first))
-    described.activation = reader.activation(family.activation)
-    described.attention_norm = reader.norm(family.attention_norm, width)
-    described.feed_forward_norm = reader.norm(family.feed_forward_norm, width)
-    if family.head_norms:
-        described.query_norm, described.key_norm = (reader.norm(path, size) for path in family.head_norms)
-    reader.check_the_rest({*family.layers, *family.norms, family.activation})
-    parts.check_code(block)
+def describe(block: nn.Module, table: family.Block, snapshot: BlockSnapshot) -> list[Sublayer]:
+    """Raises `Unsupported`. The result is valid for as long as the snapshot matches the block."""
+    reader = _Reader(block, snapshot)
+    sublayers = [reader.sublayer(each) for each in table.sublayers]
+    for sublayer in sublayers:
+        sublayer.check_widths(sublayers[0].width)
+    reader.check_other_modules()
+    reader.check_own_methods()
     reader.check_dropout()
-    return described
+    return sublayers
 
 
 class _Reader:
-    def __init__(self, block: nn.Module, parts: Parts) -> None:
-        self._block, self._parts, self._snapshot = block, parts, parts.snapshot
+    def __init__(self, block: nn.Module, snapshot: BlockSnapshot) -> None:
+        self._block, self._snapshot = block, snapshot
+        self._file = type(block).__module__
+        self._described: set[str] = set()
+
+    def sublayer(self, table: family.Sublayer) -> Sublayer:
+        sublayer = Sublayer(input_count=len(table.inputs))
+        sublayer.inputs[: len(table.inputs)] = self._siblings(table.inputs)
+        sublayer.output = self._projection(table.output)
+        sublayer.width = sublayer.output.layer.out_features
+        place = "norm_before" if self._setting(table.norm_first) else "norm_after"
+        setattr(sublayer, place, self._norm(table.norm, sublayer.width))
+        if isinstance(table, family.Attention):
+            self._attention(table, sublayer)
+        elif isinstance(table, family.FeedForward):
+            sublayer.kind, sublayer.activation = FEED_FORWARD, self._activation(table.activation)
+        return sublayer
+
+    def _attention(self, table: family.Attention, sublayer: Sublayer) -> None:
+        sublayer.kind = ATTENTION
+        sublayer.head_size = size = self._number(table.head_size, numbers.Integral)
+        sublayer.heads = sublayer.output.layer.in_features // size
+        projected = sum(outputs for _, outputs in sublayer.shapes()[:-1])
+        sublayer.key_heads = (projected // size - sublayer.heads) // 2
+        sublayer.scale = self._number(table.scale, numbers.Real)
+        if table.head_norms:
+            sublayer.query_norm, sublayer.key_norm = (self._norm(path, size) for path in table.head_norms)
 
     def _setting(self, path: Any) -> Any:
-        return self._parts.setting(self._block, path)
+        return self._snapshot.setting(self._block, path)
 
-    def _foreign(self, path: str) -> Unsupported:
-        module = self._parts.modules[path]
+    def _number(self, path: Any, kind: type, least: float = 1e-30) -> Any:
+        value: Any = self._setting(path)
+        if not isinstance(value, kind) or not value >= least:  # type: ignore[operator]
+            raise Unsupported(f"{path} is {value!r}")
+        return value
+
+    def _module(self, path: str) -> Any:
+        self._described.add(path)
+        return self._snapshot.module(path)
+
+    def _unknown(self, path: str) -> Unsupported:
+        module = self._snapshot.modules[path]
         if hasattr(module, "base_layer"):
             return Unsupported(f"{path} has an adapter")
         return Unsupported(f"{path} is a {type(module).__name__}, which the native block does not know")
@@ -64,75 +87,83 @@ class _Reader:
             raise Unsupported(f"a {name} is computed on each call")
         return self._snapshot.get(module._parameters, name)
 
-    def number(self, path: Any, kind: type, least: float = 1e-30) -> Any:
-        value: Any = self._setting(path)
-        if not isinstance(value, kind) or not value >= least:  # type: ignore[operator]
-            raise Unsupported(f"{path} is {value!r}")
-        return value
-
-    def projection(self, path: str) -> Projection:
-        layer = self._parts.module(path)
-        if "_hf_hook" in vars(layer):
+    def _projection(self, path: str) -> Projection:
+        layer = self._module(path)
+        if OFFLOAD_HOOK in vars(layer):
+            self._setting(f"{path}.{OFFLOAD_HOOK}")
             raise Unsupported("accelerate places its weights")
         if type(layer) is ApproxLinear:
             self._setting(f"{path}._scheme")
             return projection_of(layer, self._snapshot)
-        if stock_class(layer) not in (nn.Linear, Conv1D):
-            raise self._foreign(path)
+        if stock_class(type(layer)) not in (nn.Linear, Conv1D):
+            raise self._unknown(path)
         weight, bias = self._parameter(layer, "weight"), self._parameter(layer, "bias")
         return dense_projection(weight, bias, isinstance(layer, Conv1D), self._snapshot)
 
-    def siblings(self, paths: tuple[str, ...]) -> list[Projection]:
-        projections = [self.projection(path) for path in paths]
+    def _siblings(self, paths: tuple[str, ...]) -> list[Projection]:
+        """Layers that read the same rows. Neighbours with one basis share the prepared rows."""
+        projections = [self._projection(path) for path in paths]
         bases = [
-            "dense" if projection.dense else self._parts.modules[path]._scheme.basis_id  # type: ignore[union-attr]
+            "dense" if projection.dense else self._module(path)._scheme.basis_id
             for path, projection in zip(paths, projections, strict=True)
         ]
         for projection, (before, basis) in zip(projections[1:], itertools.pairwise(bases), strict=True):
             projection.shares_input = bool(basis) and basis == before
         return projections
 
-    def activation(self, path: str) -> int:
-        kind = activations.kind_of(self._parts.module(path))
-        for name in ("approximate", "act"):
-            if name in vars(self._parts.modules[path]):
-                self._setting(f"{path}.{name}")
-        if kind is None:
-            raise self._foreign(path)
+    def _activation(self, path: str) -> int:
+        module = self._module(path)
+        for name in vars(module).keys() & activations.SETTINGS:
+            self._setting(f"{path}.{name}")
+        if (kind := activations.kind_of(module)) is None:
+            raise self._unknown(path)
         return ACTIVATIONS.index(kind)
 
-    def norm(self, path: str, width: int) -> Norm:
-        module = self._parts.module(path)
-        if type(module) is nn.LayerNorm and module.normalized_shape == (width,):
+    def _norm(self, path: str, width: int) -> Norm:
+        module = self._module(path)
+        if type(module) is nn.LayerNorm and self._setting(f"{path}.normalized_shape") == (width,):
             kind, epsilon = "layer", "eps"
-        elif type(module).__module__ == stock_class(self._block).__module__:
+        elif type(module).__module__ == self._file:
             kind, epsilon = "rms", "variance_epsilon"
         else:
-            raise self._foreign(path)
-        norm = Norm(NORMS.index(kind), epsilon=self.number(f"{path}.{epsilon}", numbers.Real, least=0))
+            raise self._unknown(path)
+        norm = Norm(NORMS.index(kind), epsilon=self._number(f"{path}.{epsilon}", numbers.Real, least=0))
         dtypes: Any = TYPES
-        for name in ("weight", "bias")[: 2 if kind == "layer" else 1]:
+        for name in ("weight", "bias") if kind == "layer" else ("weight",):
             if (tensor := self._parameter(module, name)) is not None:
                 setattr(norm, name, checked_address(tensor, (width,), dtypes, self._snapshot))
                 norm.type, dtypes = TYPES[tensor.dtype], (tensor.dtype,)
         return norm
 
-    def check_the_rest(self, described: set[str]) -> None:
-        """What has no part to play must be dropout, or the family's own container of parts that do."""
-        home = stock_class(self._block).__module__
-        for path, module in self._parts.modules.items():
-            holds_parts = any(other.startswith(f"{path}.") for other in described)
-            known = stock_class(module).__module__ == home if holds_parts else type(module) is nn.Dropout
-            if not (known or path in described):
-                raise self._foreign(path)
+    def check_other_modules(self) -> None:
+        """A module that the table does not name must be dropout, or the family's container of named ones."""
+        for path, module in self._snapshot.modules.items():
+            is_container = any(other.startswith(f"{path}.") for other in self._described)
+            known = type(module).__module__ == self._file if is_container else type(module) is nn.Dropout
+            if not (known or path in self._described):
+                raise self._unknown(path)
+
+    def check_own_methods(self) -> None:
+        """Methods that were set on one module. Those of its class are checked in `stock_code`."""
+        for path, module in {"": self._block, **self._snapshot.modules}.items():
+            # A `forward` on the block itself has already run by the time that the block's class is asked.
+            for name in vars(module).keys() & method_names(type(module))[0 if path else 1 :]:
+                if is_override(module, name, self._setting(f"{path}.{name}".lstrip("."))):
+                    raise Unsupported(f"{path or 'the block'} has a {name} of its own")
+            for name, function in vars(module).get(KERNEL_FUNCTIONS, {}).items():
+                if self._snapshot.get(vars(function), "forward") is not None:
+                    raise Unsupported(f"{path} has another kernel for {name}")
 
     def check_dropout(self) -> None:
+        """Training mode matters only to modules with a dropout rate, so only their flags are read."""
         rates, users = [], set()
-        for path, module in {"": self._block, **self._parts.modules}.items():
+        for path, module in {"": self._block, **self._snapshot.modules}.items():
             prefix = f"{path}." if path else ""
             for name, value in list(vars(module).items()):
                 if isinstance(value, numbers.Real) and ("dropout" in name or name == "p"):
                     rates.append(self._setting(prefix + name))
                     users |= {prefix, prefix[: path.rfind(".") + 1]}  # attention reads its child's rate
-        if any(rates) and any([self._setting(f"{prefix}training") for prefix in users]):  # noqa: C419  (reads all)
-            raise Unsupported("it is in training mode, with dropout")
+        if any(rates):
+            training = [self._setting(f"{prefix}training") for prefix in users]
+            if any(training):
+                raise Unsupported("it is in training mode, with dropout")

@@ -1,98 +1,74 @@
-"""The class that a block takes on. Each call runs natively if it can, and through the modules if not."""
+"""The mixin for a family's block. Each call runs natively if it can, and on the block's modules if not."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import nn
 
-from torchapprox.blocks.family import Family
-from torchapprox.blocks.parts import Parts
-from torchapprox.blocks.plan import Plan
-from torchapprox.blocks.proof import prove
-from torchapprox.blocks.watching import hooks_everywhere
+from torchapprox.blocks.families import table_of
+from torchapprox.blocks.hooks import may_run_natively
+from torchapprox.blocks.plan import Plan, named_arguments, run_block
+from torchapprox.blocks.snapshot import BlockSnapshot
+from torchapprox.blocks.subclasses import Fused
+from torchapprox.blocks.trial import try_block
 from torchapprox.nn import ApproxLinear
-from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.snapshot import Unsupported
 
-STATE = "_torchapprox_reading"
+READING = "_torchapprox_reading"
 
 
 class _Reading:
-    """A plan, or the reason that there is none. Either is good for as long as the parts hold."""
+    """A block's plan, or the reason why it has none. Either is valid while the snapshot matches the block."""
 
     def __init__(self, block: "NativeBlock") -> None:
-        self.parts, self.family = Parts(block), block.family
+        vars(block)[READING] = None  # the snapshot counts the block's attributes
+        self.snapshot = BlockSnapshot(block)
         self.plan: Plan | None = None
         self.reason = ""
+        self.was_tried = False
         try:
-            if not any(isinstance(module, ApproxLinear) for module in self.parts.modules.values()):
+            if not any(isinstance(module, ApproxLinear) for module in self.snapshot.modules.values()):
                 raise Unsupported("none of its layers is replaced")
-            plan = Plan(block, self.family, self.parts)
-            prove(block, self.family, self.parts, plan)
-            self.plan = plan
+            self.plan = Plan(block, table_of(block.stock_class), self.snapshot)
         except Unsupported as refusal:
             self.reason = str(refusal)
 
 
-class NativeBlock(nn.Module):
-    """Goes ahead of a family's block class, as in `class Native(NativeBlock, Stock, family=...)`."""
+class NativeBlock(Fused):
+    def fused_forward(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if may_run_natively():
+            try:
+                return run_block(self.checked_plan(set()), self, named_arguments(type(self), args, kwargs))
+            except Unsupported:
+                pass
+        return self.stock_class.forward(self, *args, **kwargs)
 
-    family: ClassVar[Family]
+    def checked_plan(self, checked_code: set[Any]) -> Plan:
+        """The plan for the block as it is now. Raises `Unsupported` if its modules must run.
 
-    def __init_subclass__(cls, family: Family | None = None, **kwargs: Any) -> None:
-        if family is not None:
-            stock: Any = cls.__bases__[-1]
-            cls.family, cls.forward = family, _forward_for(stock)  # type: ignore[method-assign]
-            # accelerate and FSDP find blocks by this name. Pickle reads `__qualname__`.
-            cls.__name__ = stock.__name__
-        super().__init_subclass__(**kwargs)
-        if family is not None:
-            cls.native_forward = cls.forward  # type: ignore[attr-defined]  # as transformers has wrapped it
-
-    def _reading(self) -> _Reading:
-        reading = vars(self).get(STATE)
-        if reading is None or reading.family is not self.family or not reading.parts.hold(self):
-            reading = vars(self)[STATE] = _Reading(self)
-        return reading
-
-    def current_plan(self) -> Plan | None:
-        """None if a part needs the modules."""
-        reading = self._reading()
-        return None if reading.parts.hooked() else reading.plan
-
-    def reason_for_modules(self) -> str | None:
-        """Why a plain call, with no gradient, would not run natively now."""
-        if native.kernel_name() == native.REFERENCE:
-            return "there is no native kernel"
-        if hooks_everywhere():
-            return "every module has a hook"
-        with torch.autocast("cpu", enabled=False):
-            reading = self._reading()
-        hooked = reading.parts.hooked()
-        return reading.reason or (hooked and f"{hooked} has a hook")
+        The blocks of one call share `checked_code`, so that each class is checked once.
+        """
+        reading = vars(self).get(READING)
+        if reading is None or not reading.snapshot.matches(self):
+            reading = vars(self)[READING] = _Reading(self)
+        if (plan := reading.plan) is None:
+            raise Unsupported(reading.reason)
+        if plan.code not in checked_code:
+            if name := plan.code.replaced():
+                raise Unsupported(f"{name} has been replaced")
+            checked_code.add(plan.code)
+        if path := reading.snapshot.hooked():
+            raise Unsupported(f"{path} has a hook")
+        if not reading.was_tried:
+            with torch.autocast("cpu", enabled=False):
+                try_block(self, plan)
+            reading.was_tried = True
+        return plan
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != STATE}
+        return {name: value for name, value in super().__getstate__().items() if name != READING}
 
-    def _apply(self, fn: Callable[..., Any], recurse: bool = True) -> Any:
-        vars(self).pop(STATE, None)  # it holds on to the old tensors
+    def _apply(self, fn: Callable[..., Any], recurse: bool = True) -> nn.Module:
+        vars(self).pop(READING, None)  # it would keep the old tensors alive
         return super()._apply(fn, recurse)
-
-
-def may_run_natively() -> bool:
-    """False if something about the process, or this thread, needs the modules of every block."""
-    plain = native.unobserved() and not (hooks_everywhere() or torch.is_autocast_enabled("cpu"))
-    return plain and native.kernel_name() != native.REFERENCE
-
-
-def _forward_for(stock: Any) -> Callable[..., Any]:
-    @functools.wraps(stock.forward)
-    def forward(self: NativeBlock, *args: Any, **kwargs: Any) -> Any:
-        plan = self.current_plan() if may_run_natively() else None
-        if plan and (out := plan.run(args, kwargs)) is not None:
-            return out
-        return stock.forward(self, *args, **kwargs)
-
-    return forward

@@ -1,119 +1,133 @@
-"""Runs one call of a block natively, or finds that the modules must."""
+"""A block as native code sees it, and the one function that runs blocks natively."""
 
 import functools
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchapprox.blocks import attention, caches
+from torchapprox.blocks import attention, caches, family
 from torchapprox.blocks.describing import describe
-from torchapprox.blocks.family import Family
-from torchapprox.blocks.parts import Parts, stock_class
+from torchapprox.blocks.snapshot import BlockSnapshot
+from torchapprox.blocks.stock_code import SDPA, code_of
+from torchapprox.blocks.subclasses import stock_class
+from torchapprox.compat.model_code import ATTENTION_NAME
 from torchapprox.ops.runtime.snapshot import Unsupported
-from torchapprox.ops.runtime.values import is_plain
-from torchapprox.ops.transformer.block import BoundBlock, Context
 from torchapprox.ops.transformer.chain import Chain
+from torchapprox.ops.transformer.context import AttentionContext, check_input
+from torchapprox.ops.transformer.sublayer import ATTENTION
 
 _CACHE_NAMES = ("cache", "past_key_values", "layer_past")
-# Arguments that change nothing once the mask and the rotary angles are made. Any other must be None.
-_HARMLESS = {*attention.HARMLESS, "num_items_in_batch", "hidden_states", "attention_mask", "is_causal"}
 
 
 @functools.cache
-def _parameter_names(block_class: Any) -> tuple[str, ...]:
-    parameters = list(inspect.signature(block_class.forward).parameters.values())[1:]
+def parameter_names(kind: type) -> tuple[str, ...]:
+    """Those of the stock class's `forward`, in order."""
+    parameters = list(inspect.signature(stock_class(kind).forward).parameters.values())[1:]
     return tuple(each.name for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD)
 
 
+def named_arguments(kind: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """A call's arguments by name, without those that are None. Raises `Unsupported` for a malformed call."""
+    given = dict(zip(parameter_names(kind), args, strict=False), **kwargs) if args else kwargs
+    if len(given) != len(args) + len(kwargs):
+        raise Unsupported("the arguments do not fit")
+    return {name: value for name, value in given.items() if value is not None}
+
+
 class Plan:
-    """A block as native code sees it. It is good for as long as its parts hold."""
+    """What a block needs to run natively. It is valid for as long as the snapshot matches the block."""
 
-    def __init__(self, block: nn.Module, family: Family, parts: Parts) -> None:
+    def __init__(self, block: nn.Module, table: family.Block, snapshot: BlockSnapshot) -> None:
         """Raises `Unsupported`."""
-        self.description = describe(block, family, parts)
-        self.bound = BoundBlock(self.description, parts.snapshot)
-        self._returns_weights = family.returns_weights
-        self._names = _parameter_names(stock_class(block))
-        self.cache_name = next((name for name in _CACHE_NAMES if name in self._names), None)
-        self.rotates = "position_embeddings" in self._names
-        self._known = _HARMLESS | {self.cache_name, "position_embeddings" if self.rotates else None}
-        self.cache_index = parts.setting(block, family.cache_index)
+        self.table, self.snapshot = table, snapshot
+        self.sublayers = describe(block, table, snapshot)
+        self.attention = next(each for each in self.sublayers if each.kind == ATTENTION)
+        self.width = self.attention.width
 
-        config = f"{family.attention}.config"
-        self.implementation = parts.setting(block, f"{config}._attn_implementation_internal")
-        if self.implementation not in ("eager", "sdpa", attention.NAME):
-            raise Unsupported(f"it uses {self.implementation!r} attention")
-        self.causal = bool(parts.setting(block, f"{family.attention}.is_causal"))
-        self.own_mask = parts.setting(block, family.own_mask)
-        self.window = parts.setting(block, f"{config}.window_size") if self.own_mask == "local" else None
+        own = table.attention
+        self.cache_index = snapshot.setting(block, own.cache_index)
+        self.is_causal = bool(snapshot.setting(block, f"{own.module}.is_causal"))
+        implementation = snapshot.setting(block, f"{own.module}.config.{ATTENTION_NAME}")
+        if implementation not in ("eager", SDPA, attention.RELEASED_NAME):
+            raise Unsupported(f"it uses {implementation!r} attention")
+        # Eager attention adds its mask to the scores, and is never causal without one.
+        self.is_eager = implementation == "eager"
+        self.own_mask = None
+        if own.own_mask:
+            owner, _, name = own.own_mask.rpartition(".")
+            self.own_mask = snapshot.get(snapshot.module(owner)._buffers, name)
+            if self.own_mask is None:
+                raise Unsupported(f"it has no buffer {own.own_mask}")
 
-    def run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """What the block's `forward` returns. None, with nothing changed, if the modules must run."""
-        if (chain := self.join(args, kwargs, None)) is None:
-            return None
-        return (chain.finish(), None) if self._returns_weights else chain.finish()
+        classes = dict.fromkeys(map(type, (block, *snapshot.modules.values())))
+        cache_code = () if self.cache_index is None else caches.METHODS
+        self.code = code_of(*classes, *cache_code, *(() if self.is_eager else (SDPA,)))
 
-    def join(self, args: tuple[Any, ...], kwargs: dict[str, Any], chain: Chain | None) -> Chain | None:
-        """Adds the call to `chain`, or starts one. None, with nothing changed, if that cannot be."""
-        given = dict(zip(self._names, args, strict=False), **kwargs)
-        if len(given) != len(args) + len(kwargs):
-            return None
-        for name in given.keys() - self._known:
-            if given[name] is not None and (given[name] is not False or name != "output_attentions"):
-                return None
-        hidden, mask = given.get("hidden_states"), given.get("attention_mask")
-        angles = given.get("position_embeddings")
-        if not (isinstance(hidden, Tensor) and is_plain(hidden) and hidden.dim() == 3):
-            return None
-        if self.rotates and not (type(angles) is tuple and tuple(map(type, angles)) == (Tensor, Tensor)):
-            return None
-        eager = self.implementation == "eager"
-        if mask is not None and (type(mask) is not Tensor or (eager and not mask.is_floating_point())):
-            return None
-        if torch.is_grad_enabled():
-            inputs = hidden, mask, *(angles or ())
-            if (
-                any(each is not None and each.requires_grad for each in inputs)
-                or self.bound.snapshot.needs_gradient()
-            ):
-                return None
+    @staticmethod
+    def cache_name(block: nn.Module) -> str | None:
+        return next((name for name in _CACHE_NAMES if name in parameter_names(type(block))), None)
 
-        layer = None
-        cache = given.get(self.cache_name)  # type: ignore[arg-type]
-        if cache is not None and (layer := caches.layer_of(cache, self.cache_index)) is None:
-            return None
-        # A cache layer that comes again may be copied, so its rows must have been written.
-        if chain and layer is not None and self.cache_index <= chain.cache_index:
-            return None
 
-        keys = tokens = hidden.shape[1]
-        growth = update = None
-        if layer is not None:
-            if caches.grows_in_place(layer):
-                growth = caches.Growth(layer, self.bound, hidden)
-                if growth.room is None:
-                    return None
-                keys = growth.keys
-            elif chain and chain.is_running:
-                return None
+def run_blocks(
+    plans: Sequence[Plan],
+    hidden: Tensor,
+    contexts: Sequence[AttentionContext],
+    cache: Any = None,
+    is_causal: bool | None = None,
+    last_tokens: int = 0,
+) -> Tensor:
+    """Runs blocks in order, each with its context. Raises `Unsupported` before it has changed anything.
+
+    The caller has checked `hidden` with `check_input`. With `last_tokens`, only so many are returned.
+    """
+    tokens = hidden.shape[1]
+    if torch.is_grad_enabled() and any(plan.snapshot.needs_gradient() for plan in plans):
+        raise Unsupported("a weight needs a gradient")
+    slots = caches.slots(cache, [(plan.cache_index, plan.attention) for plan in plans], hidden)
+    for plan, context, slot in zip(plans, contexts, slots, strict=True):
+        context.check(plan.attention, slot.keys)
+        if plan.width != hidden.shape[2]:
+            raise Unsupported("the input has another width")
+        if plan.is_eager and context.mask is not None and not context.mask.is_floating_point():
+            raise Unsupported("eager attention was given a boolean mask")
+        if plan.own_mask is not None:
+            attention.check_own_mask(plan.own_mask, slot.keys)
+
+    chain = Chain(hidden)
+    for index, (plan, context, slot) in enumerate(zip(plans, contexts, slots, strict=True)):
+        if plan.own_mask is not None:
+            context = AttentionContext(
+                hidden, attention.with_own_mask(plan.own_mask, context.mask, tokens, slot.keys)
+            )
+        causal = tokens > 1 and context.mask is None and not plan.is_eager
+        causal = causal and (plan.is_causal if is_causal is None else is_causal)
+        kept = last_tokens if index == len(plans) - 1 else 0
+        for sublayer in plan.sublayers:
+            if sublayer is plan.attention:
+                chain.attend(sublayer, context, slot.keys, causal, slot.room, slot.update, kept)
             else:
-                keys, update = int(layer.get_mask_sizes(tokens)[0]), layer.update
+                chain.feed_forward(sublayer)
+    output = chain.finish()
+    for slot in slots:
+        slot.commit()
+    return output
 
-        diagonal = None
-        if self.own_mask:
-            diagonal = keys - tokens
-        elif mask is None and tokens > 1 and not eager:
-            causal = given.get("is_causal")
-            diagonal = 0 if (self.causal if causal is None else causal) else None
-        context = Context(angles, mask, diagonal, self.window, keys)
-        if not self.bound.takes(hidden, context):
-            return None
-        chain = chain or Chain(hidden)
-        chain.add(self.bound, context, growth and growth.room, update)  # type: ignore[arg-type]
-        if layer is not None:
-            chain.cache_index = self.cache_index
-        if growth:
-            growth.commit()
-        return chain
+
+def run_block(plan: Plan, block: nn.Module, given: dict[str, Any]) -> Any:
+    """What the block's `forward` returns for these named arguments. Raises `Unsupported` as `run_blocks`."""
+    given = dict(given)
+    hidden, mask = given.pop("hidden_states", None), given.pop("attention_mask", None)
+    cache, is_causal = given.pop(plan.cache_name(block) or "", None), given.pop("is_causal", None)
+    angles = (
+        given.pop("position_embeddings", ())
+        if "position_embeddings" in parameter_names(type(block))
+        else None
+    )
+    if not attention.changes_nothing(given):
+        raise Unsupported("it was given an argument that it does not know")
+    check_input(hidden, 3)
+    output = run_blocks([plan], hidden, [AttentionContext(hidden, mask, angles)], cache, is_causal)
+    return (output, None) if plan.table.returns_weights else output

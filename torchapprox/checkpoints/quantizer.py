@@ -172,7 +172,9 @@ def _restore(model: PreTrainedModel, loading: _Loading, config: Any) -> None:
             set_mark(module, manifest.left[saved_name])
     set_measured(model, manifest.measured)
     finish(model, config)
-    set_notes(model, manifest.notes, fuse(model) if config.fuse else [])
+    set_notes(model, manifest.notes)
+    if config.fuse:
+        fuse(model)
 
 
 def _has_matrix(module: nn.Module) -> bool:

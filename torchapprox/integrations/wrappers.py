@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import nn
-from transformers import PreTrainedModel
+from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedModel
 
+from torchapprox.blocks import attention
 from torchapprox.integrations import peft, torch, transformers
 
 _lock = threading.Lock()
@@ -20,9 +21,23 @@ def install() -> None:
     wrap(nn.Module, "requires_grad_", torch.requires_grad_)
     wrap(PreTrainedModel, "resize_token_embeddings", transformers.resize_token_embeddings)
     wrap(PreTrainedModel, "save_pretrained", transformers.save_pretrained)
+    _wrap_sdpa()
     nn.modules.module.register_module_module_registration_hook(_on_new_submodule)
     if "peft" in sys.modules:  # it may hold a model already
         _wrap_peft()
+
+
+def _wrap_sdpa() -> None:
+    """transformers keeps its attention functions in a registry, by name."""
+    original = AttentionInterface()["sdpa"]
+
+    @functools.wraps(original)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        return attention.sdpa(original, *args, **kwargs)
+
+    AttentionInterface.register("sdpa", wrapped)
+    AttentionInterface.register(attention.RELEASED_NAME, wrapped)
+    AttentionMaskInterface.register(attention.RELEASED_NAME, AttentionMaskInterface()["sdpa"])
 
 
 def _wrap_peft() -> None:

@@ -9,7 +9,8 @@ from torch import nn
 from transformers import PreTrainedModel
 from transformers.quantizers import AutoHfQuantizer
 
-from torchapprox.blocks.fusion import failed_trial, fuse
+from torchapprox.blocks.fusion import fuse
+from torchapprox.blocks.status import failed_trial
 from torchapprox.compat.transformers_internals import require_patching
 from torchapprox.nn import LayerConfig
 from torchapprox.nn.marks import set_mark
@@ -79,10 +80,11 @@ def _replace_layers(model: nn.Module, config: ApproxConfig, batches: Any, progre
     if result.fitted:
         with ExitStack() as undo:
             swap(model, result.fitted, undo)
-            exact_work = fuse(model) if config.fuse else []
+            if config.fuse:
+                fuse(model)
             undo.pop_all()
         for part in _record_keepers(model):
-            set_notes(part, [*notes_of(part), *result.notes], exact_work)
+            set_notes(part, [*notes_of(part), *result.notes])
         set_measured(model, result.measured)
     for name, reason in left.items():
         set_mark(model.get_submodule(name), reason)

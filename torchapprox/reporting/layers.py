@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import nn
 
-from torchapprox.blocks.fusion import block_lines
+from torchapprox.blocks.status import status_lines
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import mark_of, share_of
 from torchapprox.nn.origin import tied_weight
 from torchapprox.patching.calibrate.batches import as_batches
-from torchapprox.patching.notes import exact_work_of, measured_of, notes_of
+from torchapprox.patching.notes import measured_of, notes_of
 from torchapprox.patching.select.selection import adapter_layers
 from torchapprox.patching.structure import LINEAR_TYPES, widths
 from torchapprox.reporting.measuring import Measurements, measure
@@ -100,7 +100,7 @@ def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None)
         for name, module in model.named_modules()
         if module not in adapters and (isinstance(module, LINEAR_TYPES) or mark_of(module))
     ]
-    result = Report(layers, notes_of(model) + block_lines(model) + exact_work_of(model))
+    result = Report(layers, notes_of(model) + status_lines(model))
     result.parameters = _count_parameters(model)
     measured = measured_of(model)
     result.kl, result.output_error = measured.get("kl"), measured.get("output_error")

@@ -65,8 +65,8 @@ struct Refinement {
 }  // namespace
 
 // `rows` and `logits` are contiguous, and of one type.
-TA_KERNEL(refine)(const void* refinement, void* rows, int64_t count, int64_t type, void* logits) {
-  const Refinement head = load<Refinement>(refinement);
+TA_KERNEL(refine)(const Refinement* refinement, void* rows, int64_t count, int64_t type, void* logits) {
+  const Refinement& head = *refinement;
   const int64_t width = head.in_features;
   return parallel(count, 2 * width * sizeof(float), [&](int64_t r, void* memory) {
     float* spare = static_cast<float*>(memory);

@@ -19,8 +19,8 @@ inline Status apply(const Projection& projection, Values rows, int64_t count, in
       return as_floats(rows + (top + r) * stride, spare, projection.layer.in_features);
     };
     const float* known = coefficients ? coefficients + top * projection.layer.rank : nullptr;
-    if (const Status status = feed(alone, some, source, known)) return status;
-    if (const Status status = multiply(alone, some, &output)) return status;
+    TA_TRY(feed(alone, some, source, known));
+    TA_TRY(multiply(alone, some, &output));
   }
   return ta::kOk;
 }
@@ -60,7 +60,7 @@ TA_KERNEL(multiply)(const Layer* layer, void* tiles, int64_t count, float* out, 
     const int64_t some = lesser(step, count - top);
     const Siblings alone(&projection, 1, static_cast<char*>(tiles) + projection.input_bytes(top), some);
     const Output output{{out + top * layer->out_features, kFloat32}, layer->out_features, activation};
-    if (const Status status = multiply(alone, some, &output)) return status;
+    TA_TRY(multiply(alone, some, &output));
   }
   return ta::kOk;
 }

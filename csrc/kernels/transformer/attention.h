@@ -11,7 +11,7 @@ namespace {
 
 inline Status attend(const Attention& a, float scale) {
   Spans spans(a.mask, a.batch, a.heads, a.queries, a.keys);
-  if (const Status status = spans.find()) return status;
+  TA_TRY(spans.find());
   return (a.queries > kGroup / 2 ? attend_in_groups : attend_in_bundles)(a, spans, scale * kLog2E);
 }
 

@@ -13,10 +13,10 @@ struct Strided {
   Values at(int64_t b, int64_t h, int64_t r) const { return values + (b * batch + h * head + r * row); }
 };
 
-// Query i sees the keys in [i + earliest, i + latest], as far as the tensor, if there is one, allows.
-// That holds bytes, true where a key is seen, or else terms to add.
+// Query i sees the keys up to i + diagonal, as far as the tensor, if there is one, allows.
+// The tensor holds bytes that are true where a key is seen, or floats to add to the scores.
 struct Mask {
-  int64_t earliest, latest;
+  int64_t diagonal;
   Strided tensor;
 };
 
@@ -42,8 +42,7 @@ inline void read_terms(Values row, int64_t count, float* terms) {
 }
 
 inline Span band_of(const Mask& mask, int64_t query, int64_t keys) {
-  const int32_t first = lesser(greater<int64_t>(query + mask.earliest, 0), keys);
-  return {first, static_cast<int32_t>(greater<int64_t>(lesser(query + mask.latest + 1, keys), first)), false};
+  return {0, static_cast<int32_t>(greater<int64_t>(lesser(query + mask.diagonal + 1, keys), 0)), false};
 }
 
 // transformers also hides a key with its type's lowest value. That is -inf but for a query that sees no key at all.

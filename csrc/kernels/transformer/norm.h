@@ -3,7 +3,7 @@
 
 namespace {
 
-// NORMS in torchapprox/ops/transformer/block.py.
+// NORMS in torchapprox/ops/transformer/sublayer.py.
 enum NormKind : int64_t { kNoNorm, kLayerNorm, kRmsNorm };
 
 struct Norm {

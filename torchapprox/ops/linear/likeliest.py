@@ -1,6 +1,6 @@
 """Recomputes each row's largest logits. csrc/kernels/linear/likeliest.h is the native side of this."""
 
-import struct
+import ctypes
 from typing import Any
 
 import torch
@@ -8,13 +8,20 @@ from torch import Tensor
 
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.precision import without_autocast
-from torchapprox.ops.runtime.values import TYPES, is_plain
+from torchapprox.ops.runtime.values import BYTES, TYPES, Values, integers, is_plain, values_of
 
 MOST_LIKELIEST = 256
 
-_REFINEMENT = struct.Struct("=8q")
-_BYTES = 3
 _ROWS_AT_ONCE = 128  # bounds the gathered weights
+
+
+class Refinement(ctypes.Structure):
+    _fields_ = [
+        *integers("in_features", "out_features", "likeliest"),
+        ("table", Values),
+        *integers("scales"),
+        ("bias", Values),
+    ]
 
 
 def refine(
@@ -25,10 +32,10 @@ def refine(
     scales: Tensor | None = None,
     bias: Tensor | None = None,
 ) -> Tensor:
-    """The (..., out) logits of (..., in) rows, with the `count` largest of each mended, maybe in place.
+    """Recomputes the `count` largest of each row's (..., out) logits from the (..., in) rows, maybe in place.
 
-    `table` is (out, in). Without `scales` it is the exact weight, which goes with `bias`. With them it is
-    int8, and what the rounded weight lacks. Derivatives stay those of `logits`.
+    `table` is (out, in). Without `scales` it is the exact weight, and `bias` is its bias. With `scales` it is
+    the rounded weight's error in int8, and its product is added. Derivatives stay those of `logits`.
     """
     if table.shape != (logits.shape[-1], rows.shape[-1]) or logits.shape[:-1] != rows.shape[:-1]:
         shapes = ", ".join(str(tuple(each.shape)) for each in (logits, rows, table))
@@ -65,16 +72,17 @@ def _natively(
         return False
     if any(each is not None and each.shape != table.shape[:1] for each in (scales, bias)):
         return False
+    (outputs, inputs), rows = table.shape, rows.contiguous()
+    head = Refinement(inputs, outputs, count)
     if scales is None:
         if table.dtype not in TYPES or (bias is not None and bias.dtype not in TYPES):
             return False
-        terms = TYPES[table.dtype], 0, *((0, 0) if bias is None else (bias.data_ptr(), TYPES[bias.dtype]))
+        head.table, head.bias = values_of(table), Values() if bias is None else values_of(bias)
     elif (table.dtype, scales.dtype) == (torch.int8, torch.float32):
-        terms = _BYTES, scales.data_ptr(), 0, 0
+        head.table, head.scales = Values(table.data_ptr(), BYTES), scales.data_ptr()
     else:
         return False
-    (outputs, inputs), rows = table.shape, rows.contiguous()
-    described = _REFINEMENT.pack(inputs, outputs, count, table.data_ptr(), *terms)
-    if kernel(described, rows.data_ptr(), logits.numel() // outputs, TYPES[rows.dtype], logits.data_ptr()):
+    total = logits.numel() // outputs
+    if kernel(ctypes.addressof(head), rows.data_ptr(), total, TYPES[rows.dtype], logits.data_ptr()):
         raise native.out_of_memory("refine")
     return True

@@ -1,4 +1,4 @@
-"""A linear layer, rounded or dense, as native code reads it: checked once, and then called at little cost."""
+"""Describes a linear layer, rounded or dense, to native code. Its tensors are checked once."""
 
 import ctypes
 from typing import Any
@@ -25,7 +25,7 @@ class Projection(ctypes.Structure):
 
 
 def checked_address(tensor: Any, shape: tuple[int, ...], dtypes: Any, snapshot: Snapshot) -> int:
-    """Of a tensor that lies densely in memory; a matrix may lie transposed."""
+    """The address of a contiguous tensor, or of a transposed matrix. Raises `Unsupported` for any other."""
     if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout is not torch.strided:
         raise Unsupported(f"a weight is a {type(tensor).__name__}, not a plain tensor")
     address = snapshot.address(tensor)

@@ -1,4 +1,4 @@
-"""Tells in microseconds whether a description for native code still matches what it was read from."""
+"""Detects changes to the tensors and settings that a struct for native code was built from."""
 
 from operator import is_
 from typing import Any
@@ -11,7 +11,10 @@ class Unsupported(Exception):
 
 
 class Snapshot:
-    """Remembers what is read through it. Each check is one loop in C."""
+    """Records each dict entry and tensor that is read through it, and keeps those tensors alive.
+
+    `holds` runs on every call of a model, so it uses `map`, whose loops run in C.
+    """
 
     def __init__(self) -> None:
         self._tables: list[dict[str, Any]] = []
@@ -25,7 +28,7 @@ class Snapshot:
         self._floats: list[Tensor] = []
 
     def get(self, table: dict[str, Any], key: str) -> Any:
-        """The entry, or None."""
+        """`table.get(key)`, recorded."""
         entry = table.get(key)
         self._tables.append(table)
         self._keys.append(key)
@@ -33,7 +36,7 @@ class Snapshot:
         return entry
 
     def address(self, tensor: Tensor) -> int:
-        """Where the values lie. An edit in place needs no notice, since they are read on every call."""
+        """The tensor's address, recorded. An in-place edit is no change: native code reads the new values."""
         self._tensors.append(tensor)
         self._addresses.append(tensor.data_ptr())
         self._aliases.append(tensor.detach())
@@ -44,6 +47,7 @@ class Snapshot:
         return self._addresses[-1]
 
     def holds(self) -> bool:
+        """Whether every recorded entry and address is unchanged."""
         return (
             all(map(is_, map(dict.get, self._tables, self._keys), self._entries))
             and list(map(Tensor.data_ptr, self._tensors)) == self._addresses

@@ -7,9 +7,20 @@ from torch import Tensor
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.memory import empty, with_unit_stride
 from torchapprox.ops.runtime.precision import autocast_dtype
-from torchapprox.ops.runtime.values import MASK_TYPES, NO_TENSOR, TYPES, Strided, is_plain, strided
+from torchapprox.ops.runtime.values import MASK_TYPES, TYPES, Strided, integers, is_plain, strided
 
 MOST_KEYS = 2**31 - 1
+
+
+class Attention(ctypes.Structure):
+    """`Attention` of csrc/kernels/transformer/attention_mask.h."""
+
+    _fields_ = [
+        *integers("batch", "heads", "key_heads", "queries", "keys", "key_size", "value_size"),
+        *((name, Strided) for name in ("query", "key", "value", "out")),
+        *integers("diagonal"),
+        ("mask", Strided),
+    ]
 
 
 def mask_fits(mask: Tensor, batch: int, heads: int, queries: int, keys: int) -> bool:
@@ -19,20 +30,12 @@ def mask_fits(mask: Tensor, batch: int, heads: int, queries: int, keys: int) -> 
     return shape[0] in (1, batch) and shape[1] in (1, heads) and shape[2] in (1, queries) and shape[3] == keys
 
 
-def broadcast(mask: Tensor) -> Strided:
-    """A mask that fits, and whose last dimension is dense."""
-    (batch, heads, queries, _), (address, kind, *strides) = mask.shape, strided(mask)
-    return address, kind, strides[0] * (batch > 1), strides[1] * (heads > 1), strides[2] * (queries > 1)
-
-
-def band(queries: int, keys: int, diagonal: int | None, window: int | None) -> tuple[int, int]:
-    """Query i sees the keys from i plus the first of these to i plus the second."""
-    if window is not None and (diagonal is None or window < 1):
-        raise ValueError("a window must be positive and needs a diagonal")
-    if diagonal is None:
-        return -queries, keys
-    earliest = -queries if window is None else diagonal - window + 1
-    return max(-queries, min(earliest, keys)), max(-queries, min(diagonal, keys))
+def broadcast(mask: Tensor | None) -> Strided:
+    """A mask that fits and whose last dimension is dense, with a stride of 0 where its size is 1."""
+    if mask is None:
+        return Strided()
+    strides = (stride * (size > 1) for stride, size in zip(mask.stride()[:3], mask.shape, strict=False))
+    return Strided(mask.data_ptr(), MASK_TYPES[mask.dtype], *strides)
 
 
 def supports(query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None) -> bool:
@@ -57,12 +60,11 @@ def attention(
     mask: Tensor | None = None,
     scale: float | None = None,
     diagonal: int | None = None,
-    window: int | None = None,
 ) -> Tensor:
     """(batch, heads, queries, size) operands -> (batch, queries, heads, value size), in the query's dtype.
 
     Keys and values may have fewer heads. `mask` is true where a key is seen, or is added to the scores.
-    With a `diagonal`, query i sees no key past i + diagonal; with a `window`, only the last so many.
+    With a `diagonal`, query i sees no key past i + diagonal.
     """
     if not supports(query, key, value, mask):
         raise ValueError(
@@ -72,12 +74,11 @@ def attention(
     mask = None if mask is None else with_unit_stride(mask)
     (batch, heads, queries, size), keys = query.shape, key.shape[2]
     out = empty((batch, queries, heads, value.shape[3]), query.dtype)
-    fields = (  # `Attention` of csrc/kernels/transformer/attention_mask.h
+    arguments = Attention(
         *(batch, heads, key.shape[1], queries, keys, size, value.shape[3]),
-        *(field for tensor in (query, key, value, out.transpose(1, 2)) for field in strided(tensor)),
-        *band(queries, keys, diagonal, window),
-        *(NO_TENSOR if mask is None else broadcast(mask)),
+        *map(strided, (query, key, value, out.transpose(1, 2))),
+        diagonal=keys if diagonal is None else max(-queries, min(diagonal, keys)),
+        mask=broadcast(mask),
     )
-    arguments = (ctypes.c_int64 * len(fields))(*fields)
     native.call("attention", arguments, float(size**-0.5 if scale is None else scale))
     return out

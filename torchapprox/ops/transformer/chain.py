@@ -1,7 +1,6 @@
-"""Runs native blocks, one after another, on one float32 residual stream."""
+"""Runs sublayers natively, one after another, on one float32 residual stream."""
 
 import ctypes
-import struct
 import threading
 import weakref
 from collections.abc import Callable
@@ -11,153 +10,149 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops.runtime import memory, native
-from torchapprox.ops.runtime.values import NO_TENSOR, TYPES, is_plain, strided
-from torchapprox.ops.transformer.attention import band, broadcast
-from torchapprox.ops.transformer.block import BoundBlock, Context
+from torchapprox.ops.runtime.values import TYPES, Strided, is_plain, strided
+from torchapprox.ops.transformer.context import AttentionContext
+from torchapprox.ops.transformer.sublayer import Step, Stream, Sublayer
 
-Heads = tuple[Tensor, Tensor]
+Heads = tuple[Tensor, Tensor]  # keys and values, each (batch, key heads, rows, head size)
 
-_PROJECT, _ATTEND_AND_FEED_FORWARD, _BOTH_HALVES = 1, 2, 3
-# `Pass` of csrc/kernels/transformer/block.h, and the place of its `output`.
-_PASS, _OUTPUT = struct.Struct("=32q"), 6
-_Aside = ctypes.CFUNCTYPE(None)
-_MOST_SCRATCH_VALUES = 1 << 19  # a thread keeps its scratch, so more than this is torch's to hold
-_MOST_ROWS_OF_ONE_CALL = 16  # with more, Python gets control between blocks, and so does Ctrl-C
+_PROJECT, _ATTEND = 1, 2
+_MOST_SCRATCH_VALUES = 1 << 19  # a thread never frees its scratch, so larger arrays come from torch
+_MOST_ROWS_OF_ONE_CALL = 16  # with more, each sublayer is its own native call, so that Ctrl-C is prompt
 
 
 class _Carry(threading.local):
-    """The float32 values behind the 16-bit output of the last chain, for as long as that output lives.
+    """Lets the blocks of a 16-bit model pass float32 values to each other when they are called one by one.
 
-    The next chain takes them up, so the residual stream is not rounded between blocks.
+    If a hook changed the 16-bit tensor in between, the changed values are used.
     """
 
     output: Callable[[], Tensor | None] = staticmethod(lambda: None)
-    stream: list[Tensor]
+    stream: list[Tensor]  # emptied when the output is freed
 
     def keep(self, output: Tensor, stream: Tensor) -> None:
         holder = self.stream = [stream]
         self.output = weakref.ref(output, lambda _: holder.clear())
 
-    def take(self, input: Tensor) -> Tensor | None:
-        if self.output() is input and self.stream and self.stream[0].shape == input.shape:
-            return self.stream.pop()
-        return None
+    def take(self, hidden: Tensor) -> Tensor | None:
+        if self.output() is not hidden or not self.stream or self.stream[0].shape != hidden.shape:
+            return None
+        stream = self.stream.pop()
+        return torch.where(stream.to(hidden.dtype) == hidden, stream, hidden).contiguous()
 
 
 _carry = _Carry()
 
 
 class Chain:
-    """`output` has its values after `finish`. Until then nothing that a block was given may change."""
+    """Takes sublayers in order, and may put off running them until `finish`.
+
+    The caller has checked the (batch, tokens, width) hidden states, each sublayer's widths and each context.
+    """
 
     def __init__(self, hidden: Tensor) -> None:
-        """`hidden` is a plain 3-D tensor."""
+        self._dtype = hidden.dtype
         self._batch, self._tokens, _ = hidden.shape
-        self._type, wide = TYPES[hidden.dtype], hidden.dtype is torch.float32
-        carried = None if wide else _carry.take(hidden)
-        self.output = hidden.new_empty(hidden.shape)
-        memory.advise(self.output)
-        self._stream = self.output if wide else memory.empty(hidden.shape) if carried is None else carried
-        hidden = hidden.contiguous()
-        self._source = hidden.data_ptr(), carried is not None
-        self._passes: list[list[int]] = []
-        self._held: list[object] = [hidden]  # whatever the passes point at
-        self._spares: dict[tuple[str, tuple[int, ...]], Tensor] = {}
-        self.is_running = False  # no block that has an `update` may be added then
-        self.cache_index = -1  # of the last cache layer that a block was given
+        carried = _carry.take(hidden)
+        self._stream = memory.empty(hidden.shape).copy_(hidden.detach()) if carried is None else carried
+        self._queries: Tensor | None = None  # (batch, tokens, heads · head size), unless they are scratch
+        self._steps: list[Step] = []
+        self._held: list[object] = []  # what the steps point at
 
-    def add(
+    def feed_forward(self, sublayer: Sublayer) -> None:
+        self._queue(Step(ctypes.addressof(sublayer)), sublayer)
+
+    def attend(
         self,
-        block: BoundBlock,
-        context: Context,
+        sublayer: Sublayer,
+        context: AttentionContext,
+        keys: int,
+        causal: bool,
         room: Heads | None = None,
         update: Callable[[Tensor, Tensor], Heads] | None = None,
+        last_tokens: int = 0,
     ) -> None:
-        """Takes a block whose `takes` has accepted `output` and this context.
+        """Self-attention over so many keys. With `causal`, token i sees only the first i + 1.
 
-        `room` is keys and values shaped as by `new_heads`, whose last rows are left for these tokens.
-        Or `update` takes these tokens' keys and values, and returns all that attention reads.
+        A cache gives `room`, whose last rows these tokens will fill, or `update`, which takes these tokens'
+        keys and values and returns all of them. With `last_tokens`, only so many stay in the stream.
         """
-        batch, tokens = self._batch, self._tokens
-        angles, mask, diagonal, window, keys = context
-        queries = 0
-        if update or batch * tokens * block.heads * block.head_size > _MOST_SCRATCH_VALUES:
-            shape = batch, tokens, block.heads, block.head_size
-            queries = self._spare("queries", shape, torch.float32).data_ptr()
-        rotation = 0, 0, 0
-        if angles is not None:
-            angles = cosines, sines = angles[0].contiguous(), angles[1].contiguous()
-            rotation = cosines.data_ptr(), sines.data_ptr(), tokens * block.head_size * (cosines.shape[0] > 1)
-        if mask is not None:
-            mask = memory.with_unit_stride(mask)
-        hiding = *band(tokens, keys, diagonal, window), *(NO_TENSOR if mask is None else broadcast(mask))
+        tokens, width = self._tokens, sublayer.heads * sublayer.head_size
+        diagonal = 0 if causal else keys
+        in_two_calls = update is not None or 0 < last_tokens < tokens
+        if in_two_calls or self._batch * tokens * width > _MOST_SCRATCH_VALUES:
+            self._hold_queries(width)
+            room = room or self._new_heads(sublayer)
+        elif self._queries is not None:
+            self._hold_queries(width)
+        if not in_two_calls:
+            return self._queue_attention(sublayer, context, _PROJECT | _ATTEND, keys, diagonal, room)
 
-        def queue(halves: int, past: int, heads: Any) -> None:
-            (input, carried), self._source = self._source, (0, False)
-            start = block.address, halves, batch, tokens, self._type, input, 0, self._stream.data_ptr()
-            places = strided(heads[0]) + strided(heads[1]) if heads else NO_TENSOR * 2
-            self._passes.append([*start, carried, queries, *rotation, past, keys, *places, *hiding])
-            self._held.append((block, angles, mask, heads))
-
-        if update:
-            fresh = block.new_heads(self.output, tokens), block.new_heads(self.output, tokens)
-            queue(_PROJECT, 0, fresh)
-            self._run()
-            self._held.clear()
-            queue(_ATTEND_AND_FEED_FORWARD, 0, _checked(update(*fresh), block, batch, keys))
-        else:
-            if queries and not room:
-                shape, dtype = (batch, block.key_heads, tokens, block.head_size), self.output.dtype
-                room = self._spare("keys", shape, dtype), self._spare("values", shape, dtype)
-            queue(_BOTH_HALVES, keys - tokens, room)
-
-    def run_beside(self, work: Callable[[], bool]) -> bool:
-        """Returns work(), which may add blocks. Meanwhile torch's other threads start on those that wait."""
-        if self._batch * self._tokens > _MOST_ROWS_OF_ONE_CALL or torch.get_num_threads() == 1:
-            return work()
-        outcome: list[Any] = []
-
-        def aside() -> None:
-            try:
-                outcome.append(work())
-            except BaseException as error:  # ctypes would swallow it
-                outcome.append(error)
-
-        self._run(kept_back=1, aside=_Aside(aside))  # the last pass may have to write the output
-        if not outcome:  # Ctrl-C came just outside the `try`
-            raise KeyboardInterrupt
-        if isinstance(outcome[0], BaseException):
-            raise outcome[0]
-        return outcome[0]
+        assert room is not None
+        self._queue_attention(sublayer, context, _PROJECT, room[0].shape[2], diagonal, room)
+        self._run()
+        if update is not None:
+            room = _checked(update(*room), (self._batch, sublayer.key_heads, keys, sublayer.head_size))
+        if 0 < last_tokens < tokens:
+            context, diagonal = self._keep_last(last_tokens, context), diagonal + tokens - last_tokens
+        return self._queue_attention(sublayer, context, _ATTEND, keys, diagonal, room)
 
     def finish(self) -> Tensor:
-        self._passes[-1][_OUTPUT] = self.output.data_ptr()
+        """The hidden states after the last sublayer, in the dtype that they came in."""
         self._run()
-        if self._stream is not self.output:
-            _carry.keep(self.output, self._stream)
-        return self.output
+        output = self._stream.to(self._dtype)
+        if output is not self._stream:
+            _carry.keep(output, self._stream)
+        return output
 
-    def _spare(self, use: str, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        """The blocks take turns on the same tensors."""
-        if (use, shape) not in self._spares:
-            self._spares[use, shape] = memory.empty(shape, dtype)
-        return self._spares[use, shape]
+    def _hold_queries(self, width: int) -> None:
+        if self._queries is None or self._queries.shape[2] != width:
+            self._run()
+            self._queries = memory.empty((self._batch, self._tokens, width))
 
-    def _run(self, kept_back: int = 0, aside: Any = None) -> None:
-        kernel: Any = native.bound("blocks", 3)
-        count = len(self._passes) - kept_back
-        passes = [_PASS.pack(*fields) for fields in self._passes[:count]]
-        del self._passes[:count]
-        calls = [b"".join(passes)] if self._batch * self._tokens <= _MOST_ROWS_OF_ONE_CALL else passes
-        self.is_running = True
-        failed = any(kernel(call, len(call) // _PASS.size, aside) for call in calls)
-        self.is_running = False
-        if failed:
-            raise native.out_of_memory("blocks")
+    def _new_heads(self, sublayer: Sublayer) -> Heads:
+        shape = self._batch, sublayer.key_heads, self._tokens, sublayer.head_size
+        return memory.empty(shape, self._dtype), memory.empty(shape, self._dtype)
+
+    def _keep_last(self, count: int, context: AttentionContext) -> AttentionContext:
+        assert self._queries is not None
+        self._tokens = count
+        self._stream = self._stream[:, -count:].contiguous()
+        self._queries = self._queries[:, -count:].contiguous()
+        return AttentionContext(self._stream, None if context.mask is None else context.mask[:, :, -count:])
+
+    def _queue_attention(
+        self,
+        sublayer: Sublayer,
+        context: AttentionContext,
+        phases: int,
+        keys: int,
+        diagonal: int,
+        room: Heads | None,
+    ) -> None:
+        places = map(strided, room) if room else [Strided(0, TYPES[self._dtype])]
+        step = Step(ctypes.addressof(sublayer), context.address, phases, keys, diagonal, *places)
+        self._queue(step, (sublayer, context, room))
+
+    def _queue(self, step: Step, pointed_at: object) -> None:
+        self._steps.append(step)
+        self._held.append(pointed_at)
+        if self._batch * self._tokens > _MOST_ROWS_OF_ONE_CALL:
+            self._run()
+
+    def _run(self) -> None:
+        if not self._steps:
+            return
+        kernel: Any = native.bound("sublayers", 3)
+        queries = 0 if self._queries is None else self._queries.data_ptr()
+        stream = Stream(self._stream.data_ptr(), self._batch, self._tokens, queries)
+        if kernel(ctypes.addressof(stream), (Step * len(self._steps))(*self._steps), len(self._steps)):
+            raise native.out_of_memory("sublayers")
+        self._steps.clear()
+        self._held.clear()
 
 
-def _checked(heads: Heads, block: BoundBlock, batch: int, keys: int) -> Heads:
-    shape = batch, block.key_heads, keys, block.head_size
+def _checked(heads: Heads, shape: tuple[int, ...]) -> Heads:
     for tensor in heads:
         if not (is_plain(tensor) and tensor.dtype in TYPES and tensor.shape == shape):
             raise RuntimeError(

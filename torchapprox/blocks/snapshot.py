@@ -1,0 +1,75 @@
+"""Reads a block's submodules and settings, and detects later edits."""
+
+from operator import is_
+from typing import Any
+
+from torch import nn
+
+from torchapprox.blocks.hooks import has_hooks
+from torchapprox.compat.model_code import HOOK_TABLES
+from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
+
+
+class BlockSnapshot(Snapshot):
+    """A snapshot of a block's submodules, and of each setting and tensor that is read through it.
+
+    It never refers to the block, which stores it: a reference cycle would delay freeing both.
+    """
+
+    def __init__(self, block: nn.Module) -> None:
+        super().__init__()
+        self.modules: dict[str, nn.Module] = {}  # by path
+        self._children = block._modules
+        self._own_settings: dict[str, Any] = {}
+        self._gather(block, "")
+        self._members = list(self.modules.values())
+        self._types = list(map(type, self._members))
+        # A method that is set on one module makes its `__dict__` longer.
+        self._attributes = list(map(vars, self._members))
+        self._lengths, self._own_length = list(map(len, self._attributes)), len(vars(block))
+        self._hook_owners = [table for table in self._attributes for _ in HOOK_TABLES]
+        self._hook_keys = list(HOOK_TABLES) * len(self._members)
+
+    def _gather(self, parent: nn.Module, prefix: str) -> None:
+        for name in parent._modules:
+            if (child := self.get(parent._modules, name)) is not None:
+                self.modules[prefix + name] = child
+                self._gather(child, f"{prefix}{name}.")
+
+    def module(self, path: str) -> Any:
+        if path not in self.modules:
+            owner, _, name = path.rpartition(".")
+            self.get(self.module(owner)._modules if owner else self._children, name)  # it may be added later
+            raise Unsupported(f"it has no module {path}")
+        return self.modules[path]
+
+    def setting(self, block: nn.Module, path: Any) -> Any:
+        """The instance attribute at a dotted path, or None. Anything but a string is returned as it is."""
+        if not isinstance(path, str):
+            return path
+        owner, _, name = path.rpartition(".")
+        if not owner:
+            self._own_settings[name] = vars(block).get(name)
+            return self._own_settings[name]
+        holder = self.modules[owner] if owner in self.modules else self.setting(block, owner)
+        if not hasattr(holder, "__dict__"):
+            raise Unsupported(f"it has no {owner}")
+        return self.get(vars(holder), name)
+
+    def matches(self, block: nn.Module) -> bool:
+        """Whether everything that was read is unchanged."""
+        own = self._own_settings
+        return (
+            block._modules is self._children
+            and self.holds()
+            and list(map(type, self._members)) == self._types
+            and list(map(len, self._attributes)) == self._lengths
+            and len(vars(block)) == self._own_length
+            and all(map(is_, map(vars(block).get, own), own.values()))
+        )
+
+    def hooked(self) -> str | None:
+        """The path of the first submodule that has a hook."""
+        if not any(map(dict.get, self._hook_owners, self._hook_keys)):
+            return None
+        return next((path for path, module in self.modules.items() if has_hooks(module)), None)

@@ -1,0 +1,52 @@
+"""The private names that native blocks read, in torch, transformers and its optional `kernels` package.
+
+Where one of transformers' is missing, the answer is the one that makes a block run on its modules.
+"""
+
+import inspect
+from collections.abc import Callable, Collection
+from typing import Any
+
+from torch import nn
+from torch.nn.modules import module as torch_module
+
+try:
+    from transformers.utils import output_capturing
+except ImportError:
+    output_capturing = None  # type: ignore[assignment]
+
+CALL_METHODS = tuple(name for name in ("__call__", "_call_impl") if hasattr(nn.Module, name))
+# Keys in a module's `__dict__`.
+HOOK_TABLES = FORWARD_HOOKS, PRE_HOOKS = "_forward_hooks", "_forward_pre_hooks"
+COMPILED_CALL = "_compiled_call_impl"  # set by `module.compile()`
+OFFLOAD_HOOK = "_hf_hook"  # set by accelerate
+KERNEL_FUNCTIONS = "_kernel_funcs"  # the functions that `kernels` may swap in this module's `forward`
+# A key in a config's `__dict__`.
+ATTENTION_NAME = "_attn_implementation_internal"
+
+
+def has_global_hooks() -> bool:
+    return bool(torch_module._global_forward_hooks or torch_module._global_forward_pre_hooks)
+
+
+def collected_outputs() -> Collection[str]:
+    """The names of the intermediate outputs, such as "attentions", that transformers is collecting now."""
+    collector = getattr(output_capturing, "_active_collector", None)
+    return ("unknown",) if collector is None else collector.get() or ()
+
+
+def is_collecting_hook(hook: Callable[..., Any]) -> bool:
+    """Whether this is one of the hooks that transformers leaves on a model after it has collected outputs."""
+    return output_capturing is not None and getattr(hook, "__module__", None) == output_capturing.__name__
+
+
+def block_class_names(model: nn.Module) -> Collection[str]:
+    return vars(model).get("_no_split_modules") or ()
+
+
+def function_inside(module: nn.Module) -> Any:
+    """The function that `kernels` has wrapped in a module, so that it can be swapped. None for any other."""
+    forward = type(module).forward
+    if not getattr(forward, "__globals__", {}).get("__name__", "").startswith("kernels."):
+        return None
+    return inspect.getclosurevars(forward).nonlocals.get("func")
