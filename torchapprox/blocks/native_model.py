@@ -36,6 +36,7 @@ _PLAIN_OPTIONS = {
 
 class NativeModel(Fused):
     config: Any
+    dtype: Any
 
     def fused_forward(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         last_tokens = kwargs.pop(_LAST_TOKENS, 0)

@@ -1,6 +1,5 @@
 """A block as native code sees it, and the one function that runs blocks natively."""
 
-import functools
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +11,7 @@ from torchapprox.blocks import attention, caches, family
 from torchapprox.blocks.describing import describe
 from torchapprox.blocks.snapshot import BlockSnapshot
 from torchapprox.blocks.stock_code import SDPA, code_of
-from torchapprox.blocks.subclasses import stock_class
+from torchapprox.blocks.subclasses import once_per_class, stock_class
 from torchapprox.compat.model_code import ATTENTION_NAME
 from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.transformer.chain import Chain
@@ -22,7 +21,7 @@ from torchapprox.ops.transformer.sublayer import ATTENTION
 _CACHE_NAMES = ("cache", "past_key_values", "layer_past")
 
 
-@functools.cache
+@once_per_class
 def parameter_names(kind: type) -> tuple[str, ...]:
     """Those of the stock class's `forward`, in order."""
     parameters = list(inspect.signature(stock_class(kind).forward).parameters.values())[1:]

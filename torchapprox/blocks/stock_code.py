@@ -5,7 +5,6 @@ replaced. A function counts as stock if, with the library's own decorators remov
 expected name and comes from the expected file.
 """
 
-import functools
 import inspect
 import operator
 import sys
@@ -16,7 +15,7 @@ import torch
 from torch import nn
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from torchapprox.blocks.subclasses import stock_class
+from torchapprox.blocks.subclasses import once_per_class, stock_class
 from torchapprox.compat.model_code import CALL_METHODS, HOOK_TABLES, function_inside
 
 SDPA = "sdpa"  # stands for the function that transformers has registered under this name
@@ -43,7 +42,7 @@ class StockCode:
         return search.replaced
 
 
-@functools.cache
+@once_per_class
 def code_of(*parts: Any) -> StockCode:
     """Each part is a module's class, a (class, method name) pair, or `SDPA`.
 
@@ -52,7 +51,7 @@ def code_of(*parts: Any) -> StockCode:
     return StockCode(parts)
 
 
-@functools.cache
+@once_per_class
 def method_names(kind: type) -> tuple[str, ...]:
     """`forward` and the other methods that a module of this class may call on itself."""
     own = (name for name, value in vars(stock_class(kind)).items() if inspect.isfunction(value))

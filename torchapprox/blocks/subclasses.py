@@ -1,9 +1,17 @@
 """Fusing a module changes only its class, to a subclass with a quicker `forward`."""
 
 import functools
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar, cast
 
 from torch import nn
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def once_per_class(function: _Function) -> _Function:
+    """`functools.cache`, whose own annotations reject a module's class as an argument."""
+    return cast(_Function, functools.cache(function))
 
 
 class Fused(nn.Module):
@@ -26,7 +34,7 @@ def stock_class(kind: type) -> Any:
     return vars(kind).get("stock_class", kind)
 
 
-@functools.cache
+@once_per_class
 def fused_class(mixin: Any, stock: Any) -> Any:
     """A subclass of one of a library's classes, whose `forward` is `mixin.fused_forward`.
 
