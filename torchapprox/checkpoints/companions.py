@@ -1,4 +1,4 @@
-"""The files beside a model's weights that make it behave as it does. Never dense weights, pickles or code."""
+"""Copies the files that go with a model, such as its tokenizer, but no dense weights, pickles or code."""
 
 import json
 import shutil
@@ -29,7 +29,7 @@ _PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05", b"PK\x03\x
 
 
 def source_folder(source: str) -> Path:
-    """`source`, or the cache's folder for that hub name with the companions downloaded."""
+    """The folder of `source`. For a hub name it is in the cache, and the companion files are downloaded."""
     if Path(source).is_dir():
         return Path(source)
     patterns = [*_WANTED, *(f"{folder}/*" for folder in _FOLDERS)]
@@ -42,7 +42,7 @@ def source_folder(source: str) -> Path:
 
 
 def find_companions(folder: Path) -> list[Path]:
-    """Paths relative to `folder`. Raises ValueError if the model needs a file that cannot be carried over."""
+    """The files to copy, relative to `folder`. Raises ValueError if one that is needed cannot be copied."""
     if (folder / "adapter_config.json").is_file():
         raise ValueError(
             f"{folder} holds a PEFT adapter: merge it into its base model, and convert the result"
@@ -96,7 +96,10 @@ def _pipeline_folders(folder: Path) -> list[str]:
 
 
 def _check_stage(stage: Path) -> None:
-    """From the hub a pickle is not even downloaded, so a dense stage is known by its config."""
+    """Refuses a pipeline stage whose weights are only in a pickle.
+
+    Pickles are not downloaded from the hub, so a stage with weights is also recognised by its config.
+    """
     config = stage / "config.json"
     has_weights = any(stage.glob("*.bin")) or (config.is_file() and b'"out_features"' in config.read_bytes())
     if has_weights and not any(stage.glob("*.safetensors")):

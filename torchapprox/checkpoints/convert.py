@@ -48,7 +48,7 @@ def convert(
     folder = source_folder(source)
     companions = find_companions(folder)
     out.parent.mkdir(parents=True, exist_ok=True)
-    # Beside `out`, so that the last step is a rename.
+    # Work next to `out`, on the same file system, so that the last step is a rename.
     with tempfile.TemporaryDirectory(prefix=f".{out.name}-", dir=out.parent) as scratch:
         staged = Path(scratch, "model")
         staged.mkdir()
@@ -57,9 +57,9 @@ def convert(
             "max_memory": {"cpu": RESIDENT_BYTES},
             "offload_folder": Path(scratch, "offload"),
         }
-        if config._has_budget:  # its backward pass needs every weight at once
+        if config._has_budget:  # a budget's backward pass needs every weight in memory
             offload = {}
-        with _silenced("accelerate.big_modeling"):  # it warns of the offloading that is asked for here
+        with _silenced("accelerate.big_modeling"):  # it would warn about the offloading
             is_pipeline = Path("modules.json") in companions
             model, unexpected = _load(source, model_config, is_pipeline, **offload)
         with warnings.catch_warnings():
@@ -72,7 +72,8 @@ def convert(
                 raise ValueError(
                     f"no layer of {source} can be replaced: {reasons or 'it has no linear layers'}"
                 )
-            if Path("generation_config.json") in companions:  # transformers loads some that it would not save
+            # The original file is copied, and transformers loads some that it refuses to save.
+            if Path("generation_config.json") in companions:
                 model.generation_config = transformers.GenerationConfig()
             spare = _spare_tensors(model, folder, unexpected)
             model.save_pretrained(staged, state_dict=spare | model.state_dict())
@@ -125,7 +126,7 @@ def _read_config(source: str) -> Any:
 def _load(
     source: str, model_config: Any, may_lack_head: bool = False, **placement: Any
 ) -> tuple[Any, set[str]]:
-    """The model in the class that it was saved from, so that it keeps its head, and the keys that it left."""
+    """Loads the model in the class it was saved from, to keep its head. Also returns the unused keys."""
     name = (model_config.architectures or ["AutoModel"])[0]
     model_class = getattr(transformers, name, None)
     if not hasattr(model_class, "from_pretrained"):
@@ -139,9 +140,8 @@ def _load(
     except SafetensorError as error:
         raise ValueError(f"the weights of {source} are truncated or damaged: {error}") from error
     if missing := sorted(loading["missing_keys"]):
-        if (
-            may_lack_head and model.base_model is not model
-        ):  # some embedding models name a head that they dropped
+        # Some embedding models' configs name a head that their files lack.
+        if may_lack_head and model.base_model is not model:
             model_config.architectures = [type(model.base_model).__name__]
             return _load(source, model_config, **placement)
         raise ValueError(f"the checkpoint {source} lacks {len(missing)} weights, such as {missing[0]}")
@@ -149,7 +149,7 @@ def _load(
 
 
 def _spare_tensors(model: Any, folder: Path, unexpected: set[str]) -> dict[str, Tensor]:
-    """What the source holds for other classes, such as BERT's pooler beside a masked-word head."""
+    """The source's tensors that only other classes use, such as BERT's pooler in a masked language model."""
     spare: dict[str, Tensor] = {}
     for path in folder.glob("model*.safetensors") if unexpected else ():
         if re.fullmatch(r"model(-\d+-of-\d+)?", path.stem):

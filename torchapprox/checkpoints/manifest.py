@@ -20,7 +20,7 @@ class SavedLayer:
     description: dict[str, Any]
     note: str
     checksum: int | None
-    tied: bool | None  # to an embedding. None in a checkpoint that does not say
+    tied: bool | None  # whether it was tied to an embedding; None if the checkpoint does not say
     share: float | None = None
 
 
@@ -29,7 +29,7 @@ class Manifest:
     layers: dict[str, SavedLayer]
     left: dict[str, str]
     notes: list[str]
-    # The name in the files of each layer that has another there. None in a checkpoint that does not say.
+    # For each layer that is named differently in the files, that name. None if the checkpoint does not say.
     stored: dict[str, str] | None
     measured: dict[str, float]
 
@@ -82,7 +82,7 @@ def _field(values: Any, name: str, kind: Any, where: str) -> Any:
 
 
 def checksum(layer: ApproxLinear) -> int:
-    """The CRC-32 of the layer's own tensors in the order of their names. Not the bias, which casts change."""
+    """The CRC-32 of the layer's tensors, sorted by name. The bias is left out, since casts change it."""
     value = 0
     with align_module_device(layer):
         for name, tensor in sorted(layer.state_dict().items()):

@@ -1,4 +1,4 @@
-"""The link to transformers' `from_pretrained` and `dequantize`."""
+"""Our quantizer, through which transformers' `from_pretrained` and `dequantize` handle patched models."""
 
 import contextvars
 import re
@@ -41,13 +41,14 @@ from torchapprox.patching.unpatching import unpatch
 
 @dataclass
 class _Loading:
-    """What one `from_pretrained` carries from step to step."""
+    """The state of one `from_pretrained` call, kept between the quantizer's methods."""
 
     manifest: Manifest
     files: Files
-    ignored_before: Any  # the model's patterns of unexpected keys
+    ignored_before: Any  # the model's own patterns of keys to ignore, restored afterwards
     layers: dict[str, SavedLayer] | None = None
-    converters: list[Any] = field(default_factory=list)  # those that the replaced layers went without
+    # The converters that were left out for replaced layers. They are needed again if those become dense.
+    converters: list[Any] = field(default_factory=list)
 
 
 @register_quantizer(QUANT_METHOD)
@@ -77,12 +78,12 @@ class ApproxQuantizer(HfQuantizer):
         return model if dtype is None else model.to(dtype)  # type: ignore[arg-type]
 
     def param_needs_quantization(self, model: PreTrainedModel, param_name: str, **kwargs: Any) -> bool:
-        """True lets a tensor of the wrong shape through to `check_state`, whose error names it."""
+        """True for our tensors. transformers then skips its shape check, and ours gives a clearer error."""
         owner, _, name = param_name.rpartition(".")
         return self.pre_quantized and name != "bias" and isinstance(model.get_submodule(owner), ApproxLinear)
 
     def get_new_dtype(self, converter: Any, param: Any, dtype: torch.dtype | None) -> torch.dtype | None:
-        """Never cast to an integer dtype: that would hide a tensor of the wrong one."""
+        """Prevents casts to an integer dtype, which would hide a saved tensor of the wrong dtype."""
         return super().get_new_dtype(converter, param, dtype) if dtype and dtype.is_floating_point else None
 
     def preprocess_model(self, model: PreTrainedModel, dtype: Any = None, **kwargs: Any) -> None:
@@ -101,7 +102,10 @@ class ApproxQuantizer(HfQuantizer):
             self._loading = _Loading(manifest, files, vars(model).get(IGNORED_KEYS))
 
     def update_weight_conversions(self, weight_conversions: list[Any], model: PreTrainedModel) -> list[Any]:
-        """The first step that knows how keys will be renamed, and so where the saved layers belong."""
+        """Places the empty layers, and drops the converters that would touch their tensors.
+
+        This is the first method to learn how keys will be renamed, and so where each saved layer belongs.
+        """
         loading = self._loading
         if loading is None or loading.layers is not None:
             return weight_conversions
@@ -112,9 +116,9 @@ class ApproxQuantizer(HfQuantizer):
         _ignore_unexpected(model, [*tripwires, *(f"{name}.weight" for name in manifest.layers)])
         ours = tripwires + [f"{name}.codes" for name in loading.layers]
         loading.converters = [each for each in weight_conversions if converts_on_save(each, ours)]
-        if manifest.stored is None:  # such a checkpoint went through every converter
+        if manifest.stored is None:  # without `stored`, the checkpoint was saved through every converter
             return weight_conversions
-        # Also for the layers that this class lacks: the converter was left out for the whole checkpoint.
+        # Include saved layers that this model lacks, since a converter is left out for a whole checkpoint.
         saved = [
             key for key in files.keys if key.rpartition(".")[0] in files.layers and not key.endswith(".bias")
         ]
@@ -124,7 +128,7 @@ class ApproxQuantizer(HfQuantizer):
     def postprocess_model(self, model: PreTrainedModel, **kwargs: Any) -> PreTrainedModel:
         """Runs on the loaded model. It skips the base method, whose flag changes some models' results."""
         loading, self._loading = self._loading, None
-        vars(model)["is_quantized"] = False  # or transformers refuses .half() and .float()
+        vars(model)["is_quantized"] = False  # otherwise transformers refuses .half() and .float()
         for config in [each.config for each in model.modules() if isinstance(each, PreTrainedModel)]:
             for each in configs_within(config):
                 if is_ours(vars(each).get("quantization_config")):
@@ -135,10 +139,10 @@ class ApproxQuantizer(HfQuantizer):
             del model.hf_quantizer, model.quantization_method  # patch sets a quantizer if it replaces a layer
             return model if self.pre_quantized else patch(model, self.quantization_config)
         model.config.quantization_config = self.quantization_config
-        # For a save after layers were made dense again.
+        # Keep the dropped converters, for a save after layers have been made dense again.
         used = vars(model).get(CONVERSIONS, [])
         vars(model)[CONVERSIONS] = used + [each for each in loading.converters if each not in used]
-        # A thread that has run a parallel operator hangs in a forked child. This one ends before any fork.
+        # Use a short-lived thread. If this one ran a parallel operator, a child forked from it would hang.
         with ThreadPoolExecutor(1) as pool:
             pool.submit(
                 contextvars.copy_context().run, _restore, model, loading, self.quantization_config
@@ -147,13 +151,17 @@ class ApproxQuantizer(HfQuantizer):
 
 
 def _ignore_unexpected(model: PreTrainedModel, keys: list[str]) -> None:
-    """With any number in the place of each number: a mixture has thousands of layers."""
+    """Stops transformers from warning of these keys.
+
+    Each number becomes a wildcard, so that the thousands of layers in a mixture of experts need few patterns.
+    """
     prefix = f"({re.escape(model.base_model_prefix)}\\.)?"
     patterns = {"^" + prefix + re.sub(r"\d+", r"\\d+", re.escape(key)) + "$" for key in keys}
     vars(model)[IGNORED_KEYS] = {*(getattr(model, IGNORED_KEYS, None) or ()), *patterns}
 
 
 def _restore(model: PreTrainedModel, loading: _Loading, config: Any) -> None:
+    """Validates the loaded layers, and restores the report's notes and the native blocks."""
     manifest = loading.manifest
     for name, saved in (loading.layers or {}).items():
         layer: Any = model.get_submodule(name)

@@ -39,7 +39,10 @@ def prepared_for_saving(model: Any, state: dict[str, Any] | None, original_forma
 
 
 def _record_nothing(model: Any, undo: ExitStack) -> None:
-    """Its layers may all have been made dense, or it shares its config with a patched model."""
+    """Removes our settings from the saved config of a model that has no replaced layer.
+
+    It can have them if its layers were all made dense again, or if it shares its config with a patched model.
+    """
     if "_torchapprox_dense_ties" in vars(model):
         update_ties(model, undo)
     for config in configs_within(model.config):
@@ -48,6 +51,7 @@ def _record_nothing(model: Any, undo: ExitStack) -> None:
 
 
 def _record(model: Any, state: dict[str, Any] | None, original_format: bool, undo: ExitStack) -> None:
+    """Puts the settings and the manifest into the model's config, until `undo` is closed."""
     layers = [name for name, module in model.named_modules() if isinstance(module, ApproxLinear)]
     require_checkpoints(model)
     _check_loadable(model, layers)
@@ -56,7 +60,7 @@ def _record(model: Any, state: dict[str, Any] | None, original_format: bool, und
     undo.enter_context(weights_as_stored(model))
     conversions, stored = _conversions(model, original_format)
     assign(vars(model), CONVERSIONS, conversions, undo)
-    withhold(vars(model), "hf_quantizer", undo)  # with one, transformers ignores the `state_dict` argument
+    withhold(vars(model), "hf_quantizer", undo)  # with a quantizer, transformers ignores `state_dict=`
 
     settings = _settings(model)
     names = {name: stored[f"{name}.header"].removesuffix(".header") for name in layers}
@@ -69,7 +73,7 @@ def _record(model: Any, state: dict[str, Any] | None, original_format: bool, und
 
 
 def _is_own_state(model: Any, layers: list[str], state: dict[str, Any] | None) -> bool:
-    """Whether the layers' checksums hold for the state that the caller gave."""
+    """Whether `state` holds the layers' own tensors, so that their checksums are valid for it."""
     if state is None:
         return True
     own = {
@@ -92,6 +96,7 @@ def _check_loadable(model: Any, layers: list[str]) -> None:
 
 
 def _settings(model: Any) -> ApproxConfig:
+    """A copy of the config that the model, or a part of it, was patched with."""
     for module in model.modules():
         config = vars(module).get("config")
         for settings in (
@@ -104,7 +109,10 @@ def _settings(model: Any) -> ApproxConfig:
 
 
 def _conversions(model: Any, original_format: bool) -> tuple[list[Any], dict[str, str]]:
-    """The conversions to revert, and each key's name in the files. Raises unless ours would come back."""
+    """The conversions to revert on saving, and each key's name in the files.
+
+    Raises ValueError if a replaced layer's tensor would load under another name than it has now.
+    """
     on_load, usual = conversions_on_load(model), conversions_on_save(model)
     keys, modules = list(model.state_dict()), dict(model.named_modules(remove_duplicate=False))
     tensors = [

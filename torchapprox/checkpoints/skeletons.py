@@ -1,4 +1,4 @@
-"""Put empty replacements into a model that is about to be loaded, where the checkpoint has them."""
+"""Before a checkpoint loads, puts an empty `ApproxLinear` wherever the checkpoint has a replaced layer."""
 
 import re
 from contextlib import ExitStack
@@ -19,7 +19,7 @@ from torchapprox.patching.swap.ties import declared_embeddings
 
 
 class Files:
-    """The keys of a checkpoint's safetensors files. A file that was cut short fails here."""
+    """The keys of a checkpoint's safetensors files. Raises ValueError for a truncated file."""
 
     def __init__(self, paths: list[str]) -> None:
         self.readable = bool(paths) and all(path.endswith(".safetensors") for path in paths)
@@ -47,7 +47,7 @@ class Files:
 def place_skeletons(
     model: PreTrainedModel, manifest: Manifest, files: Files, conversions: list[Any]
 ) -> dict[str, SavedLayer]:
-    """Returns the saved layers that `model` has, by their names there."""
+    """Places the empty layers. Returns their manifest entries, by their names in `model`."""
     stored = {name: (manifest.stored or {}).get(name, name) for name in manifest.layers}
     _check_listed(set(stored.values()), files, by_name=manifest.stored is not None)
     with unstacking(stacked_experts(model)), ExitStack() as undo:
@@ -59,7 +59,8 @@ def place_skeletons(
             shapes = [(*widths(each), each.bias is not None) for each in (layer, dense)]
             if shapes[0] == shapes[1]:
                 placed[name], skeletons[name] = saved, layer
-            # Otherwise the model is another size, and transformers obeys `ignore_mismatched_sizes`.
+            # If only the sizes differ, leave the layer dense: transformers then follows
+            # `ignore_mismatched_sizes`. Any other difference means a damaged checkpoint.
             elif shapes[0][:2] == shapes[1][:2] or not files.describes(stored[saved_name], saved):
                 raise ValueError(
                     f"{name} was saved with (inputs, outputs, bias) {shapes[0]}; the model has {shapes[1]}"
@@ -75,7 +76,11 @@ def place_skeletons(
 
 
 def _check_listed(listed: set[str], files: Files, by_name: bool) -> None:
-    """Without the stored names there is only a count, and joined layers count as one."""
+    """Raises unless the manifest and the files hold the same layers.
+
+    A manifest without `stored` names allows only a count, and transformers may have joined several layers
+    into one.
+    """
     if files.readable and (listed != files.layers.keys() if by_name else len(files.layers) > len(listed)):
         raise ValueError(
             f"the config lists {len(listed)} patched layers and the weights hold {len(files.layers)}: "
@@ -98,7 +103,7 @@ def _check_unstacked(model: PreTrainedModel, manifest: Manifest) -> None:
 def _targets(
     model: PreTrainedModel, manifest: Manifest, stored: dict[str, str], files: Files, conversions: list[Any]
 ) -> dict[str, str]:
-    """For each saved layer that `model` has, its name there."""
+    """Maps the name of each saved layer that `model` has to its name in `model`."""
     linear = [f"{name}.header" for name, module in model.named_modules() if isinstance(module, LINEAR_TYPES)]
     headers = {name: f"{other}.header" for name, other in stored.items()}
     found, known = (
@@ -116,9 +121,9 @@ def _targets(
 
 
 def local_names(model: PreTrainedModel, saved_names: Any) -> dict[str, str]:
-    """Each name in a saved model that `model` has too. It may have gained or lost a head since."""
+    """Maps saved module names to those in `model`, which may have gained or lost a task head since."""
     modules, prefix = dict(model.named_modules()), f"{model.base_model_prefix}."
-    # A manifest in the text config alone was written for the language model alone.
+    # If only a tower's config has the manifest, its names are relative to that tower.
     towers = [
         f"{name}."
         for name, part in modules.items()
@@ -135,7 +140,7 @@ def local_names(model: PreTrainedModel, saved_names: Any) -> dict[str, str]:
 
 
 def _weight_dtype(model: PreTrainedModel, name: str) -> torch.dtype:
-    """The dtype that the dense weight would load in. T5, for one, casts its rows to that of `wo`."""
+    """The dtype that the dense weight would load in. Models read it: T5 casts its rows to that of `wo`."""
     dense: Any = model.get_submodule(name)
     for glob, dtype in dtype_exceptions(model, dense.weight.dtype).items():
         if re.search(glob.replace("*", ".*"), f"{name}.weight"):

@@ -1,4 +1,4 @@
-"""From dense layers to checked states with a measured error."""
+"""Fits dense layers: computes each replacement's header and tensors, and measures its error."""
 
 import dataclasses
 import functools
@@ -45,6 +45,7 @@ def source_weight(source: nn.Module) -> Tensor:
 
 
 def _statistics(calibration: Tensor | RowStatistics | None, width: int, seed: int) -> RowStatistics | None:
+    """The calibration as `RowStatistics`, or None if it is absent or all zero."""
     if isinstance(calibration, Tensor):
         rows, calibration = calibration, RowStatistics(width, seed)
         calibration.add(rows)
@@ -58,7 +59,10 @@ def _statistics(calibration: Tensor | RowStatistics | None, width: int, seed: in
 
 
 def _probe(header: Header, statistics: RowStatistics | None) -> tuple[Tensor, str]:
-    """Rows to measure the error on. An online basis is exact on few rows, so it needs more than its rank."""
+    """Rows to measure the error on, and their source.
+
+    An online basis reproduces up to `rank` rows exactly, so it needs more rows than that.
+    """
     online = header.config.basis == "online"
     enough = 2 * header.rank if online else _FEWEST_HELD_OUT
     if statistics is not None and len(statistics.held_out) >= enough and statistics.held_out.any():
@@ -77,7 +81,7 @@ def _fit_and_measure(
         own = dataclasses.replace(header, out_features=len(weight), error_source=source)
         apply = functools.partial(scheme_for(own).apply, state=state, bias=None, activation="identity")
         error = relative_error(apply, weight, rows.to(weight.device))
-        # Three digits: more would record the last bits of one processor's arithmetic.
+        # Keep three digits. Further ones would depend on the processor's rounding.
         fitted.append((dataclasses.replace(own, error=float(f"{error:.3g}")), state))
     return fitted
 
@@ -89,7 +93,10 @@ def build(
     head: str = "",
     bounded: bool = True,
 ) -> list[tuple[Header, State]]:
-    """`head` is one of `header.HEADS`. Codes that are not `bounded` are finer, and slower on AVX2."""
+    """Fits layers that read the same input, and returns each one's header and tensors.
+
+    `head` is one of `header.HEADS`. Codes that are not `bounded` are more accurate, but slower on AVX2.
+    """
     if config is not None and not isinstance(config, LayerConfig):
         raise TypeError(f"config must be an ApproxConfig, not {type(config).__name__}")
     if getattr(config, "_has_budget", False):

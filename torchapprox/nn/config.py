@@ -69,7 +69,7 @@ class LayerConfig:
         if self.method != "svd":
             self.basis = "online"
         if self.method == "sampling":
-            self.residue = "drop"  # it splits off no residue
+            self.residue = "drop"  # sampling has no residue
         if self.order == 0 and (self.basis, self.residue) != ("online", "drop"):
             raise ValueError("order=0 needs basis='online' and residue='drop', as first_order(order=0) sets")
 

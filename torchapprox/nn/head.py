@@ -1,4 +1,4 @@
-"""An output head, whose largest logits are recomputed: an error counts only where the probability is."""
+"""A language model's output head. Its largest logits are recomputed more exactly, as they matter most."""
 
 from typing import Any
 
@@ -11,23 +11,23 @@ from torchapprox.ops.linear.layout import as_floats
 from torchapprox.ops.linear.likeliest import refine
 from torchapprox.ops.runtime.precision import autocast_dtype
 
-LIKELIEST = 64  # part of the format
-_SMALLEST_VOCABULARY = 8192  # below this, so many exact logits cost over a twentieth of the head
+LIKELIEST = 64  # logits recomputed in each row; part of the saved format
+_SMALLEST_VOCABULARY = 8192  # below this, recomputing them takes over a twentieth of the head's time
 
 
 def head_kind(vocabulary: int, tied: bool) -> str:
-    """One of `header.HEADS`."""
+    """How a head of this size recomputes its largest logits: one of `header.HEADS`."""
     return "" if vocabulary < _SMALLEST_VOCABULARY else TIED if tied else SECOND_TERM
 
 
 def head_logits(layer: Any, input: Tensor) -> Tensor:
-    """A tied head that has no embedding at hand gives its int8 logits."""
+    """The head's output. A tied head whose embedding is gone or on another device recomputes nothing."""
     if layer._scheme.header.head == TIED:
         logits, weight = layer.forward_activated(input, "identity"), tied_weight(layer)
         if weight is None or weight.device != logits.device:
             return logits
         return refine(logits, input, LIKELIEST, weight, bias=layer.bias)
-    # A correction to a logit that was already rounded to 16 bits would be lost.
+    # Work in float32: a small correction to a logit that is already rounded to 16 bits would be lost.
     rows = input.float() if input.dtype in (torch.bfloat16, torch.float16) else input
     logits = layer.forward_activated(rows, "identity")
     logits = refine(logits, rows, LIKELIEST, layer.second_codes, as_floats(layer.second_scales))

@@ -1,4 +1,4 @@
-"""What a layer is, apart from its tensors. It is saved beside them as a fixed-size buffer of JSON."""
+"""A layer's shape, settings and measured error. They are saved as JSON in a fixed-size buffer."""
 
 import dataclasses
 import json
@@ -12,7 +12,8 @@ from torchapprox.nn.config import LayerConfig
 FORMAT_VERSION = 2
 HEADER_BYTES = 512
 HELD_OUT, GAUSSIAN = "held-out rows", "gaussian rows"
-# What makes a row's largest outputs exact: nothing, the embedding's weight, or a second int8 term.
+# What an output head recomputes each row's largest logits from: nothing, the tied embedding's weight, or a
+# second set of int8 codes.
 HEADS = ("", TIED := "tied", SECOND_TERM := "second term")
 
 
@@ -23,7 +24,7 @@ class Header:
     bias: bool
     config: LayerConfig  # with `k` resolved
     calibrated: bool = False
-    bounded: bool = True  # whether the codes may be summed in 16 bits
+    bounded: bool = True  # whether the codes are small enough for 16-bit partial sums
     siblings: int = 1  # how many layers were fitted on this basis
     error: float = 0.0
     error_source: str = GAUSSIAN
@@ -36,7 +37,7 @@ class Header:
         return self.config.components(self.in_features)
 
     def to_dict(self) -> dict[str, Any]:
-        """In the oldest format that holds this layer, so that one read from format 1 is saved as it was."""
+        """The header as JSON-ready values, in the oldest format that can describe this layer."""
         fields = dataclasses.asdict(self)
         if self.mixed or self.head:
             return {"format_version": FORMAT_VERSION, **fields}

@@ -19,13 +19,13 @@ READ_ONLY = (
 
 @mark_initialized
 class LazyWeight(Tensor):
-    """Has the dense weight's shape, dtype and device, and builds its values only when they are used.
+    """A tensor with the dense weight's shape, dtype and device, whose values are computed only when used.
 
-    Its views are lazy too, so a write through one raises instead of landing in a temporary.
+    Its views are lazy too. A write through one therefore raises, instead of changing a temporary copy.
     """
 
     _build: Callable[[], Tensor]
-    layer: Any  # whose whole weight this is, or None for a view
+    layer: Any  # the layer that this is the weight of, or None for a view
 
     @staticmethod
     def __new__(
@@ -61,7 +61,7 @@ class LazyWeight(Tensor):
         self.requires_grad_(wanted)
 
     def requires_grad_(self, requires_grad: bool = True) -> Tensor:  # type: ignore[override]
-        """Asking for the layer's own weight to be trained makes the layer dense, and gives its parameter."""
+        """Asking for a gradient makes the layer dense, and returns its new weight parameter."""
         if self.layer is None or not requires_grad:
             return super().requires_grad_(requires_grad)
         if isinstance(self.layer.weight, LazyWeight):
@@ -93,7 +93,7 @@ class LazyWeight(Tensor):
         kwargs = kwargs or {}
         if any(isinstance(tensor, cls) for tensor in written_by(operator, args, kwargs)):
             raise RuntimeError(READ_ONLY)
-        # In inference mode, operators that may copy, such as `to` and `reshape`, arrive whole.
+        # In inference mode torch does not decompose operators that may copy, such as `to` and `reshape`.
         if operator.is_view and (parts := operator.decompose(*args, **kwargs)) is not NotImplemented:
             return parts
         if operator.is_view and isinstance(args[0], cls):
@@ -101,7 +101,7 @@ class LazyWeight(Tensor):
         return operator(*_built(args), **{name: _built(value) for name, value in kwargs.items()})
 
     def _viewed(self, view: Callable[[Tensor], Any]) -> Any:
-        """The lazy result of `view`, which gives a tensor or, as `split` does, a list of them."""
+        """Applies `view` lazily. It may return one tensor or, as `split` does, a list of them."""
 
         def lazy(like: Tensor, build: Callable[[], Tensor]) -> LazyWeight:
             return LazyWeight(build, like.shape, like.dtype, self.device, strides=like.stride())
@@ -109,7 +109,7 @@ class LazyWeight(Tensor):
         shaped = view(torch.empty_strided(self.shape, self.stride(), dtype=self.dtype, device="meta"))
         if isinstance(shaped, Tensor):
             return lazy(shaped, lambda: view(self._build()))
-        whole = functools.cache(lambda: view(self._build()))  # or a loop over rows would rebuild for each
+        whole = functools.cache(lambda: view(self._build()))  # cached, so a loop over rows rebuilds once
         return [lazy(like, lambda index=index: whole()[index]) for index, like in enumerate(shaped)]  # type: ignore[misc]
 
 

@@ -42,9 +42,11 @@ def _dense(scheme: Scheme, state: State, dtype: torch.dtype) -> Tensor:
         return scheme.dense(state).to(dtype).contiguous()
 
 
-@torch.compiler.assume_constant_result  # so that it runs: traced, torch's own test always says no
+# The decorator makes the compiler call this function. When traced, torch's check always returns False.
+@torch.compiler.assume_constant_result
 def _exporting_to_onnx() -> bool:
-    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()  # asking would import it
+    # Look in sys.modules first, since the check would import torch.onnx.
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
 class ApproxLinear(nn.Linear):
@@ -119,7 +121,7 @@ class ApproxLinear(nn.Linear):
     @classmethod
     @torch.inference_mode(False)  # tensors made in inference mode could never take part in a gradient
     def _fitted(cls, linears: Sequence[nn.Module], *settings: Any) -> list["ApproxLinear"]:
-        """Takes the arguments of `build`."""
+        """Fits one layer for each of `linears`. `settings` are the remaining arguments of `build`."""
         layers = []
         for source, (header, state) in zip(linears, build(linears, *settings), strict=True):
             dense: Any = source
@@ -160,6 +162,7 @@ class ApproxLinear(nn.Linear):
         self._hold(scheme, state)
 
     def _hold(self, scheme: Scheme, state: State) -> None:
+        """Replaces the layer's scheme and buffers."""
         self._scheme = scheme
         self._buffers.clear()
         for name, tensor in state.items():
@@ -170,6 +173,7 @@ class ApproxLinear(nn.Linear):
         return {name: t for name, t in self._buffers.items() if name != "header" and t is not None}
 
     def _checked_scheme(self, header_tensor: Tensor, tensors: State) -> Scheme:
+        """The scheme that a saved header describes. Raises ValueError if it or the tensors do not fit."""
         header = Header.from_tensor(header_tensor)
         found = header.in_features, header.out_features, header.bias
         if found != (expected := (self.in_features, self.out_features, self.bias is not None)):
@@ -183,13 +187,13 @@ class ApproxLinear(nn.Linear):
         return scheme
 
     def check_state(self) -> None:
-        """Checks and takes up buffers that a loader assigned directly. Raises ValueError with the cause."""
+        """Validates buffers that a loader assigned directly, and starts using them. Raises ValueError."""
         if self.bias is not None and self.bias.shape != (self.out_features,):
             raise ValueError(f"bias must have shape ({self.out_features},), not {tuple(self.bias.shape)}")
         self._scheme = self._checked_scheme(self.header, self._state())
 
     def description(self) -> dict[str, Any]:
-        """Everything but the tensors, ready for JSON."""
+        """The layer's header: its shape, settings and measured error, as JSON-ready values."""
         return self._scheme.header.to_dict()
 
     def forward(self, input: Tensor) -> Tensor:
@@ -198,7 +202,10 @@ class ApproxLinear(nn.Linear):
         return self.forward_activated(input, "identity")
 
     def forward_activated(self, input: Tensor, activation: str) -> Tensor:
-        """The output after one of `ops.activation.ACTIVATIONS`, applied while in cache. No hook runs."""
+        """The layer and then an activation, applied while the output is in cache. No hook runs.
+
+        `activation` is one of `ops.linear.activation.ACTIVATIONS`.
+        """
         if unobserved():
             shortcut = self._shortcut
             if shortcut is None or not shortcut.serves(self):
@@ -231,10 +238,10 @@ class ApproxLinear(nn.Linear):
 
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
-        """Read-only. Its shape, dtype and device are free; computing with it rebuilds the dense matrix."""
+        """A read-only weight. Reading its shape, dtype or device is free. Using its values rebuilds it."""
         if torch.compiler.is_compiling() or make_wrapper_subclass is None:
             return self.dense_weight()  # the compiler drops this when only the dtype is read
-        # Not a method of the layer, which may have been made dense by the time that the values are wanted.
+        # Holds the tensors, not the layer, which may be dense by the time the values are needed.
         build = functools.partial(_dense, self._scheme, self._state(), self._dtype)
         return LazyWeight(build, (self.out_features, self.in_features), self._dtype, self.header.device, self)
 
@@ -274,14 +281,14 @@ class ApproxLinear(nn.Linear):
                 else tensor.to(changed.device)
             )
 
-        self._shortcut = None  # it holds on to the old tensors
+        self._shortcut = None  # it refers to the old tensors
         self._dtype = fn(self.header.new_empty(0, dtype=self._dtype)).dtype
         super()._apply(keeping_integers, recurse)
         return self
 
     @torch.inference_mode(False)
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Takes on the saved layer's settings and rank, once all of its tensors have passed their checks."""
+        """Validates the saved tensors, and only then adopts the saved layer's settings and rank."""
         tensors = {name.removeprefix(prefix): t for name, t in state_dict.items() if name.startswith(prefix)}
         if "header" not in tensors:
             if given := [name for name in self._state() if name in tensors]:

@@ -1,10 +1,10 @@
-"""Notes on a module, for the report. They live on the module, so they outlast wrapping and renaming."""
+"""A layer's entries in the report. They are stored on the module, so they survive wrapping and renaming."""
 
 from torch import nn
 
 
 def mark_of(module: nn.Module) -> str | None:
-    """Why `module` is exact, or what to know about it as a replacement."""
+    """The module's note: why it was left exact, or a remark on its replacement."""
     return vars(module).get("_torchapprox_mark")
 
 
@@ -13,7 +13,7 @@ def set_mark(module: nn.Module, note: str) -> None:
 
 
 def share_of(module: nn.Module) -> float | None:
-    """The layer's part of the whole model's error, where a budget measured that."""
+    """The layer's share of the whole model's error, if a budget measured it."""
     return vars(module).get("_torchapprox_share")
 
 

@@ -1,7 +1,7 @@
 """The layer as published: the weight is decomposed once, and the input on every call.
 
-The weight's side is a dict of plain tensors, for a module to hold as buffers. All the rows of a call share
-one decomposition, so a row's result depends on the others.
+The decomposed weight is a dict of plain tensors, which a module holds as buffers. All the rows of a call
+share one decomposition, so each row's result depends on the others.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ from torchapprox.products.sampling import sampled_product
 
 State = dict[str, Tensor]
 
-_EXPONENT_LIMIT = 256  # beyond any float32
+_EXPONENT_LIMIT = 256  # larger than any float32 exponent
 
 
 def _layout(shape: tuple[int, int], method: str, k: int) -> dict[str, Stored]:
@@ -183,7 +183,7 @@ def _product(
     if order == 0:
         return _plus(zeroth_order(left, right), bias)
     if bias is not None and isinstance(left, LowRank) and isinstance(right, LowRank):
-        # As one more rank-one term, the bias costs no pass over the output.
+        # Adding the bias as one more rank-one term saves a pass over the output.
         columns, rows = first_order_factors(left, right)
         return thin_matmul(torch.nn.functional.pad(columns, (0, 1), value=1), torch.cat([rows, bias[None]]))
     return _plus(first_order(left, right), bias)

@@ -1,4 +1,4 @@
-"""What a replaced layer remembers of the dense one, and the way back to it."""
+"""What a replaced layer records about the dense layer it replaced, and how it becomes dense again."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,7 +21,7 @@ _LARGEST_TIED_ERROR = 0.1
 
 @dataclass
 class Origin:
-    """Pickled with the layer: a new field needs a default."""
+    """The class and attributes of the dense layer. It is pickled, so a new field needs a default."""
 
     kind: type[nn.Module] = nn.Linear
     attributes: dict[str, Any] = field(default_factory=dict)
@@ -40,7 +40,7 @@ class Origin:
 
 
 def origin_of(layer: nn.Module) -> Origin:
-    """A layer that `patch` did not place stands for a plain `nn.Linear`."""
+    """The layer's `Origin`. If `patch` did not place the layer, that is a plain `nn.Linear`."""
     return vars(layer).get("_torchapprox_origin") or Origin()
 
 
@@ -53,13 +53,16 @@ def set_origin(layer: nn.Module, origin: Origin) -> None:
 
 
 def tied_weight(layer: Any) -> nn.Parameter | None:
-    """The embedding's weight, if the layer stands for it and it could still take the layer's place."""
+    """The weight of the embedding that the layer was tied to, or None if there is none of its shape."""
     weight = getattr(origin_of(layer).embedding, "_parameters", {}).get("weight")
     return weight if weight is not None and weight.shape == (layer.out_features, layer.in_features) else None
 
 
 def resembles(layer: Any, embedding: Any) -> bool:
-    """Whether `layer` was fitted to the embedding's weight. Some checkpoints untie what their config ties."""
+    """Whether `layer` approximates the embedding's weight, judged on a few random rows.
+
+    The config cannot tell: some checkpoints hold separate weights although their config says they are tied.
+    """
     weight = embedding.weight.detach()
     if weight.is_meta or layer.header.is_meta:
         return True
@@ -69,13 +72,14 @@ def resembles(layer: Any, embedding: Any) -> bool:
         ours = layer.forward(rows)
         ours = ours if layer.bias is None else ours - layer.forward(torch.zeros_like(rows))
     exact = torch.cat([rows @ block.float().T for block in weight.split(_CHANNELS_AT_ONCE)], dim=1)
-    if layer.config.residue == "drop":  # a projection of the weight, whose error is orthogonal to it
+    # A low-rank layer may be far from the weight, but is always aligned with it.
+    if layer.config.residue == "drop":
         return bool((ours * exact).sum() > 0.5 * ours.square().sum())
     return bool((ours - exact).norm() < _LARGEST_TIED_ERROR * exact.norm())
 
 
 def tie(layer: Any, weight: nn.Parameter) -> None:
-    """What `tie_weights` means to a replaced head: nothing while it still stands for the embedding."""
+    """Handles `tie_weights` on a replaced head: makes it dense, unless it still matches the embedding."""
     embedding = origin_of(layer).embedding
     if weight is not tied_weight(layer) or not resembles(layer, embedding):
         make_dense(layer, "made dense again, to be tied to a new embedding", weight)
@@ -83,9 +87,9 @@ def tie(layer: Any, weight: nn.Parameter) -> None:
 
 @torch.inference_mode(False)
 def make_dense(layer: Any, note: str, weight: nn.Parameter | None = None) -> None:
-    """Turns an `ApproxLinear` into its dense class in place, so that its holders and hooks stay.
+    """Turns an `ApproxLinear` into its dense class in place, so references to it and its hooks stay valid.
 
-    Unless given, the weight is the tied embedding's, or else is rebuilt from the codes and frozen.
+    The default `weight` is the tied embedding's. Without one it is rebuilt from the codes, and frozen.
     """
     origin = origin_of(layer)
     with align_module_device(layer), torch.no_grad():
@@ -98,7 +102,7 @@ def make_dense(layer: Any, note: str, weight: nn.Parameter | None = None) -> Non
             values = values.T.contiguous() if stores_transposed(origin.kind) else values
             weight = nn.Parameter(values, requires_grad=False)
         bias = layer.bias
-    if hook := hook_of(layer):  # it knows the codes and not the weight
+    if hook := hook_of(layer):  # accelerate's hook would look for the codes, which are about to go
         remove_hook_from_module(layer)
         del layer.forward
 

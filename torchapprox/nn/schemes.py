@@ -1,7 +1,7 @@
-"""The three ways a layer can hold and apply its weight, behind one interface.
+"""The three ways in which a layer can store and apply its weight, behind one interface.
 
-A state is a dict of integer tensors. Float32 values lie in it as their int32 bits, so that casting a model,
-or loading it in 16 bits, cannot damage them.
+A layer's state is a dict of integer tensors. Float32 values are stored as their int32 bits, so that casting a
+model, or loading it in 16 bits, cannot change them.
 """
 
 import abc
@@ -25,11 +25,14 @@ from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
 
 State = Mapping[str, Tensor]
 
-_INT8_COST = 1 / 3  # of a float32 multiply-add; the kernels lie between a quarter and this
+_INT8_COST = 1 / 3  # an int8 multiply-add's time over a float32 one's; the kernels reach 1/4 to 1/3
 
 
 class Scheme(abc.ABC):
-    """Weights are float32 (out_features, in_features), and rows float32 (m, in_features)."""
+    """One way to store and apply a weight. It holds only settings, and is handed the state on each call.
+
+    Weights are float32 (out_features, in_features), and input rows are float32 (m, in_features).
+    """
 
     basis_id = ""  # equal in layers that can share a prepared input
 
@@ -43,7 +46,7 @@ class Scheme(abc.ABC):
 
     @abc.abstractmethod
     def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
-        """One state for each of the weights, which all read one input."""
+        """Returns one state for each weight. All the weights read the same input."""
 
     @abc.abstractmethod
     def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor: ...
@@ -53,14 +56,14 @@ class Scheme(abc.ABC):
 
     @abc.abstractmethod
     def cost(self) -> float:
-        """Arithmetic as a share of the exact layer's."""
+        """The layer's arithmetic, as a fraction of the exact layer's."""
 
     def projection(self, state: State, bias: Tensor | None, snapshot: Snapshot) -> Projection:
-        """The layer as native code reads it."""
+        """The struct that native code reads for this layer. Only the default scheme has one."""
         raise Unsupported("a layer decomposes each call's input, or drops its residue")
 
     def adopt(self, state: State) -> None:
-        """Comes before `apply`. Raises ValueError unless `fit` could have returned this state."""
+        """Validates a state before its first `apply`. Raises ValueError if `fit` could not produce it."""
         for name, (shape, dtype) in self.spec().items():
             tensor = state[name]
             if tensor.shape != shape or tensor.dtype != dtype:
@@ -127,7 +130,7 @@ class RoundedResidue(Scheme):
 
 
 class DroppedResidue(Scheme):
-    """The first-order terms of a fixed basis alone: a low-rank layer."""
+    """A low-rank layer: a fixed basis, with the residue product left out."""
 
     def spec(self) -> layout.Spec:
         (inner, outer), rank = self.features, self.header.rank

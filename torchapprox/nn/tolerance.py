@@ -7,7 +7,7 @@ from torchapprox.nn.config import layer_settings
 from torchapprox.nn.header import Header
 from torchapprox.nn.schemes import RoundedResidue, scheme_for
 
-# Beyond these ranks the int8 layer's error hardly falls, so the last settings widen its codes instead.
+# Higher ranks hardly lower the int8 layer's error, so the last settings use unbounded codes instead.
 _BOUNDED_RANKS = (4, 16, 32, 64)
 _UNBOUNDED_RANKS = (16, 64)
 _SMALLEST_RANK = 4
@@ -25,7 +25,7 @@ class ToleranceNotMet(ValueError):
 
 
 def candidates(header: Header) -> Iterator[Header]:
-    """Settings for `header.config`. A size that the user gave is kept."""
+    """The headers to try for `header.config`, cheapest first. A `k` or `s` that the user gave is kept."""
     config = header.config
     rounded = isinstance(scheme_for(header), RoundedResidue)
     if config.tol is None:

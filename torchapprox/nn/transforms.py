@@ -1,4 +1,4 @@
-"""A layer under forward mode and `torch.func`, to which a custom operator can give no derivative."""
+"""Derivatives of a layer under forward mode and `torch.func`, which custom operators do not support."""
 
 import dataclasses
 from typing import Any
@@ -24,7 +24,7 @@ def _state(scheme: Scheme, tensors: tuple[Tensor, ...]) -> State:
 
 
 class _Product(torch.autograd.Function):
-    """Its derivatives are those of the dense matrix: they pass straight through the input's rounding."""
+    """The layer's product. Its derivatives are the dense matrix's, as if the input were not rounded."""
 
     @staticmethod
     def forward(scheme: Scheme, rows: Tensor, bias: Tensor | None, *tensors: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, rows: Tensor, bias: Tensor | None, *rest: Any) -> Tensor:  # type: ignore[override]
-        """Takes tangents. torch gives zeros for a real operand that has none."""
+        """`rows` and `bias` are tangents. torch passes zeros for a floating operand that has none."""
         with without_autocast(rows):
             weight = ctx.scheme.dense(_state(ctx.scheme, ctx.saved_tensors))
             return torch.nn.functional.linear(rows, weight, bias)
@@ -53,9 +53,11 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, dimensions: tuple[Any, ...], scheme: Scheme, *operands: Any) -> tuple[Tensor, int]:  # type: ignore[override]
         if any(dimension is not None for dimension in dimensions[2:]):
-            # An ensemble. What is known of one layer's codes and basis need not hold for the others'.
+            # The weights are batched too, as in an ensemble. The members may not have bounded codes or share
+            # a basis, so use a scheme that assumes neither.
             scheme = scheme_for(dataclasses.replace(scheme.header, bounded=False))
-        elif not isinstance(scheme, OnlineBasis):  # which mixes the rows of a call
+        # An online basis mixes a call's rows, so its batches cannot be joined into one call.
+        elif not isinstance(scheme, OnlineBasis):
             rows = operands[0].movedim(dimensions[1], 0)
             return _Product.apply(scheme, rows.flatten(0, 1), *operands[1:]).unflatten(0, rows.shape[:2]), 0
         pairs = list(zip(operands, dimensions[1:], strict=True))

@@ -59,7 +59,7 @@ def patch(
         warnings.warn(complaint, stacklevel=2)
         return model
     finish(model, config)
-    leave_files(model, mapped)  # before the blocks take hold of their tensors
+    leave_files(model, mapped)  # before native blocks store pointers to the tensors
     if failure := failed_trial(model):
         warnings.warn(f"some blocks stay on their modules, which is slower: {failure}", stacklevel=2)
     trim_heap()
@@ -67,7 +67,10 @@ def patch(
 
 
 def _replace_layers(model: nn.Module, config: ApproxConfig, batches: Any, progress: bool) -> str | None:
-    """Returns why not, if no layer was replaced. Nothing refers to the dense layers afterwards."""
+    """Selects, fits and swaps the layers. Returns the reason if none was replaced.
+
+    It is a separate function so that no variable keeps the dense layers alive once it returns.
+    """
     candidates, left = select(model, config)
     result = Replacements({}, {}, [])
     if candidates and config._has_budget:
@@ -106,12 +109,15 @@ def _check_model(model: Any) -> None:
 
 
 def _record_keepers(model: nn.Module) -> list[Any]:
-    """`model`, and the patched transformers models that it wraps, which may be saved without it."""
+    """The modules that store the patch's settings and notes.
+
+    These are `model` and the patched transformers models inside it, which may be saved on their own.
+    """
     return list(dict.fromkeys([model, *filter(holds_replacements, outermost_pretrained(model))]))
 
 
 def finish(model: nn.Module, config: ApproxConfig) -> None:
-    """Makes a model whose layers have been replaced, by a patch or by a load, ready to be saved."""
+    """Adds the hooks, settings and quantizer that saving needs, after a patch or a load."""
     set_tripwires(model)
     for part in _record_keepers(model):
         follow_loaded_states(part)

@@ -43,7 +43,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
     fuse: bool = True
     max_kl: float | None = None
     max_error: float | None = None
-    # What was done to each layer. Only the copy that a patched model keeps in its own config has one.
+    # What was done to each layer. It is set only on the copy in a patched model's own config.
     _manifest: Any = field(default=None, init=False, repr=False, compare=False)
     quant_method: Any = field(default=QUANT_METHOD, init=False, repr=False)
 
@@ -87,7 +87,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
     def _for_layer(self, name: str) -> LayerConfig:
         """The settings of the layer called `name`."""
         globs = [glob for glob in self.overrides if fnmatchcase(name, glob)]
-        # By length, not by position: config.json sorts its keys, and must mean the same afterwards.
+        # Apply the longest glob last. Their order cannot be used, because config.json sorts its keys.
         return self._with_overrides(sorted(globs, key=lambda glob: (len(glob), glob)))
 
     def _with_overrides(self, globs: list[str]) -> LayerConfig:
@@ -112,7 +112,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         return {"quant_method": QUANT_METHOD, "format_version": FORMAT_VERSION, **values}
 
     def __deepcopy__(self, memo: Any) -> "ApproxConfig":
-        """Shares the manifest, which is large and never edited: transformers copies a config often."""
+        """A copy that shares the manifest, which is large and never edited. transformers copies often."""
         twin = copy.copy(self)
         vars(twin).update(
             {name: copy.deepcopy(value, memo) for name, value in vars(self).items() if name != "_manifest"}
@@ -165,7 +165,7 @@ def as_approx_config(config: LayerConfig | None) -> ApproxConfig:
 
 
 def is_ours(quantization_config: Any) -> bool:
-    """Takes a model config's `quantization_config`, which is a dict until the model is loaded."""
+    """Whether a model's `quantization_config` is torchapprox's. It is a dict until the model is loaded."""
     if isinstance(quantization_config, Mapping):
         return quantization_config.get("quant_method") == QUANT_METHOD
     return isinstance(quantization_config, ApproxConfig)

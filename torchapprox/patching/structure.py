@@ -20,7 +20,7 @@ def holds_replacements(model: nn.Module) -> bool:
 
 
 def output_heads(model: nn.Module) -> set[nn.Module]:
-    """The modules that transformers takes for output embeddings, with all that is inside them."""
+    """The output heads of the transformers models in `model`, with their submodules."""
     outputs = (part.get_output_embeddings() for part in model.modules() if isinstance(part, PreTrainedModel))
     return {part for head in outputs if isinstance(head, nn.Module) for part in head.modules()}
 
@@ -41,7 +41,7 @@ def plain_name(name: str) -> str:
 
 
 def rebind_forward(module: nn.Module) -> None:
-    """After a change of class: accelerate keeps the old class's method, bound, on a module that it hooked."""
+    """Call after changing a module's class: accelerate may have stored the old class's `forward` on it."""
     for name in FORWARD_ATTRIBUTES:
         kept = getattr(vars(module).get(name), "__func__", None)
         home = getattr(kept, "__globals__", {}).get("__name__", "")
@@ -50,7 +50,7 @@ def rebind_forward(module: nn.Module) -> None:
 
 
 def running_device(module: nn.Module) -> torch.device:
-    """Where the first weights of `module` are when it runs, even if accelerate has offloaded them."""
+    """The device that `module` runs on, judged by its first weight, which accelerate may have offloaded."""
     for part in module.modules():
         if has_offloaded_params(part):
             return torch.device(offload_hook(part).execution_device)

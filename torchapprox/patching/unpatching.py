@@ -40,7 +40,8 @@ def unpatch(model: Model) -> Model:
     if not isinstance(model, nn.Module):
         raise TypeError(f"unpatch takes a torch.nn.Module, not a {type(model).__name__}")
     wanted = {parameter.requires_grad for parameter in model.parameters()}
-    # The model may have been frozen or thawed since the patch. If it is neither, each layer is as it was.
+    # If the other parameters are all frozen or all trainable, the new weights follow them. Otherwise each
+    # gets the `requires_grad` it had before the patch. Under an adapter they stay frozen.
     trainable = False if adapter_layers(model) else wanted.pop() if len(wanted) == 1 else None
     for part in outermost_pretrained(model):
         recover_origins(part)
@@ -52,7 +53,7 @@ def unpatch(model: Model) -> Model:
 
 
 def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -> None:
-    """Every replaced weight in `model`. A tied one keeps its embedding's `requires_grad`."""
+    """Makes every replaced layer in `model` dense. A tied weight keeps its embedding's `requires_grad`."""
 
     def wanted(layer: nn.Module) -> bool:
         return origin_of(layer).requires_grad if trainable is None else trainable
@@ -68,7 +69,7 @@ def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -
         make_dense(module, note)
         if module.weight is not tied:
             module.weight.requires_grad_(requires_grad)
-    for module in model.modules():  # PEFT merges by this flag
+    for module in model.modules():  # PEFT reads this flag to transpose a merged weight
         if "fan_in_fan_out" in vars(module) and isinstance(
             base := getattr(module, "base_layer", None), LINEAR_TYPES
         ):
@@ -76,7 +77,10 @@ def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -
 
 
 def recover_origins(model: PreTrainedModel) -> None:
-    """Finds the `Origin` of layers that were placed by hand or pickled in format 1, from an empty model."""
+    """Gives an `Origin` to layers that lack one: those placed by hand, or pickled in format 1.
+
+    It is read from a model of the same class and config, built on the meta device.
+    """
     unknown = {
         plain_name(name): layer
         for name, layer in model.named_modules()

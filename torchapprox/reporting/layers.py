@@ -45,9 +45,7 @@ class Report:
     notes: list[str] = field(default_factory=list)
     seconds: float | None = None
     exact_seconds: float | None = None
-    output_error: float | None = (
-        None  # this and `kl` come from the inputs given to `report`, or from a budget
-    )
+    output_error: float | None = None  # this and `kl` come from `inputs`, or else from a budget
     kl: float | None = None  # mean, in nats, from the exact model's distributions
     parameters: int | None = None  # as the dense model counts them
 
@@ -110,7 +108,7 @@ def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None)
 
 
 def _count_parameters(model: nn.Module) -> int:
-    """A replaced weight is in no `parameters()`, unless an embedding holds it too."""
+    """The dense model's number of parameters. `parameters()` misses replaced weights that are not tied."""
     held = sum(each.numel() for each in model.parameters() if not nn.parameter.is_lazy(each))
     layers = (
         each for each in model.modules() if isinstance(each, ApproxLinear) and tied_weight(each) is None

@@ -47,7 +47,7 @@ class RelativeError:
 
 @dataclass
 class Measurements:
-    """Sums over all batches. The whole model is under the name ""."""
+    """Times and errors by layer name, summed over all batches. The name "" is the whole model."""
 
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     exact_seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
@@ -83,7 +83,7 @@ def measure(model: nn.Module, batches: Iterable[Any], exact: nn.Module | None) -
 def compare(
     model: nn.Module, batches: Iterable[Any], exact: nn.Module, *, layers: bool = False
 ) -> Measurements:
-    """The errors alone, for one run of each model: of the output, and with `layers` of each layer too."""
+    """Runs each model once, and measures the output's error. With `layers` it measures each layer's too."""
     found = Measurements()
     pairing: AbstractContextManager[Any] = _paired_layers(model, exact) if layers else nullcontext({})
     with evaluating(model), evaluating(exact), pairing as pairs:
@@ -94,7 +94,7 @@ def compare(
 
 @contextmanager
 def _paired_layers(model: nn.Module, exact: nn.Module) -> Iterator[_Pairs]:
-    """Inside, the exact model's stacked experts are layers too."""
+    """Pairs each replaced layer with its original. Meanwhile the exact model's experts are unstacked."""
     with unstacking(stacked_experts(exact)):
         yield _pair_layers(model, exact)
 
@@ -129,7 +129,7 @@ def _timed_run(model: nn.Module, batch: Any, seconds: dict[str, float]) -> Any:
                 stack.enter_context(layer.register_forward_pre_hook(partial(tick, name, -1)))
                 stack.enter_context(layer.register_forward_hook(partial(tick, name, 1)))
         run(model, batch)
-    # Hooks undo fusion, so the whole is timed without them.
+    # Hooks stop blocks from running natively, so the whole model is timed in a pass without them.
     tick("", -1)
     output = run(model, batch)
     tick("", 1)

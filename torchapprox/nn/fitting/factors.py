@@ -1,4 +1,4 @@
-"""Finds the fixed basis of the default layer, and rounds what it leaves of the weight."""
+"""Finds the default layer's fixed basis, and rounds the part of the weight outside that basis."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -13,27 +13,30 @@ from torchapprox.ops.linear import layout
 from torchapprox.ops.linear.in_torch import dense_weight
 from torchapprox.ops.linear.rounding import random_signs, rotate, round_channels
 
-# No channel counts as quieter than this share of the mean: one that the calibration rows hardly
-# touched would otherwise be magnified, and swamp the rounding when real input uses it.
+# The lowest RMS assumed for a channel, relative to the mean. Otherwise a channel that calibration hardly used
+# would be scaled up so far that it dominates the rounding when real input does use it.
 _QUIETEST = 0.5
-_PRIOR_ROWS = 8  # against this many imagined rows of even channels, a few real ones count for little
-_ROW_ROUNDING_SHARE = 0.5  # the variance from rounding the rows, over that from rounding the weights
+_PRIOR_ROWS = 8  # calibration is blended with this many uniform rows, so a few rows count for little
+_ROW_ROUNDING_SHARE = 0.5  # error variance from rounding the rows, over that from the weights
 _OVERSAMPLING = 8
 _POWER_ITERATIONS = 3
 _FEWEST_FOR_FEEDBACK = 128  # rows
 _ELEMENTS_AT_ONCE = 1 << 18
-_FEWEST_CHANNELS = 256  # at once: feedback multiplies by them
+_FEWEST_CHANNELS = 256  # in one block, since `Feedback` is efficient only on many channels
 
 
 class Basis(NamedTuple):
-    """Inputs are divided by `balance` and weights multiplied by it; `directions` are then orthonormal."""
+    """A scale for each input channel, and the directions that are computed in float32.
+
+    Inputs are divided by `balance` and weights multiplied by it. `directions` are orthonormal in that space.
+    """
 
     balance: Tensor  # (in_features,)
     directions: Tensor  # (in_features, rank)
 
 
 def channel_blocks(weight: Tensor) -> tuple[Tensor, ...]:
-    """An (out, in) weight in whole panels of output channels, few enough to stay in cache."""
+    """Splits an (out, in) weight into blocks of output channels that fit in cache and fill whole panels."""
     return weight.split(
         layout.round_up(max(_FEWEST_CHANNELS, _ELEMENTS_AT_ONCE // weight.shape[1]), layout.PANEL)
     )
@@ -73,7 +76,11 @@ def _dominant(
 
 
 def _as_they_matter(weights: Sequence[Tensor], gradients: Sequence[Tensor]) -> list[Tensor]:
-    """Matrices whose energy is what rounding costs the model: that of the weights, and that of the rows."""
+    """Scales the weights by their output gradients, so that the fit favours what affects the model.
+
+    Each weight gives two matrices: one for the error from rounding it, and one for that from rounding the
+    rows.
+    """
     matrices, peak = [], _peak(gradients)
     for weight, sketch in zip(weights, gradients, strict=True):
         sketch = (sketch / peak).to(weight)
@@ -82,7 +89,7 @@ def _as_they_matter(weights: Sequence[Tensor], gradients: Sequence[Tensor]) -> l
 
 
 def find_basis(weights: Sequence[Tensor], statistics: RowStatistics | None, rank: int, seed: int) -> Basis:
-    """Half the directions come from the input and the rest from the (out, in) weights, side by side."""
+    """Takes half of the directions from the input rows, and the rest from all the (out, in) weights."""
     generator = torch.Generator().manual_seed(seed)
     balance = weights[0].new_ones(weights[0].shape[1])
     of_input = balance.new_zeros(len(balance), 0)
@@ -101,7 +108,7 @@ def find_basis(weights: Sequence[Tensor], statistics: RowStatistics | None, rank
 
 
 class Rounding:
-    """Rounds the weights that share a basis. `statistics` tell which errors their input would show."""
+    """Rounds weights that share a basis. Given `statistics`, it minimises the error on those input rows."""
 
     def __init__(
         self, basis: Basis, bounded: bool, seed: int, mixed: bool, statistics: RowStatistics | None = None
@@ -145,7 +152,7 @@ def _padded(vector: Tensor, step: int) -> Tensor:
 
 
 def second_term(weight: Tensor, rounded: layout.RoundedWeight) -> tuple[Tensor, Tensor]:
-    """What `rounded` lacks of the (out, in) weight: plain int8 codes of that shape, and each row's scale."""
+    """Rounds the error that `rounded` leaves: int8 codes of the weight's (out, in) shape, and row scales."""
     codes, scales, start = [], [], 0
     for block in channel_blocks(weight):
         panels = slice(start // layout.PANEL, -(-(start + len(block)) // layout.PANEL))

@@ -1,7 +1,7 @@
-"""Rounds a weight so that later columns make up for the error of earlier ones, on the rows that it will meet.
+"""Rounds a weight so that later columns compensate for the error of earlier ones, on typical input.
 
-This is the idea of GPTQ (Frantar et al., 2022). With the rows' second moments taken as λI + RᵀR for a thin R,
-it becomes a linear-quadratic control problem, whose work is linear in the weight's size.
+This is the idea of GPTQ (Frantar et al., 2022). Here the input's second moments are modelled as λI + RᵀR for
+a thin R. That makes it a linear-quadratic control problem, whose work is linear in the weight's size.
 """
 
 import torch
@@ -23,7 +23,8 @@ class Feedback:
         rows = rows / (damping * rows.square().sum(0).mean()).sqrt().clamp(min=1e-30)
         self._rows = rows.T.contiguous().split(_STEP)
         self._gains: list[Tensor] = []
-        # sᵀ·remaining·s is what an error R·e = s still costs, if the columns to come work against it.
+        # If the error so far is R·e = s, and later columns compensate as well as they can, its final cost is
+        # sᵀ·remaining·s.
         remaining = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
         for part in reversed(self._rows):
             reach = part @ remaining
@@ -33,7 +34,7 @@ class Feedback:
             remaining.addmm_(reach.T, self._gains[0], alpha=-1)
 
     def round(self, channels: Tensor, bounded: bool) -> tuple[Tensor, Tensor]:
-        """As `round_channels`. A channel that feedback would push past a bound keeps its nearest codes."""
+        """Like `round_channels`. If compensation would break a channel's bounds, it is rounded plainly."""
         nearest, scales = round_channels(channels, bounded)
         wanted = (channels / scales[:, None]).T.contiguous()
         codes = torch.empty_like(wanted)

@@ -1,4 +1,4 @@
-"""What a layer needs to know of its input, gathered from a stream in bounded memory."""
+"""Statistics of a layer's input rows, gathered from a stream in bounded memory."""
 
 from collections.abc import Sequence
 
@@ -14,15 +14,15 @@ _ROWS_AT_ONCE = 1024
 
 
 class RowStatistics:
-    """Channel energies, a sketch of the second moments, and a sample of rows that are in neither.
+    """Each channel's sum of squares, a sketch of the rows, and a held-out sample that is in neither.
 
-    Each row is added, with a random sign, to one row of the sketch, so `sketch.T @ sketch` estimates
-    `rows.T @ rows`. Unlike a sample, that never misses a rare huge row, such as a text's first token.
+    Each row is added, with a random sign, to one row of the sketch, so `sketch.T @ sketch` estimates `rows.T
+    @ rows`. Unlike a sample, a sketch cannot miss a rare huge row, such as a text's first token.
     """
 
-    # For each layer that reads the rows, a sketch of the gradients at its output, where those are known.
+    # For each layer that reads these rows, a sketch of the gradients at its output. Only a budget sets it.
     gradients: Sequence[Tensor] = ()
-    # The input that is taken to lie in directions that the sketch misses, as a multiple of its energy.
+    # How much input is assumed to lie in directions that the sketch misses, relative to the sketch's energy.
     damping = 3.0
 
     def __init__(self, width: int, seed: int = 0) -> None:
@@ -35,7 +35,7 @@ class RowStatistics:
         self._batches = 0
 
     def add(self, rows: Tensor, batch: int | None = None) -> None:
-        """Takes (..., width) rows. Their place in the stream, `batch`, seeds the random choices."""
+        """Adds (..., width) rows. `batch` is their position in the stream, and seeds the random choices."""
         if rows.dim() == 0 or rows.shape[-1] != self.width:
             raise ValueError(f"calibration rows must be {self.width} wide, not of shape {tuple(rows.shape)}")
         rows = rows.detach().reshape(-1, self.width).to("cpu", torch.float32)
@@ -47,7 +47,7 @@ class RowStatistics:
         self._batches += 1
         generator = torch.Generator().manual_seed((self.seed * 1_000_003 + batch) % 2**32)
         priorities = torch.rand(len(rows), generator=generator, dtype=torch.float64, device="cpu")
-        priorities[0] = 1  # a first token is unlike the others, so it is always fitted
+        priorities[0] = 1  # never hold out the first row: a text's first token is unlike the others
         signs = torch.randint(2, (len(rows), 1), generator=generator, device="cpu") * 2 - 1
         places = torch.randperm(max(len(rows), SKETCH_ROWS), generator=generator, device="cpu") % SKETCH_ROWS
         held = priorities < _HELD_OUT_SHARE
@@ -60,7 +60,7 @@ class RowStatistics:
         self.count += len(rows)
 
     def merge(self, other: "RowStatistics") -> None:
-        """Adds what another process saw of the same stream."""
+        """Adds the statistics that another process gathered from the same stream."""
         if other.width != self.width:
             raise ValueError(f"cannot merge statistics of widths {self.width} and {other.width}")
         self.count += other.count

@@ -1,4 +1,4 @@
-"""Activations in one native pass. Whatever must be traced or differentiated uses torch's own."""
+"""Activation functions in one native pass. A call that is traced or differentiated uses torch's own."""
 
 import functools
 from collections.abc import Callable

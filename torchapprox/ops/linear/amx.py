@@ -1,6 +1,7 @@
-"""Sends the layer's int8 product through torch on a processor with AMX, where that is measured to be quicker.
+"""On a processor with AMX, uses torch's int8 product for the layer where that is measured to be quicker.
 
-Preparation and epilogue stay native and integer sums are exact, so the route changes no bit of the output.
+The input's preparation and the final scaling stay native, and integer sums are exact, so both routes give the
+same bits.
 """
 
 import functools
@@ -15,10 +16,10 @@ from torchapprox.ops.linear.layout import BLOCK, PANEL, Layer, round_up
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.memory import empty
 
-_FEWEST_ROWS = 32  # fewer cannot repay unpacking the weight
+_FEWEST_ROWS = 32  # with fewer, unpacking the weight costs more than AMX saves
 _MOST_TIMED_ROWS = 1024
 _ROUNDS = 3
-_NEEDED_SHARE = 0.95  # of our own time: a tie goes to the route that needs no temporaries
+_NEEDED_SHARE = 0.95  # of the native time; near a tie the native route wins, as it needs no temporaries
 
 _torch_is_quicker: dict[tuple[object, ...], bool] = {}
 
@@ -29,7 +30,7 @@ def torch_has_amx() -> bool:
 
 
 def _kind(layer: Layer, count: int) -> tuple[object, ...]:
-    """Calls of one kind share a measurement."""
+    """The key under which similar calls share one timing."""
     rows = min(count, _MOST_TIMED_ROWS).bit_length()
     return layer.in_features, layer.out_features, rows, torch.get_num_threads(), native.kernel_name()
 
@@ -54,10 +55,10 @@ def _with_own_tile(layer: Layer, tiles: Tensor, out: Tensor, activation: int) ->
 
 
 def _torch_wins(layer: Layer, tiles: Tensor, out: Tensor) -> bool:
-    """Times both routes on these rows, with `out` as scratch. A route that differs in any bit loses."""
+    """Whether torch's route is quicker on these rows and gives the same bits. Overwrites `out`."""
     outputs = {_with_torch: empty(out.shape), _with_own_tile: out}
     best = dict.fromkeys(outputs, float("inf"))
-    for _ in range(_ROUNDS):  # oneDNN generates its code in the first
+    for _ in range(_ROUNDS):  # several, because oneDNN compiles its kernel in the first
         for route, output in outputs.items():
             start = time.perf_counter()
             route(layer, tiles, output, 0)

@@ -15,9 +15,9 @@ _BLOCK_ELEMENTS = 1 << 23  # bounds the temporaries, whatever the number of rows
 
 @functools.cache
 def int_mm_is_usable(device: torch.device) -> bool:
-    """Whether `torch._int_mm` is both quick and right on this device.
+    """Whether `torch._int_mm` exists, and is both quick and correct on this device.
 
-    Without VNNI the CPU version is a scalar loop, and oneDNN held to AVX2 saturates without a word.
+    Without VNNI the CPU version is a scalar loop. oneDNN, when limited to AVX2, silently saturates its sums.
     """
     if device.type == "cpu":
         if not (torch.backends.mkldnn.is_available() and has_vnni()):

@@ -66,7 +66,7 @@ def rotation_size(padded: int) -> int:
 
 
 def scale_shape(in_features: int, mixed: bool) -> tuple[int, ...]:
-    """That of `input_scale`. It is (groups, size) where the row's Hadamard transforms are mixed."""
+    """The shape of `input_scale`: (groups, size) if a second transform mixes the groups, else (padded,)."""
     padded = round_up(in_features, BLOCK)
     size = rotation_size(padded)
     return (padded // size, size) if mixed and 1 < padded // size <= MOST_GROUPS else (padded,)
@@ -125,7 +125,7 @@ class RoundedWeight(NamedTuple):
 
 
 class Layer(ctypes.Structure):
-    """`Layer` of csrc/kernels/linear/layout.h. It borrows its tensors' memory."""
+    """The `Layer` struct of csrc/kernels/linear/layout.h. It points into tensors without keeping them."""
 
     _fields_ = [
         *((name, ctypes.c_int64) for name in ("in_features", "out_features", "rank", "bounded")),
@@ -138,7 +138,7 @@ class Layer(ctypes.Structure):
 def native_layer(
     weight: RoundedWeight, bias: Tensor | None, in_features: int, out_features: int, bounded: bool
 ) -> Layer:
-    """The tensors must be contiguous, and outlive the result. The bias is float32."""
+    """The struct for a weight. The tensors must be contiguous and outlive it. The bias is float32."""
     groups = len(weight.input_scale) if weight.mixed else 1
     pointers = [None if tensor is None else tensor.data_ptr() for tensor in (*weight, bias)]
     return Layer(in_features, out_features, weight.basis.shape[1], bounded, *pointers, 0, groups)

@@ -1,4 +1,4 @@
-"""The int8 layer on the native kernels. `linear.check_operands` comes before anything here."""
+"""The int8 layer on the native kernels. Callers must run `operator.check_operands` first."""
 
 import ctypes
 import threading
@@ -11,7 +11,7 @@ from torchapprox.ops.linear.layout import Layer, RoundedWeight, native_layer
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.memory import empty, with_unit_stride
 
-FEWEST_SHARED_ROWS = 24  # fewer are prepared sooner than they are recognised
+FEWEST_SHARED_ROWS = 24  # with fewer rows, preparing them again is quicker than comparing them
 _MOST_SHARED_BYTES = 16 << 20
 
 
@@ -33,8 +33,9 @@ def prepared_bytes(layer: Layer, count: int) -> int:
 
 
 def _prepare_once(layer: Layer, rows: Tensor, basis_id: str) -> Tensor:
+    """Rotates and rounds the rows, or reuses the result if a sibling layer has just done so."""
     size = prepared_bytes(layer, len(rows))
-    # The rows are compared with a copy, bit for bit: tensors made in inference mode count no changes.
+    # Compare the rows with a saved copy, since tensors made in inference mode have no version counter.
     key, known, _last.key = (basis_id, layer.rank, native.kernel_name(), rows.shape), _last.key, None
     if _last.rows is None or len(_last.rows) < rows.numel():
         _last.rows = empty((rows.numel(),))

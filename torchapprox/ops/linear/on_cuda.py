@@ -1,6 +1,6 @@
 """The int8 layer on the opt-in CUDA operators: fused preparation, torch's int8 product, fused epilogue.
 
-`linear.check_operands` comes before anything here.
+Callers must run `operator.check_operands` first.
 """
 
 import contextlib
@@ -55,7 +55,7 @@ def _launch(name: str, device: torch.device, *arguments: Any) -> None:
 def linear(
     rows: Tensor, weight: RoundedWeight, bias: Tensor | None, out_features: int, activation: int
 ) -> Tensor:
-    """The weight's tensors and the bias are contiguous."""
+    """The layer's output. The weight's tensors and the bias must be contiguous."""
     rows, device = with_unit_stride(rows), rows.device
     rank, channels = weight.basis.shape[1], unpack_codes(weight.codes)
     padded = channels.shape[1]
@@ -99,7 +99,7 @@ def _trial_operands(count: int, in_features: int, out_features: int) -> tuple[Te
 
 
 def _compare_with_reference(device: torch.device) -> None:
-    """Raises RuntimeError unless the operators there give the processor's plain-torch result."""
+    """Raises RuntimeError unless the operators on `device` agree with plain torch on the CPU."""
     for shape in _TRIAL_SHAPES:
         rows, weight, bias = _trial_operands(*shape)
         with without_autocast(rows):

@@ -86,7 +86,7 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    """The gradient passes straight through the rounding of the input."""
+    """The dense matrix's gradient, as if the input were not rounded."""
     to_rows = to_bias = None
     with without_autocast(gradient):
         if ctx.needs_input_grad[0]:

@@ -10,7 +10,7 @@ from torchapprox.ops.linear.layout import BLOCK, pad_to, rotation_size, round_up
 LARGEST_CODE = 127
 ROW_GROUP_NORM = 210
 WEIGHT_GROUP_NORM = 152
-ROUNDING_GROWTH = 2  # of a group's norm: sixteen halves
+ROUNDING_GROWTH = 2  # the most that rounding adds to a group's norm: 16 values move by 1/2 each
 SMALLEST_PEAK = 1e-35
 
 
@@ -22,16 +22,17 @@ def _hadamard(size: int, like: Tensor) -> Tensor:
 
 
 def _hartley(size: int, like: Tensor) -> Tensor:
-    """Symmetric, flat and orthogonal but for a factor, as Hadamard's matrix is. It has any size."""
+    """The Hartley matrix. Like Hadamard's it is symmetric and orthogonal up to scale, but of any size."""
     steps = torch.arange(size, device="cpu")
     angles = (steps[:, None] * steps % size).double() * (2 * math.pi / size)
     return (angles.cos() + angles.sin()).to(like)
 
 
 def rotate(rows: Tensor, mixed: bool = False) -> Tensor:
-    """Pads rows to whole blocks and applies unnormalised Hadamard transforms of `rotation_size`.
+    """Pads rows to whole blocks, and applies unnormalised Hadamard transforms of `rotation_size`.
 
-    `mixed` adds one across those. Wide rotations spread a loud attention head or a sparse activation.
+    With `mixed`, a Hartley transform then mixes those groups. A rotation of the whole row evens out one large
+    attention head or a sparse activation, which would otherwise set the row's scale.
     """
     count, padded = len(rows), round_up(rows.shape[1], BLOCK)
     size = rotation_size(padded)
@@ -74,7 +75,7 @@ def round_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def round_channels(channels: Tensor, bounded: bool = True) -> tuple[Tensor, Tensor]:
-    """The same for a rotated weight, one output channel to a row. Unbounded codes use all of ±127."""
+    """Codes and a scale for each row of a rotated (out, in) weight. Unbounded codes use all of ±127."""
     peak = channels.abs().amax(1)
     if not bounded:
         return _round(channels, peak, None)

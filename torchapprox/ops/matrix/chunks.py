@@ -1,4 +1,4 @@
-"""Work on a large matrix a block at a time, so that temporaries stay in cache and touch no fresh pages."""
+"""Helpers that process a large matrix in blocks, so that temporaries stay in cache and reuse memory."""
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ def new_matrix(rows: int, columns: int, like: Tensor) -> Tensor:
 
 
 def runs_natively(*tensors: Tensor, dtype: torch.dtype = torch.float32) -> bool:
-    """Whether a kernel may take these tensors' pointers."""
+    """Whether native code can read these tensors directly."""
     return all(
         tensor.dtype == dtype
         and tensor.numel()
@@ -36,7 +36,7 @@ def runs_natively(*tensors: Tensor, dtype: torch.dtype = torch.float32) -> bool:
 
 
 def is_row_major(matrix: Tensor) -> bool:
-    """Whether each row is contiguous and lies clear of the next."""
+    """Whether each row is contiguous and does not overlap the next."""
     return matrix.stride(1) == 1 and matrix.stride(0) >= matrix.shape[1]
 
 
@@ -55,7 +55,7 @@ def copy_into(out: Tensor, source: Tensor, add: bool = False) -> None:
 
 
 def packed(matrix: Tensor) -> Tensor:
-    """`matrix.contiguous()`"""
+    """`matrix.contiguous()`, but quicker for a transposed matrix."""
     if matrix.is_contiguous():
         return matrix
     out = new_matrix(matrix.shape[0], matrix.shape[1], matrix)
@@ -70,7 +70,7 @@ def row_norms(matrix: Tensor) -> Tensor:
 
 
 def frobenius_norm(matrix: Tensor) -> float:
-    """Summed in blocks: one float32 sum of millions of squares loses digits."""
+    """The Frobenius norm, summed in blocks because one float32 sum of millions of squares loses digits."""
     if matrix.stride(0) < matrix.stride(1):
         matrix = matrix.T
     if matrix.shape[1] in _QUICK_ROW_LENGTHS:

@@ -1,4 +1,4 @@
-"""The product of dense rows with a matrix that is a few cycles."""
+"""The product of dense rows with a matrix that has only a few wrapped diagonals, called cycles."""
 
 import torch
 from torch import Tensor

@@ -27,7 +27,7 @@ from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.memory import empty, with_unit_stride
 from torchapprox.ops.runtime.precision import without_autocast
 
-_SMALLEST_ONEDNN_SIDE = 64  # on thinner products its set-up outweighs any gain
+_SMALLEST_ONEDNN_SIDE = 64  # on thinner products, oneDNN's set-up costs more than it gains
 
 
 def onednn_matmul(a: Tensor, b: Tensor) -> Tensor:
@@ -36,7 +36,7 @@ def onednn_matmul(a: Tensor, b: Tensor) -> Tensor:
 
 @functools.cache
 def _onednn_is_quicker() -> bool:
-    """MKL leaves AVX-512 unused on AMD processors, where oneDNN is then twice as quick."""
+    """Times oneDNN against MKL. On AMD processors MKL does not use AVX-512, and oneDNN is twice as quick."""
     if onednn_linear is None or torch.backends.cpu.get_cpu_capability() != "AVX512":
         return False
     square = torch.ones(512, 512, dtype=torch.float32, device="cpu")
@@ -61,10 +61,10 @@ def exact_matmul(a: Tensor, b: Tensor) -> Tensor:
 
 
 class Rounded(NamedTuple):
-    """A factor as the native kernel reads it. It suits only the seed and the kernel that it was made with."""
+    """A matrix already rotated and rounded to int8. It is valid only with the same seed and kernel."""
 
     shape: torch.Size
-    codes: Tensor  # of a left factor, its prepared tiles
+    codes: Tensor  # for a left factor, the prepared tiles, which include the scales
     scales: Tensor | None = None
 
 
@@ -88,7 +88,7 @@ def _input_scale(inner: int, seed: int) -> Tensor:
 
 
 def rounded_left(a: Tensor, seed: int) -> Tensor | Rounded:
-    """`int8_matmul`'s work on `a`, done beforehand. Without a native kernel it is the matrix itself."""
+    """Rounds the left factor of `int8_matmul` in advance. Without a native kernel it returns `a`."""
     count, inner = a.shape
     if not _can_round(a, inner):
         return a
@@ -100,7 +100,7 @@ def rounded_left(a: Tensor, seed: int) -> Tensor | Rounded:
 
 
 def rounded_right(b: Tensor, seed: int) -> Tensor | Rounded:
-    """The same for `b`."""
+    """Rounds the right factor of `int8_matmul` in advance. Without a native kernel it returns `b`."""
     inner, outer = b.shape
     if not _can_round(b, inner):
         return b

@@ -13,12 +13,12 @@ from torchapprox.ops.runtime import native
 
 
 def _strided(matrix: Tensor) -> tuple[Tensor, int, int]:
-    """A matrix with one unit stride, its other stride, and whether it is column-major."""
+    """The kernel's arguments for a matrix: itself, its non-unit stride, and 1 if it is column-major."""
     return (matrix, matrix.stride(0), 0) if matrix.stride(1) == 1 else (matrix, matrix.stride(1), 1)
 
 
 class SparseMatrix:
-    """Entries sorted by row. Two entries in one place add up."""
+    """A sparse matrix in compressed rows. Entries with the same position add up."""
 
     def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) -> None:
         self.shape = (shape[0], shape[1])

@@ -1,4 +1,4 @@
-"""The entries of greatest power in each row, or each column, of a complex matrix."""
+"""Finds the entries of largest magnitude in each row, or each column, of a complex matrix."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 from torchapprox.ops.matrix.chunks import row_blocks, runs_natively
 from torchapprox.ops.runtime import native
 
-_LONGEST_LIST = 128  # the kernels rank by insertion, which loses to a heap beyond this
+_LONGEST_LIST = 128  # the kernels use insertion sort, which is slower than a heap beyond this
 
 
 def power(values: Tensor) -> Tensor:

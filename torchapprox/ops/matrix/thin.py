@@ -6,7 +6,7 @@ from torchapprox.ops.matrix.chunks import is_row_major, new_matrix, packed, runs
 from torchapprox.ops.matrix.matmul import exact_matmul
 from torchapprox.ops.runtime import native
 
-_THICKEST = 512  # past this in every dimension, packing both operands pays and BLAS is as quick
+_THICKEST = 512  # if every dimension is larger, BLAS is as quick
 
 
 def thin_matmul(a: Tensor, b: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Finds the native libraries, and hands the processor's one torch's thread pool."""
+"""Finds and loads the native libraries. The CPU library is given torch's thread pool."""
 
 import contextlib
 import ctypes
@@ -28,8 +28,8 @@ def file_names(stem: str, platform: str) -> list[str]:
 
 def _package_folders() -> Iterator[Path]:
     yield Path(__file__).parents[1]
-    # Python that runs in a checkout imports the sources, while the built library lies in site-packages.
-    # Only the first install on the path counts: one that it hides may be of any version.
+    # In a checkout, Python imports the sources while the built library is in site-packages. Use only the
+    # first installed copy on the path, since any other may be of a different version.
     with contextlib.suppress(importlib.metadata.PackageNotFoundError):
         yield Path(str(importlib.metadata.distribution("torchapprox").locate_file("torchapprox/ops")))
 

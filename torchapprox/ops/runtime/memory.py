@@ -18,11 +18,11 @@ def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> torch.Ten
 
 
 def advise(fresh: torch.Tensor) -> None:
-    """A large allocation is often new memory, whose page faults can cost a third of the product."""
+    """Asks Linux for huge pages for a large new tensor. Its page faults can cost a third of a product."""
     if fresh.nbytes >= _SMALLEST_ADVISED and native.serves(fresh):
         library.load().ta_advise_huge_pages(ctypes.c_void_p(fresh.data_ptr()), ctypes.c_int64(fresh.nbytes))
 
 
 def with_unit_stride(rows: torch.Tensor) -> torch.Tensor:
-    """The rows as native code reads them: any distance apart, each one dense."""
+    """The rows with their elements adjacent, as native code needs. The row stride may be anything."""
     return (rows if rows.stride(-1) == 1 else rows.contiguous()).resolve_neg()

@@ -34,7 +34,7 @@ _forced: ContextVar[str | None] = ContextVar("torchapprox_kernel", default=None)
 
 
 def processor_features() -> list[str]:
-    """The features that the kernels ask about. Empty without the native library."""
+    """The processor's features that matter to the kernels. Empty without the native library."""
     try:
         return list(library.load().ta_processor_features().decode().split())
     except library.Unavailable:
@@ -101,9 +101,9 @@ def serves(tensor: torch.Tensor) -> bool:
 
 
 def unobserved(*tensors: torch.Tensor | None) -> bool:
-    """Whether no tracer, transform or autograd needs to see an operator on these tensors.
+    """Whether no compiler, tracer, transform or autograd is recording operators on these tensors.
 
-    A wrapper may then skip the dispatcher, which costs more than a kernel does on one row.
+    If so, the caller may skip torch's dispatcher, which takes longer than a kernel does on one row.
     """
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_dispatch_mode() or in_transform():
         return False
@@ -137,13 +137,13 @@ def _bound(kernel: str, name: str, arguments: int) -> Callable[..., int] | None:
     if kernel == REFERENCE:
         return None
     function = library.load()[f"ta_{kernel}_{name}"]
-    function.argtypes = [ctypes.c_void_p] * arguments  # as wide as int64_t wherever there are kernels
+    function.argtypes = [ctypes.c_void_p] * arguments  # pointers are 64 bits wherever kernels exist
     return function
 
 
 def bound(name: str, arguments: int) -> Callable[..., int] | None:
-    """A kernel that takes only integers, addresses and bytes, for where `call` costs too much.
+    """The raw C function of a kernel, for paths where `call` is too slow. None without a native kernel.
 
-    It returns true when out of memory. None without a native kernel.
+    It takes only integers, addresses and bytes, and returns true when it runs out of memory.
     """
     return _bound(_forced.get() or _default_kernel(), name, arguments)

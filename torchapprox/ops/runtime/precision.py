@@ -1,4 +1,4 @@
-"""Keeps autocast away from arithmetic that needs float32."""
+"""Turns autocast off for arithmetic that needs float32."""
 
 import contextlib
 from typing import Any

@@ -16,7 +16,7 @@ def has_quick_int8(device: torch.device | str) -> bool:
 
 
 def peak_rates() -> dict[str, float]:
-    """Multiply-adds a second of one core's "float32" and "int8" register tiles, on data in L1.
+    """One core's peak multiply-adds a second, for "float32" and "int8", on data in the L1 cache.
 
     Empty when no native kernel is in use.
     """

@@ -1,4 +1,4 @@
-"""Compares the finished model with the exact one, on pieces that nothing was fitted to."""
+"""Compares the finished model with the exact one, on inputs that were held out from fitting."""
 
 import math
 import statistics
@@ -12,8 +12,8 @@ from torchapprox.patching.budget.inputs import GIVEN, INVENTED, SAMPLED, Piece
 from torchapprox.patching.budget.metrics import ModelError
 from torchapprox.patching.budget.running import Runner
 
-# The share of the allowed cost that a kind of piece may use, a standard error included. Invented texts
-# stand for real languages that a model half knows, and those can be over twice as sensitive again.
+# For each kind of input, the fraction of the allowed cost that its mean plus one standard error may use.
+# Invented texts stand in for real languages that the model half knows, which can be over twice as sensitive.
 _MARGINS = {GIVEN: 0.9, SAMPLED: 0.8, INVENTED: 0.45}
 _OUTLIER = 2  # times the median piece
 
@@ -25,6 +25,8 @@ def unmeasurable(error: ModelError) -> ValueError:
 
 
 class Checks:
+    """The exact model's outputs on held-out inputs, against which each trial is measured."""
+
     def __init__(self) -> None:
         self._exact: list[tuple[Piece, float, tuple[Tensor, ...]]] = []
 
@@ -33,7 +35,7 @@ class Checks:
         return sum(piece.rows for piece, *_ in self._exact)
 
     def remember(self, runner: Runner, pieces: list[Piece], seed: int) -> None:
-        """Inside `runner.exact()`."""
+        """Records the exact model's output on each piece. Call it inside `runner.exact()`."""
         generator, error = torch.Generator().manual_seed(seed), runner.error
         for piece in pieces:
             rows = runner.rows(piece.batch)
@@ -45,7 +47,7 @@ class Checks:
             raise unmeasurable(error)
 
     def judge(self, runner: Runner, progress: bool) -> tuple[float, float]:
-        """The mean cost, and a figure with a margin, by the hardest kind of piece."""
+        """The model's mean cost, and the cost with a safety margin on its worst kind of input."""
         kinds = defaultdict(list)
         for piece, size, remembered in tqdm(
             self._exact, desc="Checking", unit=" pieces", disable=not progress
@@ -64,8 +66,8 @@ def _mean(pairs: list[tuple[float, float]]) -> float:
 
 
 def _with_margin(kind: str, pairs: list[tuple[float, float]]) -> float:
-    """Takes each piece's cost and size."""
-    if kind != GIVEN:  # one freak token in a few thousand counts in the mean, and need not count twice
+    """The mean cost plus a standard error, over the kind's margin. `pairs` are each piece's cost and size."""
+    if kind != GIVEN:  # cap outliers, which would otherwise raise both the mean and its standard error
         most = _OUTLIER * statistics.median(cost for cost, _ in pairs)
         pairs = [(min(cost, most), size) for cost, size in pairs]
     mean, count = _mean(pairs), len(pairs)

@@ -1,4 +1,4 @@
-"""What a budget is fitted and checked on: small pieces of the user's batches, or the model's own text."""
+"""The inputs for a budget: small pieces of the user's batches, or text that the model generates."""
 
 import heapq
 import math
@@ -23,18 +23,20 @@ from torchapprox.patching.structure import running_device
 ROWS = 6144  # fitted and checked together
 FEWEST_TOKENS = 1024  # a language model that is given fewer adds its own
 _PIECE_ROWS, _LONGEST_TEXT = 256, 512  # these bound the backward pass's memory
-_FEWEST_PIECES = 12  # of one batch, where it has the examples: the check judges by their spread
-_PATCHES = 200  # about the rows that an image or a sound becomes
+_FEWEST_PIECES = 12  # from one batch if it is large enough, since the check needs their variance
+_PATCHES = 200  # roughly how many rows an image or a sound becomes
 _SAMPLED_LENGTH = 256
-_CACHE_SHARE, _SMALLEST_CACHE = 0.3, 512 << 20  # what sampling may hold, of the float32 model's bytes
+_CACHE_SHARE, _SMALLEST_CACHE = 0.3, 512 << 20  # limit on the key-value cache, relative to the float32 model
 _SAMPLED_SHARE, _INVENTED_SHARE = 5 / 8, 1 / 2  # of ROWS
 _INVENTED_WORDS, _LONGEST_WORD = 30, 4
-_WORD_PIECES = 1 / 192, 1 / 6  # the part of a vocabulary, which is sorted by frequency, that holds them
+_WORD_PIECES = 1 / 192, 1 / 6  # the range of a frequency-sorted vocabulary that holds word pieces
 GIVEN, SAMPLED, INVENTED = "given", "sampled", "invented"
 
 
 @dataclass
 class Piece:
+    """A small batch, its number of rows, and where it came from."""
+
     batch: Any
     rows: int
     kind: str = GIVEN
@@ -52,7 +54,7 @@ def _tensors(batch: Any) -> list[Tensor]:
 
 
 def _taken(batch: Any, index: Any) -> Any:
-    """A copy, so that a piece does not keep its whole batch alive."""
+    """`batch[index]` for each tensor, copied so that a piece does not keep its whole batch alive."""
     if isinstance(batch, Mapping):
         return {
             name: _taken(value, index) if isinstance(value, Tensor) else value
@@ -64,7 +66,7 @@ def _taken(batch: Any, index: Any) -> Any:
 
 
 def _cropped(batch: Any) -> Any:
-    """The start of one long example that is all tokens."""
+    """Cuts one long example to its first tokens. A batch with anything but tokens is left whole."""
     tensors = _tensors(batch)
     if any(each.ndim != 2 or each.shape != tensors[0].shape or each.is_floating_point() for each in tensors):
         return batch
@@ -74,7 +76,7 @@ def _cropped(batch: Any) -> Any:
 
 
 def _split(batch: Any) -> Iterator[Piece]:
-    """Examples lie along the first dimension, where all of a batch's tensors agree on its size."""
+    """Splits a batch into pieces along its first dimension, if all its tensors agree on that size."""
     if not (tensors := _tensors(batch)):
         yield Piece(batch, 1)
         return
@@ -129,10 +131,8 @@ def sampled_pieces(model: Any, seed: int, progress: bool) -> list[Piece]:
     rounds = -(-count // max(1, int(allowed // cache_bytes)))
     texts = []
     bar = tqdm(total=count * (length - 1), desc="Sampling", unit=" tokens", disable=not progress)
-    own, model.generation_config = (
-        model.generation_config,
-        GenerationConfig(),
-    )  # no penalties, and no end token
+    own = model.generation_config
+    model.generation_config = GenerationConfig()  # no penalties, and no end token
     try:
         draw = _Draw(torch.Generator().manual_seed(seed), bar)
         for some in starts.chunk(rounds):
@@ -152,10 +152,10 @@ def sampled_pieces(model: Any, seed: int, progress: bool) -> list[Piece]:
 
 
 def invented_pieces(model: Any, seed: int) -> list[Piece]:
-    """Texts in made-up languages, whose few words are random word pieces, repeated by Zipf's law.
+    """Texts in made-up languages: a few words of random word pieces, repeated by Zipf's law.
 
-    A model that has to guess and copy is two or three times as sensitive as on its own text. So it is in a
-    language that it hardly knows.
+    When a model has to guess and copy, as in a language that it hardly knows, it is two or three times as
+    sensitive to error as on its own text.
     """
     length = next(random_tokens(model, _SAMPLED_LENGTH, 0))["input_ids"].shape[1]
     chance, (low, high), size = random.Random(seed), _WORD_PIECES, vocabulary_size(model)
@@ -183,7 +183,7 @@ def _as_batch(model: Any, ids: Tensor) -> dict[str, Any]:
 
 
 class _Draw:
-    """Makes greedy decoding sample, from a generator of its own: the user's random state stays as it was."""
+    """A logits processor that makes greedy decoding sample, without touching the user's random state."""
 
     def __init__(self, generator: torch.Generator, bar: tqdm) -> None:
         self._generator, self._bar = generator, bar

@@ -1,4 +1,4 @@
-"""The errors that a budget can bound. Each has a cost that adds over layers: KL, or the error squared."""
+"""The two errors that a budget can limit. Each has a cost that adds up over layers: KL, or squared error."""
 
 import abc
 from typing import Any
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchapprox.patching.calibrate.batches import main_output
 
-_KEPT = 128  # of a large distribution: so many likeliest tokens, and so many drawn from the rest
+_KEPT = 128  # keep this many likeliest tokens of a distribution, and sample as many from the rest
 _WIDEST_KEPT = 4096
 _ROWS_AT_ONCE = 16  # keeps a softmax's temporaries in cache
 
@@ -23,10 +23,10 @@ def _signs(like: Tensor, generator: torch.Generator) -> Tensor:
 
 
 class ModelError(abc.ABC):
-    """Works on an output's real rows, (rows, width). A cost is a sum over them, divided by their `size`."""
+    """An error on the output's (rows, width) values. Its cost is a sum over the rows divided by `size`."""
 
-    setting: str  # of ApproxConfig
-    name: str  # of Report
+    setting: str  # its field in ApproxConfig
+    name: str  # its field in Report
     power: int  # the cost is the error to this power
 
     def output(self, result: Any) -> Tensor:
@@ -41,7 +41,7 @@ class ModelError(abc.ABC):
 
     @abc.abstractmethod
     def remember(self, exact: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
-        """What `summed` needs of the exact rows, in little memory."""
+        """A compact summary of the exact rows, for `summed` to compare with."""
 
     @abc.abstractmethod
     def summed(self, approximate: Tensor, *remembered: Tensor) -> float: ...
@@ -65,7 +65,7 @@ class Divergence(ModelError):
         return len(exact)
 
     def gradient(self, exact: Tensor, generator: torch.Generator) -> Tensor:
-        # Its covariance is half of diag(p) − p·pᵀ, as a drawn label's would be, and it varies less.
+        # Its covariance is (diag(p) − p·pᵀ) / 2. A sampled label would give the same, with more noise.
         result = torch.empty_like(exact)
         for rows, out in zip(exact.split(_ROWS_AT_ONCE), result.split(_ROWS_AT_ONCE), strict=True):
             chances = rows.softmax(-1)
@@ -79,7 +79,7 @@ class Divergence(ModelError):
 
     @staticmethod
     def _sample(logs: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-        """Tokens, the probability that each stands for, and the logarithm of its own."""
+        """Picks tokens from each row. Returns them, their weights in the sum, and their log probabilities."""
         chances = logs.exp()
         weights, tokens = chances.topk(min(_KEPT, logs.shape[1]))
         if logs.shape[1] > _KEPT:

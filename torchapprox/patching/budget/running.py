@@ -1,4 +1,4 @@
-"""Runs the user's model for a budget, in float32 or with layers on trial, and leaves it as it was."""
+"""Runs the model for a budget, in float32 or with trial layers, and restores it afterwards."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -18,7 +18,10 @@ SHORT_FLOATS = (torch.bfloat16, torch.float16)
 
 
 def _widen(tensor: Tensor, undo: ExitStack) -> None:
-    """Narrowing again loses nothing, so the 16-bit values are let go, unless other tensors may share them."""
+    """Converts a 16-bit tensor to float32 until `undo` is closed.
+
+    Converting back is exact, so the 16-bit values are freed meanwhile, unless another tensor may share them.
+    """
     dtype = tensor.dtype
     if tensor.untyped_storage().nbytes() > tensor.nbytes or tensor.is_shared():
         undo.callback(setattr, tensor, "data", tensor.data)
@@ -36,7 +39,7 @@ def _widened(value: Any) -> Any:
 
 
 class Runner:
-    """`writes` says that the model writes to its own tensors when it runs, which is then undone too."""
+    """Runs a model and returns its output rows. If `writes`, changes it makes to its tensors are undone."""
 
     def __init__(self, model: nn.Module, error: ModelError, writes: bool) -> None:
         self.model, self.error, self._writes = model, error, writes

@@ -27,15 +27,15 @@ from torchapprox.patching.structure import holds_replacements, widths
 from torchapprox.patching.swap.memory import trim_heap
 from torchapprox.patching.swap.ties import shared_embeddings
 
-_CHECKED_EVERY = 3  # one piece in so many is never fitted
-_AIM = 0.95  # just under what would pass
-_CLOSE_ENOUGH = 0.85  # of what would pass: a plan further under it is loosened
+_CHECKED_EVERY = 3  # every third piece is held out for the check
+_AIM = 0.95  # aim at this fraction of the allowed cost
+_CLOSE_ENOUGH = 0.85  # of the allowed cost; a plan that uses less is made quicker
 _MOST_TRIALS = 6
-_EXPLORED_SHARE = 0.8  # of the cost: the layers that have it get finer roundings tried
+_EXPLORED_SHARE = 0.8  # finer settings are tried on the layers that cause this share of the cost
 
 
 def check_budget(model: nn.Module, config: ApproxConfig, has_batches: bool) -> None:
-    """Refuses, before any work, what a budget cannot be measured on."""
+    """Raises, before any work is done, if a budget cannot be measured on this model."""
     name = _error_of(config).setting
     if holds_replacements(model):
         raise ValueError(f"{name} is measured against the exact model, and this one is already patched")
@@ -61,7 +61,7 @@ def fit_within_budget(
     batches: Iterable[Any] | None,
     progress: bool,
 ) -> Replacements:
-    """Leaves the model as it is."""
+    """Fits the quickest replacements that meet the budget. It does not change the model."""
     error = _error_of(config)
     given = [] if batches is None else inputs.given_pieces(batches, config.seed)
     sampler = inputs.text_sampler(model) if sum(each.rows for each in given) < inputs.FEWEST_TOKENS else None
@@ -75,7 +75,7 @@ def fit_within_budget(
         )
     search = Search(Runner(model, error, seen.writes), config, candidates, seen, progress)
     if sampler:
-        # The default patch samples several times sooner, and its text is as good.
+        # Sample with the default patch, which is several times quicker and gives text that is as good.
         quick = fit(model, candidates, replace(seen, statistics=dict(seen.statistics)), progress).fitted
         with search.runner.patched(quick, config.fuse):
             given += inputs.sampled_pieces(sampler, config.seed, progress)
@@ -93,14 +93,13 @@ def fit_within_budget(
 
 
 def _parted(pieces: list[Piece]) -> tuple[list[Piece], list[Piece]]:
-    """Those to fit on, and those to check on."""
-    return [each for index, each in enumerate(pieces) if index % _CHECKED_EVERY != 1], pieces[
-        1::_CHECKED_EVERY
-    ]
+    """Splits the pieces into those to fit on and those to check on."""
+    fitted = [each for index, each in enumerate(pieces) if index % _CHECKED_EVERY != 1]
+    return fitted, pieces[1::_CHECKED_EVERY]
 
 
 class Search:
-    """Call `observe`, `price` and `tighten` in turn."""
+    """The search for a plan: a setting for each layer. Call `observe`, `price` and `tighten` in turn."""
 
     def __init__(
         self,
@@ -123,7 +122,7 @@ class Search:
         self.choices: dict[str, list[Choice]] = {}
 
     def observe(self, pieces: list[Piece]) -> None:
-        """Inside `runner.exact()`."""
+        """Measures the exact outputs and each layer's sensitivity. Call it inside `runner.exact()`."""
         fitted, checked = _parted(pieces)
         self._checks.remember(self.runner, checked, self._config.seed)
         self._size = measure(self.runner, self._groups, fitted, self._config.seed, self._progress)
@@ -137,9 +136,8 @@ class Search:
             config = replace(first.settings, k=setting.rank, s=None)
             layers = fit_group(group.members, config, statistics, self._embeddings, setting.bounded)
             for member, layer in zip(group.members, layers, strict=True):
-                set_origin(
-                    layer, Origin(embedding=self._embeddings.get(member.linear))
-                )  # a tied head reads it
+                # A tied head needs its embedding.
+                set_origin(layer, Origin(embedding=self._embeddings.get(member.linear)))
             yield setting, layers
 
     def _price(self, group: Sensitivity, setting: Setting, layers: list[ApproxLinear]) -> None:
@@ -148,7 +146,7 @@ class Search:
             cost = group.cost(index, layer) / self._size
             exact = Choice(group.calls * math.prod(widths(member.linear)), 0.0, None)
             choices = self.choices.setdefault(member.name, [exact])
-            if math.isfinite(cost):  # a rounded layer gains even where the model of time says otherwise
+            if math.isfinite(cost):  # the first int8 setting always counts as quicker than the exact layer
                 choices.append(
                     Choice(time if len(choices) > 1 else min(time, 0.9 * exact.time), cost, setting)
                 )
@@ -171,7 +169,7 @@ class Search:
         }
 
     def _explore(self) -> None:
-        """Prices the finer settings, where the cost is dense enough for them to be chosen."""
+        """Measures finer settings for the layers with the most cost for their time. Others would not win."""
         sums = {}
         for group in self._groups:
             quickest = [self.choices[member.name][-1] for member in group.members]
@@ -189,7 +187,7 @@ class Search:
                 self._price(group, setting, layers)
 
     def layers(self, plan: dict[str, Choice]) -> dict[str, ApproxLinear]:
-        """Finer roundings were let go once priced, so those in the plan are fitted again."""
+        """The plan's layers. Those with finer settings were freed after measuring, and are fitted again."""
         for group in self._groups:
             wanted = [(member.name, plan[member.name].setting) for member in group.members]
             if missing := {
@@ -221,7 +219,7 @@ class Search:
             if not explored:
                 self._explore()
                 explored = True
-            # Each miss aims lower: part of the cost may come from 16-bit rounding, which no layer can lessen.
+            # Aim lower after each miss: some cost may come from 16-bit rounding, which no setting reduces.
             aim = _AIM ** (1 + trial * trial * (found > allowed))
             plan = cheapest(self.choices, predicted * aim * allowed / found if found else 0)
             if plan in tried or _time(plan) >= _time(best[0]):

@@ -1,8 +1,8 @@
-"""One backward pass tells what an error in each layer would cost the whole model.
+"""Estimates, from one backward pass, what an error in each layer would cost the whole model.
 
-With g the gradient of `ModelError.gradient` at a layer's output, an error δ there costs E[(g·δ)²], and the
-layers' costs add. Each row keeps the length of its own g. The directions of g are pooled in a sketch, which
-makes the estimate steady enough to choose between two roundings of one layer.
+Let g be `ModelError.gradient`, propagated back to a layer's output. An error δ there costs E[(g·δ)²], and the
+layers' costs add up. For each row only the norm of g is kept. The directions of g are pooled in a sketch,
+which makes the estimate steady enough to choose between two roundings of one layer.
 """
 
 from contextlib import ExitStack
@@ -24,31 +24,31 @@ from torchapprox.patching.structure import widths
 
 _GRADIENT_ROWS = 96
 _PRINCIPAL_ROWS = 512
-_ROWS_SHARE, _FEWEST_BYTES = 0.15, 320 << 20  # what the kept rows may take, of the float32 model's bytes
-_TRIAL_EVERY = 4  # one piece in so many is kept from the fit, to try the roundings on
+_ROWS_SHARE, _FEWEST_BYTES = 0.15, 320 << 20  # memory for kept rows, relative to the float32 model
+_TRIAL_EVERY = 4  # every fourth piece is held out from the fit, to compare roundings on
 _MOST_TRIAL_ROWS = 512
 _ROWS_AT_ONCE = 128
-_GENERIC_WEIGHT = 0.25  # of a row of plain calibration, which keeps the fit from leaning on one kind of text
+_GENERIC_WEIGHT = 0.25  # of plain calibration's rows, which stop the fit favouring one kind of text
 _DAMPING = 0.7
 
 
 @dataclass
 class _Rows:
     values: list[Tensor] = field(default_factory=list)  # (rows, in), bfloat16
-    weights: list[Tensor] = field(default_factory=list)  # (rows, members): ‖g‖² over the chance to be kept
+    weights: list[Tensor] = field(default_factory=list)  # (rows, members): ‖g‖² / probability of being kept
 
     def joined(self) -> tuple[Tensor, Tensor]:
         return torch.cat(self.values).float(), torch.cat(self.weights)
 
 
 class Sensitivity:
-    """Of the layers that read one input."""
+    """The input rows and output gradients of a group of layers that read the same input."""
 
     def __init__(self, members: list[Candidate], by_logits: bool) -> None:
         self.members = members
-        # An output head's error depends on which logits it falls on, so its rows are scored directly.
+        # An output head's cost depends on which logits are wrong, so its KL is computed directly.
         self._by_logits = by_logits
-        self.calls = 0  # rows that passed, kept or not
+        self.calls = 0  # rows seen, whether kept or not
         self._fitted, self._trial = _Rows(), _Rows()
         self._energies = torch.zeros(len(members), dtype=torch.float64, device="cpu")
         self._sketches = [
@@ -64,14 +64,14 @@ class Sensitivity:
         return bool(self._fitted.values or self._trial.values)
 
     def watch(self, member: int, values: Tensor, output: Tensor, generator: torch.Generator) -> Any:
-        """Returns what takes the gradient at this output."""
+        """Notes one call of a member. Returns the hook that receives the gradient at its output."""
         rows = output.shape[:-1].numel()
         if id(values) not in self._pending:
             self._pending[id(values)] = (
                 values,
                 torch.zeros(rows, len(self.members), dtype=torch.float32, device="cpu"),
             )
-        # A row of zeros, such as a padding token's, has no error, and a norm makes its gradient huge.
+        # Skip rows of zeros, such as padding. They have no error, yet a norm layer makes their gradient huge.
         has_error = values.detach().reshape(rows, -1).any(1, keepdim=True).cpu()
         return partial(self._take, member, self._pending[id(values)][1], has_error, generator)
 
@@ -90,11 +90,11 @@ class Sensitivity:
 
     @property
     def pending_bytes(self) -> int:
-        """What keeping all the rows of this piece would take."""
+        """The memory that keeping every row of the current piece would take."""
         return sum(2 * values.numel() for values, _ in self._pending.values())
 
     def keep(self, share: float, for_trial: bool, generator: torch.Generator) -> None:
-        """Ends a piece. Keeps about `share` of its rows, those with large gradients sooner."""
+        """Finishes a piece: keeps about `share` of its rows, preferring those with large gradients."""
         for values, weights in self._pending.values():
             values = values.detach().reshape(len(weights), -1).to("cpu", torch.bfloat16)
             weights[~values.abs().amax(1).isfinite()] = 0
@@ -110,12 +110,12 @@ class Sensitivity:
         self._pending.clear()
 
     def statistics(self, generic: RowStatistics | None) -> RowStatistics:
-        """For fitting: the rows as much as they matter, beside the `generic` ones of plain calibration."""
+        """Statistics for fitting: the kept rows weighted by importance, plus the `generic` calibration."""
         rows, weights = (self._fitted if self._fitted.values else self._trial).joined()
         found = RowStatistics(rows.shape[1], self.members[0].settings.seed)
         found.damping = _DAMPING
         found.held_out = (self._trial.values or self._fitted.values)[0][:64].float()
-        importance = weights.sum(1, keepdim=True).sqrt()  # the whole of ‖g‖² would let a few rows decide
+        importance = weights.sum(1, keepdim=True).sqrt()  # with ‖g‖² itself, a few rows would dominate
         rows *= (importance / importance.mean()).sqrt()
         found.count, found.energy = len(rows), rows.norm(dim=0).double().square()
         found.sketch = _principal(rows, found.seed)
@@ -128,7 +128,7 @@ class Sensitivity:
         return found
 
     def cost(self, member: int, layer: ApproxLinear) -> float:
-        """The sum that `layer` would add, in that member's place, over all the pieces."""
+        """The cost, summed over all pieces, of putting `layer` in place of that member."""
         rows, weights = (self._trial if self._trial.values else self._fitted).joined()
         step = -(-len(rows) // _MOST_TRIAL_ROWS) if self._by_logits else 1
         rows, weights = rows[::step], weights[::step, member]
@@ -150,7 +150,7 @@ class Sensitivity:
 
 
 def _principal(rows: Tensor, seed: int) -> Tensor:
-    """Few rows with nearly the same second moments."""
+    """Compresses the rows to a few with nearly the same second moments."""
     if len(rows) <= _PRINCIPAL_ROWS:
         return rows
     generator = torch.Generator().manual_seed(seed)
@@ -158,17 +158,18 @@ def _principal(rows: Tensor, seed: int) -> Tensor:
         rows.shape[1], _PRINCIPAL_ROWS, generator=generator, dtype=rows.dtype, device="cpu"
     )
     levels = rows.norm(dim=0)
-    directions /= levels.clamp(min=float(levels.median()) + 1e-30)[:, None]  # or a few loud channels lead
+    # Scale large channels down, or they would dominate.
+    directions /= levels.clamp(min=float(levels.median()) + 1e-30)[:, None]
     return torch.linalg.qr(rows @ directions).Q.T @ rows
 
 
 def measure(
     runner: Runner, groups: list[Sensitivity], pieces: list[Piece], seed: int, progress: bool
 ) -> float:
-    """Fills `groups`, inside `runner.exact()`. Returns the size that their costs are to be divided by."""
+    """Fills `groups`, and returns the size to divide their costs by. Call it inside `runner.exact()`."""
     generator, size = torch.Generator().manual_seed(seed), 0.0
     allowed = max(_FEWEST_BYTES, _ROWS_SHARE * 4 * sum(map(torch.numel, runner.model.parameters())))
-    # The gradient of this zero passes through every layer's output, and is stored on nothing.
+    # This zero is added to layer outputs. Differentiating by it reaches every layer and sets no `.grad`.
     anchor = torch.zeros((), device="cpu", requires_grad=True)
 
     def watch(
@@ -178,7 +179,7 @@ def measure(
         output = output if output.requires_grad else output + anchor
         if output.requires_grad:
             output.register_hook(take)
-        else:  # the model turns gradients off itself, so each layer's relative error has to stand in
+        else:  # the model disables gradients itself, so use the layer's relative error instead
             take(
                 torch.randn(output.shape, generator=generator, device="cpu")
                 / output.norm().cpu().clamp(min=1e-30)

@@ -1,4 +1,4 @@
-"""The ways to make a layer more exact, what each costs in time, and the cheapest mix that meets a cost."""
+"""Each layer's possible settings, their estimated time, and the quickest combination within a cost."""
 
 import itertools
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torchapprox import ops
 
-_INT8_TIME = 1 / 3  # of a float32 multiply-add's
+_INT8_TIME = 1 / 3  # an int8 multiply-add's time over a float32 one's
 MORE_DIRECTIONS = 64
 
 
@@ -15,7 +15,7 @@ class Setting(NamedTuple):
     bounded: bool
 
     def time(self, in_features: int, out_features: int, siblings: int) -> float:
-        """For one row, in float32 multiply-adds."""
+        """The estimated time for one row, counted in float32 multiply-adds."""
         return _INT8_TIME * in_features * out_features + self.rank * (
             2 * in_features / siblings + out_features
         )
@@ -30,13 +30,14 @@ class Choice(NamedTuple):
 def finer_settings(rank: int, in_features: int) -> list[Setting]:
     more = max(rank, min(MORE_DIRECTIONS, in_features // 8))
     settings = [Setting(more, True)] * (more > rank)
-    if ops.kernel_name() != "avx2":  # there wide codes double the time, and the exact layer buys more for it
+    # On avx2, wide codes double the time, and the exact layer gains more accuracy for its time.
+    if ops.kernel_name() != "avx2":
         settings += [Setting(each, False) for each in {rank, more}]
     return settings
 
 
 def _worthwhile(choices: list[Choice]) -> list[Choice]:
-    """The lower convex hull, quickest first: each step along it buys less for its time than the last."""
+    """The choices on the lower convex hull of time against cost, quickest first. No other is ever best."""
     hull: list[Choice] = []
     for choice in sorted(choices, key=lambda each: each[:2]):
         if hull and choice.cost >= hull[-1].cost:
@@ -52,7 +53,10 @@ def _gain(before: Choice, after: Choice) -> float:
 
 
 def cheapest(choices: Mapping[str, list[Choice]], allowed: float) -> dict[str, Choice]:
-    """A choice for each layer, with costs that sum to at most `allowed`. Each has one that costs nothing."""
+    """Picks a quick choice for each layer so that the costs sum to at most `allowed`.
+
+    That is always possible, because each layer's choices include the exact layer, at no cost.
+    """
     hulls = {name: _worthwhile(each) for name, each in choices.items()}
     plan = {name: hull[0] for name, hull in hulls.items()}
     steps = [
@@ -65,7 +69,7 @@ def cheapest(choices: Mapping[str, list[Choice]], allowed: float) -> dict[str, C
         taken.append((name, plan[name], choice))
         excess -= plan[name].cost - choice.cost
         plan[name] = choice
-    # A large last step, such as the head's, can make smaller ones before it needless.
+    # A large last step, such as making the head exact, may make earlier steps unnecessary. Undo those.
     for name, before, choice in reversed(taken):
         if allowed > 0 and plan[name] is choice and excess + before.cost - choice.cost <= 0:
             excess += before.cost - choice.cost

@@ -1,4 +1,4 @@
-"""Run a model on a user's batches, or on random tokens, and tell its rows from their padding."""
+"""Runs a model on the user's batches or on random tokens, and separates real rows from padding."""
 
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
@@ -52,7 +52,7 @@ def main_output(output: Any) -> tuple[Any, Tensor]:
 
 
 def _takes_one_dict(model: nn.Module, batch: Mapping) -> bool:
-    """Whether the dict is itself the argument, as for sentence-transformers."""
+    """Whether the model takes the dict as one argument, as sentence-transformers does."""
     first = next(iter(inspect.signature(model.forward).parameters.values()), None)
     return (
         first is not None
@@ -82,20 +82,21 @@ def language_models(model: nn.Module) -> list[PreTrainedModel]:
 
 
 def is_causal(model: PreTrainedModel) -> bool:
-    """Whether a language model continues a text. BERT's kin can, if their config makes them decoders."""
+    """Whether the model predicts the next token. BERT-like models do only if configured as decoders."""
     config = model.config.get_text_config()
     both_ways = hasattr(config, "add_cross_attention") and not getattr(config, "is_decoder", True)
     return model.can_generate() and not model.config.is_encoder_decoder and not both_ways
 
 
 def draw_tokens(logits: Tensor, generator: torch.Generator) -> Tensor:
-    """(rows, vocabulary) -> (rows, 1). Several times as quick as `multinomial`."""
+    """Samples a token for each row of logits, as (rows, 1). Several times as quick as `multinomial`."""
     cumulative = logits.float().softmax(-1).cumsum(-1)
     places = torch.rand(len(logits), 1, generator=generator, dtype=torch.float32, device="cpu").to(cumulative)
     return torch.searchsorted(cumulative, places * cumulative[:, -1:]).clamp_(max=logits.shape[1] - 1)
 
 
 def vocabulary_size(model: PreTrainedModel) -> int:
+    """The number of token ids that the model takes, or 0 if its input is not tokens."""
     if model.main_input_name != "input_ids":
         return 0
     try:
@@ -106,7 +107,7 @@ def vocabulary_size(model: PreTrainedModel) -> int:
 
 
 def random_tokens(model: PreTrainedModel, count: int, seed: int) -> Iterator[dict[str, Any]]:
-    """Batches of about `count` seeded token ids in all. They excite the same few huge directions as text."""
+    """Batches of about `count` seeded token ids in all. They reveal the same outlier directions as text."""
     config = model.config.get_text_config()
     positions = getattr(config, "max_position_embeddings", None) or 0
     # RoBERTa's first two positions are reserved.
@@ -147,7 +148,7 @@ class Padding:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Follow the encoder's output: cross-attention reads it, so there the encoder's mask holds."""
+        """Records the encoder's output. Cross-attention reads it, so the encoder's mask applies to it."""
         handles = [encoder.register_forward_hook(self._keep_encoded) for encoder in self._encoders]
         try:
             yield
@@ -159,7 +160,7 @@ class Padding:
         self._encoded = output[0]
 
     def real_rows(self, values: Tensor, layer: nn.Module | None = None) -> Tensor:
-        """(..., width) values that `layer` reads or the model returns, as (rows, width) with no padding."""
+        """Flattens `layer`'s input or the model's output to (rows, width), without the padding."""
         return values.reshape(-1, values.shape[-1])[self.real_positions(values, layer)]
 
     def real_positions(self, values: Tensor, layer: nn.Module | None) -> Tensor | slice:
@@ -178,5 +179,5 @@ class Padding:
             return self.batch["decoder_attention_mask"]
         if isinstance(labels := self.batch.get("labels"), Tensor) and labels.ndim == 2:
             return labels != _IGNORED_LABEL
-        # Given nothing of its own, BART's decoder reads the encoder's tokens.
+        # Without inputs of its own, BART's decoder reads the encoder's tokens.
         return None if "decoder_input_ids" in self.batch else self.batch.get("attention_mask")

@@ -43,7 +43,7 @@ _PROBE_TOKENS = 16  # enough to see which layers are called
 class Observations:
     """What running the model showed, by layer name."""
 
-    # Layers that were given the very same tensor hold the very same statistics.
+    # Layers that were called with the same tensor share one `RowStatistics` object.
     statistics: dict[str, RowStatistics] = field(default_factory=dict)
     called: set[str] = field(default_factory=set)
     weight_read: set[str] = field(default_factory=set)
@@ -72,7 +72,7 @@ class Observations:
 def calibrate(
     model: nn.Module, candidates: list[Candidate], batches: Iterable[Any] | None, seed: int, progress: bool
 ) -> Observations:
-    """Observe `candidates` on the user's batches. A language model tops up with random tokens."""
+    """Runs the batches and records each candidate's input. A language model may add random tokens."""
     seen = Observations()
     if batches is not None:
         seen = _observe_across_processes(model, candidates, batches, progress)
@@ -97,7 +97,7 @@ def _observe_across_processes(
     try:
         _Recorder(candidates, seen).observe(model, processes.share(batches), progress)
     except Exception as error:
-        processes.gather(f"{type(error).__name__}: {error}")  # or the others would wait for ever
+        processes.gather(f"{type(error).__name__}: {error}")  # otherwise the other processes wait for ever
         raise
     shares = processes.gather(seen)
     for index, share in enumerate(shares):
@@ -139,14 +139,17 @@ def _observe_random_tokens(
 
 
 def _as_sentences(batch: dict[str, Any], length: int) -> dict[str, Any]:
-    """An encoder mostly reads short texts, and those excite other directions. 0 keeps the text whole."""
+    """Cuts a batch into texts of `length` tokens, or leaves it whole if `length` is 0.
+
+    An encoder mostly reads short texts, whose activations lie in other directions than those of long ones.
+    """
     if not length or batch["input_ids"].numel() % length:
         return batch
     return {name: each.view(-1, length) if isinstance(each, Tensor) else each for name, each in batch.items()}
 
 
 def _half_predicted(model: Any, batches: list[dict[str, Any]], seed: int) -> list[dict[str, Any]]:
-    """Every second token becomes one that the model expects there: closer to text, for one more pass."""
+    """Replaces every second token with one that the model predicts, which is closer to real text."""
     generator, size = torch.Generator().manual_seed(seed), vocabulary_size(model)
 
     def follow(batch: dict[str, Any], output: Any) -> None:
@@ -164,7 +167,7 @@ class _Recorder:
     def __init__(self, candidates: list[Candidate], seen: Observations) -> None:
         self._candidates = candidates
         self._seen = seen
-        # An embedding reads a tied head's weight, and keeps it when the head is replaced.
+        # Heads are not watched: a tied embedding reads their weight, but keeps it when they are replaced.
         self._watcher = WeightWatcher({each.name: each.linear for each in candidates if not each.is_head})
         self._batch_index = 0
         # For each tensor that a layer read in this batch, the statistics that already have its rows.
@@ -236,7 +239,7 @@ class _Recorder:
 
 
 class _Float32Products(TorchFunctionMode):
-    """Takes 16-bit linear layers through float32: most processors emulate them, tens of times slower."""
+    """Computes 16-bit linear layers in float32. Most processors emulate them, tens of times slower."""
 
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in (nn.functional.linear, torch.addmm) and args and not kwargs:

@@ -19,21 +19,19 @@ from torchapprox.patching.select.weight_readers import code_reads_weight
 from torchapprox.patching.structure import plain_name, widths
 from torchapprox.patching.swap.ties import shared_embeddings
 
-# Held-out rows come from the same documents as the fitted ones, and other documents fare worse: up to 1.6
-# times in GPT-2's attention outputs. So a calibrated layer must meet this share of `tol`.
+# Held-out rows come from the same documents as the fitted ones. The error on other documents is larger, up to
+# 1.6 times in GPT-2's attention outputs. So a calibrated layer must meet this fraction of `tol`.
 _SHARE_OF_TOLERANCE = 0.75
 
 
 @dataclass
 class Replacements:
-    """By name, the replacements, and why the other candidates get none."""
+    """The result of fitting. By layer name, `fitted` has the new layers and `left` why others have none."""
 
     fitted: dict[str, ApproxLinear]
     left: dict[str, str]
     notes: list[str]
-    measured: dict[str, float] = field(
-        default_factory=dict
-    )  # the whole model's error, under its name in a report
+    measured: dict[str, float] = field(default_factory=dict)  # a budget's "kl" or "output_error"
     complaint: str = ""  # why nothing was fitted, where the layers' reasons do not say
 
 
@@ -50,7 +48,7 @@ def group_candidates(
 
 
 def fit(model: nn.Module, candidates: list[Candidate], seen: Observations, progress: bool) -> Replacements:
-    """Uses up `seen.statistics`."""
+    """Fits the candidates. It removes each layer's entry from `seen.statistics`, to free the memory."""
     groups, left = group_candidates(model, candidates, seen)
     fitted, tied = {}, shared_embeddings(model)
     bar = tqdm(total=len(candidates) - len(left), desc="Fitting", unit=" layers", disable=not progress)
@@ -117,7 +115,7 @@ def fit_group(
     )
     with ExitStack() as stack:
         for member in group:
-            stack.enter_context(align_module_device(member.linear))  # offloaded weights come in for this long
+            stack.enter_context(align_module_device(member.linear))  # brings in an offloaded weight
         try:
             return ApproxLinear._fitted([each.linear for each in group], settings, statistics, head, bounded)
         except ToleranceNotMet:
@@ -142,7 +140,7 @@ def _calibration_note(
 
 @contextmanager
 def _one_warning_of_a_kind() -> Iterator[None]:
-    """What is wrong with a config is wrong with it in every layer: say it once."""
+    """Reports each warning once, since a problem with the config would repeat for every layer."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         yield

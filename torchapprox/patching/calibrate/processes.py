@@ -14,7 +14,7 @@ from torchapprox.compat.torch_internals import leaves
 
 
 class Processes:
-    """The processes of this launch. Outside a launch it is the one process, and accelerate is not started."""
+    """The processes of a distributed launch. Otherwise there is one, and accelerate is not started."""
 
     def __init__(self, device: torch.device) -> None:
         self.count, self.index = 1, 0
@@ -39,7 +39,7 @@ class Processes:
             stream = iter(batches)
             first = list(itertools.islice(stream, 1))
             fingerprint = _fingerprint(first)
-        finally:  # the others wait here even if this process fails
+        finally:  # the other processes wait for this call even if this one fails
             same_stream = len(set(self.gather(fingerprint))) == 1
         stream = itertools.chain(first, stream)
         if same_stream:

@@ -1,4 +1,4 @@
-"""Notice and undo what a model does to itself when it runs, as RWKV rescales its weights."""
+"""Detects and undoes changes that a model makes to itself when it runs, as RWKV rescales its weights."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -18,7 +18,11 @@ def _storage_of(tensor: Any) -> int | None:
 
 
 class SelfChanges(DispatchMode):
-    """A model's state as it is now. While the mode is on, a tensor is copied before the first write to it."""
+    """A snapshot of a model's attributes and tensors, which `undo` restores.
+
+    Tensors are not copied in advance. Inside a `with` block, each is copied just before the first write to
+    it.
+    """
 
     supports_higher_order_operators = True
 
@@ -80,7 +84,7 @@ class SelfChanges(DispatchMode):
 
 @contextmanager
 def weights_as_stored(model: nn.Module) -> Iterator[None]:
-    """Inside, an RWKV that has run holds the weights of its checkpoint, and will rescale them again."""
+    """Temporarily undoes the rescaling that an RWKV applies to its weights when it first runs."""
 
     def rescale(part: Any, training: bool) -> None:
         mode, part.training = part.training, training

@@ -1,4 +1,4 @@
-"""Decide which layers of a model can be replaced, by what they are, and say why not for the others."""
+"""Decides from a model's structure which layers can be replaced, and gives a reason for each other one."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -20,7 +20,8 @@ from torchapprox.patching.structure import LINEAR_TYPES, output_heads, plain_nam
 
 # Below this width, preparing a row costs about what its int8 product saves.
 MIN_WIDTH = 256
-# A layer with fewer outputs still gains where a wide sibling has prepared its rows, down to one panel.
+# A layer with fewer outputs still gains if a wide sibling has already prepared its input, as long as it fills
+# one panel of the kernel.
 _FEWEST_OUTPUTS = 16
 TOO_SMALL = f"too small to gain (under {MIN_WIDTH} wide)"
 _PLAIN_FORWARDS = (nn.Linear.forward, Conv1D.forward, InFloat32.forward)
@@ -38,7 +39,7 @@ class Candidate:
 
     @property
     def is_narrow(self) -> bool:
-        """Such a layer is replaced only beside a wide one that reads the same input."""
+        """Whether it is too narrow alone. It is replaced only if a wide layer reads the same input."""
         return min(widths(self.linear)) < MIN_WIDTH
 
 
@@ -113,7 +114,7 @@ def _check_loaded(layers: Mapping[str, nn.Module]) -> None:
 
 
 def _saved_by_others(name: str, parent: nn.Module, is_head: bool, in_adapter: bool) -> str | None:
-    """Libraries that save a layer on their own keep no record of a patch."""
+    """Why the layer must stay dense, if another library saves it without a record of the patch."""
     if in_adapter or not {"original_module", "token_adapter"}.isdisjoint(name.split(".")):
         return "part of an adapter"
     if is_head and plain_name(name) != name:
@@ -178,12 +179,12 @@ def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
 
 
 def _is_own_method(layer: nn.Module) -> bool:
-    """accelerate leaves the class's bound method on the instance when it removes a hook."""
+    """Whether an instance's `forward` is just its class's. accelerate leaves that when it removes a hook."""
     return getattr(layer.forward, "__func__", None) is type(layer).forward
 
 
 def _may_share_input(name: str, layers: Mapping[str, nn.Module]) -> bool:
-    """Whether the layer has a wide sibling of its input width. A narrow `gate` may be a router."""
+    """Whether a narrow layer has a wide sibling of the same input width. Not a `gate`, which may route."""
     (parent, _, own_name), (inputs, outputs) = plain_name(name).rpartition("."), widths(layers[name])
     if not MIN_WIDTH > outputs >= _FEWEST_OUTPUTS or own_name == "gate":
         return False

@@ -11,7 +11,8 @@ from torch import nn
 
 from torchapprox.compat.torch_internals import DispatchMode
 
-# Any other operator, such as a clamp, a cast or a factor, might matter on rows that the trial does not have.
+# The only operators allowed. Any other, such as a clamp, a cast or a scale, might change the result for
+# inputs that the trial does not cover.
 _PRODUCTS = {"mm", "addmm", "bmm", "linear", "matmul"}
 _HARMLESS = {"add", "add_", "t", "transpose", "permute", "view", "_unsafe_view", "expand", "clone", "detach"}
 
@@ -27,13 +28,13 @@ class _Operators(DispatchMode):
 
 
 def is_plain_product(layer: nn.Module) -> bool:
-    """The trial runs on stand-ins, so `layer` and its hooks see nothing of it."""
+    """Whether the layer's `forward` computes what `nn.Linear`'s does. It runs on copies, without hooks."""
     if not isinstance(layer, nn.Linear) or len(inspect.signature(type(layer).forward).parameters) != 2:
         return False
     try:
         cases = itertools.product((torch.float32, torch.bfloat16), (False, True), ((3,), (2, 3)))
         return all(_uses_plain_operators(layer, *case) for case in cases) and _gives_the_product(layer)
-    except Exception:  # whatever it cannot do, the plain product can
+    except Exception:  # it failed on an input that nn.Linear accepts
         return False
 
 

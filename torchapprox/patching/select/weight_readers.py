@@ -38,9 +38,10 @@ class WeightWatcher(TorchFunctionMode):
 
 
 def code_reads_weight(model: nn.Module, name: str) -> bool:
-    """Whether the `forward` of a module above the layer `name` spells out a use of its weight.
+    """Whether the code of a module that contains the layer `name` computes with that layer's weight.
 
-    For layers that no run has reached. It sees `self.child.weight`, but not a weight reached by an alias.
+    This is for layers that calibration did not reach, such as all of an uncalibrated WavLM's. It finds
+    `self.child.weight`, but not a weight reached through a variable. A miss costs speed, never correctness.
     """
     path = name.split(".")
     for depth in range(len(path)):
@@ -74,9 +75,9 @@ def _weights_used(module_type: type) -> frozenset[tuple[str, ...]]:
 
 
 def _attribute_chains(method: Callable) -> list[list[str]]:
-    """Each `self.a.b` in `method` as ["a", "b"], but for those whose type alone is tested.
+    """Lists each `self.a.b` in `method` as ["a", "b"], except those passed to `isinstance`.
 
-    From bytecode, since a class defined at a prompt has no source.
+    It reads bytecode, because a class that was defined at a prompt has no source.
     """
     chains: list[list[str]] = []
     chain: list[str] | None = None

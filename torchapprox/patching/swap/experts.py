@@ -1,4 +1,4 @@
-"""Experts that transformers stores as stacked tensors, held as one linear layer each."""
+"""Splits the stacked weights of a mixture of experts into one linear layer for each expert, and back."""
 
 import functools
 from collections import ChainMap
@@ -25,24 +25,27 @@ from torchapprox.patching.structure import holds_replacements, rebind_forward, r
 
 @mark_initialized  # transformers' initialisers take it for that parameter
 class ExpertStack(nn.ModuleList):
-    """Stands where an (experts, out, in) parameter stood."""
+    """The list of layers that replaces one (experts, out, in) parameter."""
 
 
 @mark_initialized
 class Unstacked(nn.Module):
-    """Mixed into a class of experts. It keeps the contract of transformers' `use_experts_implementation`."""
+    """A mixin for a class of experts whose weights have been split into layers.
+
+    Its `forward` computes what transformers' `use_experts_implementation` specifies.
+    """
 
     stacked_class: type[nn.Module]
 
     def forward(self: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor) -> Tensor:
-        """(tokens, width) rows, and for each its (tokens, k) experts and their weights."""
+        """Takes (tokens, width) rows, and each token's experts and their weights, both (tokens, k)."""
         first, second = stack_names(self)
         choices, weights = top_k_index.flatten(), top_k_weights.flatten()
         experts = torch.arange(len(self._modules[first]) + 1, device=choices.device)
         ordered, slots = choices.sort(stable=True)
         counts = torch.searchsorted(ordered, experts.to(ordered.dtype)).diff().tolist()
         total = torch.zeros_like(hidden_states, dtype=torch.promote_types(hidden_states.dtype, torch.float32))
-        # An index past the last expert stands for none.
+        # An index past the last expert means no expert.
         for expert, own in enumerate(slots.split([*counts, len(slots) - sum(counts)])[:-1]):
             if not torch.compiler.is_compiling() and not len(own):
                 continue
@@ -67,7 +70,7 @@ def _unstacked_class(stacked: type) -> type[nn.Module]:
 
 
 def new_unstacked(stacked: type) -> nn.Module:
-    """Pickles name this function, since the class that it makes has no path."""
+    """Creates an empty instance when unpickling, since a pickle cannot name a class made at run time."""
     return object.__new__(_unstacked_class(stacked))
 
 
@@ -76,7 +79,7 @@ def stack_names(experts: Any) -> tuple[str, str]:
 
 
 def stacked_experts(model: nn.Module) -> list[nn.Module]:
-    """The modules of `model` that can be unstacked. One under an adapter has its stacks read."""
+    """The modules of `model` that can be unstacked. Not those under an adapter, which reads the stacks."""
     return [
         module
         for name, module in model.named_modules()
@@ -97,11 +100,11 @@ def _keeps_contract(module: Any) -> bool:
 
 @contextmanager
 def unstacking(modules: list[Any]) -> Iterator[None]:
-    """Inside, each expert is an `nn.Linear` on a view of its stack.
+    """Within the context, each expert is an `nn.Linear` whose weight is a view of its stack.
 
-    Afterwards a module in which no layer was replaced has its own parameters back.
+    Afterwards, a module in which no layer was replaced gets its stacked parameters back.
     """
-    # Two, so that a module's stacks are each read from disk once for all of its experts.
+    # A module has two stacks. Caching both means each is read from disk once, not once for each expert.
     read = functools.lru_cache(maxsize=2)(lambda module, name: offload_hook(module).weights_map[name])
     before = {}
     try:
@@ -118,7 +121,7 @@ def unstacking(modules: list[Any]) -> Iterator[None]:
 
 
 class _OffloadedExpert(Mapping):
-    """accelerate's map from a name to its values, for one expert of a stack on disk."""
+    """accelerate's `weights_map` for one expert whose stack is offloaded."""
 
     def __init__(self, read: Any, module: Any, name: str, expert: int) -> None:
         self._read, self._module, self._name, self._expert = read, module, name, expert
@@ -152,7 +155,7 @@ def _views(module: Any, name: str, read: Any) -> ExpertStack:
 
 
 def _release_stacks(module: Any) -> None:
-    """An expert that stays dense takes a copy: its view would keep the whole stack in memory."""
+    """Gives each expert that stays dense its own copy, since a view would keep the whole stack in memory."""
     vars(module).pop("_torchapprox_mark", None)
     for layer in _layers(module):
         if not isinstance(layer, ApproxLinear):
@@ -168,6 +171,7 @@ def _layers(module: Any) -> list[Any]:
 
 
 def _open(module: Any, stacks: dict[str, Any]) -> None:
+    """Replaces the module's stacked parameters with lists of layers."""
     for name, stack in stacks.items():
         del module._parameters[name]
         module._modules[name] = stack
@@ -176,6 +180,7 @@ def _open(module: Any, stacks: dict[str, Any]) -> None:
 
 
 def _close(module: Any, parameters: dict[str, Any]) -> None:
+    """Removes the module's lists of layers, and gives it these parameters and its own class."""
     if note := next(filter(None, map(mark_of, _layers(module))), None):
         set_mark(module, note)
     for name in stack_names(module):
@@ -191,6 +196,7 @@ def _set_class(module: Any, kind: type[nn.Module]) -> None:
 
 
 def _close_on(module: Any, stacks: dict[str, nn.Parameter]) -> None:
+    """`_close` with new stacks, keeping transformers' order of parameters."""
     parameters = stacks | module._parameters
     _close(module, {name: parameters[name] for name in sorted(parameters, key=lambda n: ("down" in n, n))})
 
@@ -240,7 +246,10 @@ def _stacked(module: Any, layers: Any) -> Tensor:
 
 @contextmanager
 def appearing_stacked(model: nn.Module) -> Iterator[None]:
-    """Inside, experts have the dense model's parameters, with no values until `restack` gives them."""
+    """Within the context, experts show the dense model's stacked parameters, for PEFT to match against.
+
+    The parameters have the right shapes, but no values unless `restack` is called.
+    """
     modules: list[Any] = [module for module in model.modules() if isinstance(module, Unstacked)]
     for module in modules:
         stacks = {name: module._modules[name] for name in stack_names(module)}

@@ -44,8 +44,9 @@ def swap(
 
 
 def _inherit(layer: ApproxLinear, original: nn.Module, undo: ExitStack) -> None:
+    """Moves the original's mode, hooks, bias and device placement to its replacement."""
     layer.train(original.training)
-    for table in CALL_HOOKS:  # the two trade the very dicts, so that the user's handles still remove hooks
+    for table in CALL_HOOKS:  # swap the dicts themselves, so that the user's handles still remove hooks
         empty = getattr(layer, table)
         setattr(layer, table, getattr(original, table))
         assign(vars(original), table, empty, undo)
@@ -57,7 +58,7 @@ def _inherit(layer: ApproxLinear, original: nn.Module, undo: ExitStack) -> None:
 
 
 def _leave_fused_path(module: nn.Module, undo: ExitStack) -> None:
-    """torch's encoder has a path that reads its layers' weights instead of calling them."""
+    """Turns off the fast path of torch's encoder, which reads its layers' weights and never calls them."""
     if holds_replacements(module) and _FUSED_PATH not in vars(module):
         switch = (
             "use_nested_tensor" if isinstance(module, nn.TransformerEncoder) else "activation_relu_or_gelu"

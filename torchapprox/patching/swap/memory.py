@@ -1,4 +1,4 @@
-"""Give back to the system what a patch has freed."""
+"""Returns the memory that a patch has freed to the operating system."""
 
 import ctypes
 import mmap
@@ -17,7 +17,7 @@ _SMALLEST_TABLE_LEFT = 8 << 20  # bytes
 
 
 def _mapped(model: nn.Module) -> list[Tensor]:
-    """`from_pretrained` leaves tensors in the file's mapping, which torch does not own and cannot resize."""
+    """The tensors that `from_pretrained` left in a memory-mapped file. Their storage is not resizable."""
     return [
         tensor
         for part in outermost_pretrained(model)
@@ -35,9 +35,11 @@ def mapped_bytes(model: nn.Module) -> int:
 
 @torch.inference_mode(False)
 def leave_files(model: nn.Module, mapped_before: int) -> None:
-    """One tensor in a mapped file keeps all of it resident, the replaced weights too. So they move out.
+    """Copies the remaining tensors out of memory-mapped checkpoint files, so that those can be unmapped.
 
-    A large embedding stays where the system can drop the file's pages: only the rows in use come back.
+    One tensor still in a file keeps the whole file resident, including the weights that were replaced. A
+    large embedding is not copied if the file's pages can be dropped instead: only the rows that are used are
+    read back.
     """
     trim_heap()
     remaining = mapped_bytes(model)
@@ -63,7 +65,7 @@ def leave_files(model: nn.Module, mapped_before: int) -> None:
 
 
 def _unwritten_mappings() -> list[range]:
-    """Linux's private mappings of files in which no page was changed, so that dropping one loses nothing."""
+    """The address ranges of Linux's private file mappings with no changed page, which are safe to drop."""
     try:
         listing = Path("/proc/self/smaps").read_text(errors="replace")
     except OSError:
@@ -77,6 +79,6 @@ def _unwritten_mappings() -> list[range]:
 
 
 def trim_heap() -> None:
-    """glibc keeps freed blocks that lie below live ones."""
+    """Makes glibc release freed memory, which it otherwise keeps if a live block lies above it."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))

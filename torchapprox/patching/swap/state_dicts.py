@@ -1,4 +1,4 @@
-"""Let a patched model load the state of one in which other layers were replaced."""
+"""Lets a patched model load a state dict in which a different set of layers was replaced."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -36,13 +36,17 @@ def follow_loaded_states(model: nn.Module) -> None:
 
 @torch.inference_mode(False)
 def _follow_state(model: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+    """Runs before `load_state_dict`, and makes each layer replaced or dense as it is in the state."""
     _rebuild_adapter_copies(model, state, prefix)
     own = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
     headers = {key.removesuffix(".header"): value for key, value in own.items() if key.endswith(".header")}
     modules = list(model.named_modules())
-    # A state with no replaced layer is a dense model's, and is refused by the tripwires. It may also be an
-    # adapter's, with a head, or that of a patch which could replace neither experts nor subclasses.
-    if not headers and any(_is_plain(module) and f"{name}.weight" in own for name, module in modules):
+    # A state with no replaced layer is normally a dense model's, which the tripwire hooks refuse. But if only
+    # heads, experts or subclasses are dense in it, it may come from an adapter or from a format 1 patch, and
+    # loads.
+    if not headers and any(
+        _replaced_ordinary_layer(module) and f"{name}.weight" in own for name, module in modules
+    ):
         return
     _replace_as_saved(model, headers)
     for name, module in modules:
@@ -61,7 +65,8 @@ def _rebuild_adapter_copies(model: nn.Module, state: dict[str, Any], prefix: str
         state[key] = scheme.dense(tensors).T if stores_transposed(type(copy)) else scheme.dense(tensors)
 
 
-def _is_plain(module: nn.Module) -> bool:
+def _replaced_ordinary_layer(module: nn.Module) -> bool:
+    """Whether it replaced an ordinary linear layer: not a head, nor a subclass with its own `forward`."""
     origin = origin_of(module)
     plain = origin.kind.forward in (nn.Linear.forward, Conv1D.forward)
     return isinstance(module, ApproxLinear) and plain and not origin.is_head
@@ -72,6 +77,7 @@ def _has_shape(value: Any, shape: tuple[int, ...]) -> bool:
 
 
 def _make_dense_as_saved(module: Any, state: dict[str, Any], prefix: str) -> None:
+    """Makes a replaced layer, or a module's experts, dense if the state holds dense weights for it."""
     if isinstance(module, Unstacked):
         stacks = {name: getattr(module, name) for name in stack_names(module)}
         if all(
@@ -91,7 +97,7 @@ def _make_dense_as_saved(module: Any, state: dict[str, Any], prefix: str) -> Non
 
 
 def _replace_as_saved(model: nn.Module, headers: dict[str, Tensor]) -> None:
-    """Empty replacements, for the load to fill, where the state has one and `model` a dense layer."""
+    """Puts an empty `ApproxLinear` wherever the state has a replaced layer and `model` a dense one."""
     modules = dict(model.named_modules())
     if all(isinstance(modules.get(name), ApproxLinear) for name in headers):
         return

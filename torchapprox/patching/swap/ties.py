@@ -1,4 +1,4 @@
-"""Keep transformers' tables of tied weights true to which layers are replaced."""
+"""Keeps transformers' tables of tied weights consistent with the layers that are replaced."""
 
 import re
 from contextlib import ExitStack
@@ -20,7 +20,7 @@ _DENSE_TABLES = "_torchapprox_dense_ties"
 
 
 def update_ties(model: nn.Module, undo: ExitStack) -> None:
-    """Derives the tables from the dense model's. It may be repeated after layers were made dense again."""
+    """Removes replaced weights from the tables. It starts from the dense model's, so it may be repeated."""
     parts = [part for part in model.modules() if isinstance(part, PreTrainedModel)]
     for part in parts:
         if _DENSE_TABLES not in vars(part):
@@ -51,7 +51,7 @@ def _leave_out(part: Any, table: str, weights: set[str], targets_kept: set[str],
 
 
 def restore_ties(part: PreTrainedModel) -> None:
-    """For a model that has no replaced layer left."""
+    """Restores the dense model's tables, once no replaced layer is left."""
     for table, dense in vars(part).pop(_DENSE_TABLES, {}).items():
         vars(part).pop(table, None)
         if dense is not None:
@@ -59,12 +59,12 @@ def restore_ties(part: PreTrainedModel) -> None:
 
 
 def adopt_ties(part: PreTrainedModel, dense: PreTrainedModel) -> None:
-    """Takes the tables from a dense model of the same config."""
+    """Records the tables of `dense`, a model of the same config, as the ones to restore."""
     vars(part)[_DENSE_TABLES] = {name: vars(dense).get(name) for name in _TABLES}
 
 
 def declared_embeddings(model: PreTrainedModel) -> dict[nn.Module, nn.Module]:
-    """For each layer that is to be tied once the weights have loaded, the embedding that it is tied to."""
+    """Maps each layer that the config ties to an embedding to that embedding. It needs no weights."""
     modules = {f"{name}.weight": module for name, module in model.named_modules(remove_duplicate=False)}
     pairs = [
         (modules.get(target), modules.get(source))
@@ -95,7 +95,10 @@ def shared_embeddings(model: nn.Module) -> dict[nn.Module, nn.Module]:
 
 
 def _offloaded_alike(first: Any, second: Any) -> bool:
-    """Offloading parts tied weights, and leaves them declared as tied whether or not the files agree."""
+    """Whether two modules, at least one of them offloaded, have equal weights.
+
+    Offloading separates tied weights, and the config's word is not enough, so their values are compared.
+    """
     if isinstance(first, ApproxLinear) or not (has_offloaded_params(first) or has_offloaded_params(second)):
         return False
     with align_module_device(first, "cpu"), align_module_device(second, "cpu"):

@@ -1,4 +1,4 @@
-"""What a state dict holds in the place of a replaced weight."""
+"""The tripwire: a short message that a state dict holds in place of each replaced weight."""
 
 from typing import Any
 
@@ -9,8 +9,8 @@ from torchapprox.compat.torch_internals import state_dict_hooks
 from torchapprox.nn import ApproxLinear
 from torchapprox.patching.swap.experts import Unstacked, stack_names
 
-# No dense weight has this shape, so a loader that does not know the format stops at it, where it would have
-# filled a missing weight with random numbers.
+# No dense weight has this shape, so a loader that does not know our format fails on it. If the key were
+# simply missing, that loader would fill the weight with random numbers.
 TRIPWIRE = b"import torchapprox to load this layer"
 
 
@@ -22,7 +22,7 @@ def replaced_weights(module: nn.Module) -> tuple[str, ...]:
 
 
 def set_tripwires(model: nn.Module) -> None:
-    """Make each replaced weight a tripwire in every state dict, and step over it when one is loaded."""
+    """Adds hooks that write the tripwires into every state dict, and skip them when one is loaded."""
     for module in model.modules():
         if replaced_weights(module) and not any(
             hook is _write_tripwire for *_, hook in state_dict_hooks(module)
