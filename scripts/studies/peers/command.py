@@ -147,7 +147,7 @@ def _decoders(arguments: argparse.Namespace, config: Any) -> None:
         scores = whole_models.score(TorchDecoder(checkpoint.model), decoders, scored)
     for label, score in scores.items():
         if not score.kl < whole_models.BROKEN_KL and not label.startswith(OURS):
-            failures[label] = f"not timed: a KL of {score.kl:.2f} says that it runs some other model"
+            failures[label] = f"not timed: a KL of {score.kl:.2f} means that its output is broken"
             del decoders[label]
     _introduce(checkpoint, config, decoders, failures)
     text = f"{len(scored)} windows of {context:,} tokens of {arguments.dataset or 'pydoc_data'}"

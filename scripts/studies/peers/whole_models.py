@@ -23,7 +23,7 @@ from torchapprox.bench.scoring import Score, score_batch, total_scores
 from torchapprox.bench.timing import Timing, seconds_of, take_turns, using_threads
 
 STOCK = "stock float32"
-BROKEN_KL = 1.0  # nats; quantization stays below this, and a wrong conversion goes far above it
+BROKEN_KL = 1.0  # nats; a wrong conversion, or int8 arithmetic that fails on the model, goes far above this
 
 _WARMUP_TOKENS = 16
 
