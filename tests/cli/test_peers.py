@@ -162,6 +162,8 @@ def test_a_peer_that_runs_another_model_is_not_timed(peers, tiny_llama, monkeypa
     monkeypatch.setitem(whole_models.DECODERS, "wrong", Contender("wrong", wrong))
     printed, rows = peers(tiny_llama, "--prefill 8 --only stock wrong")
     assert "- wrong: not timed: a KL of" in printed and [row[3] for row in rows] == ["stock float32"]
+    _, (_, row) = peers(tiny_llama, "--prefill 8 --only stock wrong --time-broken")
+    assert row[3] == "wrong" and float(row[-1]) > 1
 
 
 def test_an_encoder_runs_whole(peers, tiny_encoder, monkeypatch):

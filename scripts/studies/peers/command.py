@@ -88,6 +88,7 @@ def _parser() -> types.Parser:
     add("--rounds", type=types.count, default=5)
     add("--seconds", type=types.positive_number, help="for each case of a whole model; two rounds always run")
     add("--only", nargs="+", metavar="NAME", help="a peer or one of its settings; a body's stock always runs")
+    add("--time-broken", action="store_true", default=None, help="also time a peer whose KL is over 1")
     add("--cache", type=Path, default=Path("build", "peers"))
     add("--json", type=types.output_file, help="write a whole model's results")
     add("--plot", type=types.plot_file, help="draw speed and error")
@@ -96,7 +97,9 @@ def _parser() -> types.Parser:
 
 def _bodies(arguments: argparse.Namespace, config: Any) -> None:
     _refuse(
-        arguments, "dtype prompts encode seconds json", "a body, which runs without --prefill and --decode"
+        arguments,
+        "dtype prompts encode seconds json time_broken",
+        "a body, which runs without --prefill and --decode",
     )
     chosen = choose(bodies.CONTENDERS, arguments.only and ["stock", *arguments.only])
     context = limits.choose_context(config, arguments.context)
@@ -146,8 +149,10 @@ def _decoders(arguments: argparse.Namespace, config: Any) -> None:
         decoders, failures = build_all(chosen, checkpoint, try_out)
         scores = whole_models.score(TorchDecoder(checkpoint.model), decoders, scored)
     for label, score in scores.items():
-        if not score.kl < whole_models.BROKEN_KL and not label.startswith(OURS):
-            failures[label] = f"not timed: a KL of {score.kl:.2f} means that its output is broken"
+        if not (score.kl < whole_models.BROKEN_KL or label.startswith(OURS) or arguments.time_broken):
+            failures[label] = (
+                f"not timed: a KL of {score.kl:.2f} means that its output is broken (see --time-broken)"
+            )
             del decoders[label]
     _introduce(checkpoint, config, decoders, failures)
     text = f"{len(scored)} windows of {context:,} tokens of {arguments.dataset or 'pydoc_data'}"
@@ -165,7 +170,7 @@ def _decoders(arguments: argparse.Namespace, config: Any) -> None:
 
 
 def _encoders(arguments: argparse.Namespace, config: Any) -> None:
-    _refuse(arguments, "prefill decode prompts context calibration", "a text encoder")
+    _refuse(arguments, "prefill decode prompts context calibration time_broken", "a text encoder")
     chosen = choose(whole_models.ENCODERS, arguments.only)
     tokenizer, batches = models.load_tokenizer(arguments.model), []
     for count, length in arguments.encode or _QUERY_AND_PASSAGES:
@@ -190,7 +195,7 @@ def _encoders(arguments: argparse.Namespace, config: Any) -> None:
 def _refuse(arguments: argparse.Namespace, flags: str, contest: str) -> None:
     for flag in flags.split():
         if getattr(arguments, flag) is not None:
-            raise ValueError(f"--{flag} does not apply to {contest}")
+            raise ValueError(f"--{flag.replace('_', '-')} does not apply to {contest}")
 
 
 def _windows(
