@@ -50,6 +50,16 @@ TRANSFORMERS = {
     "_is_quantized": ("llama", NOTHING),
     "_hf_peft_config_loaded": ("llama", NOTHING),
     "_attn_implementation": ("llama", NOTHING),
+    "_attn_implementation_internal": ("llama", NOTHING),
+    "_no_split_modules": ("llama", NOTHING),
+    "_kernel_funcs": ("llama", NOTHING),
+    "output_capturing": ("llama", NOTHING),
+    "_active_collector": ("llama", NOTHING),
+}
+# The names of torch and accelerate that compat/model_code.py has beside those of transformers.
+NOT_OF_TRANSFORMERS = {
+    *("_call_impl", "_compiled_call_impl", "_forward_hooks", "_forward_pre_hooks", "_hf_hook"),
+    *("_global_forward_hooks", "_global_forward_pre_hooks"),
 }
 CASES = {
     **{f"transformers {name}": case for name, case in TRANSFORMERS.items()},
@@ -70,9 +80,7 @@ def outcomes(kit):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_without_a_private_name_only_its_own_feature_goes(outcomes, case, request):
-    if case == "transformers _attn_implementation":
-        request.applymarker(pytest.mark.xfail(strict=True, reason="blocks/attention.py reads it directly"))
+def test_without_a_private_name_only_its_own_feature_goes(outcomes, case):
     kind, lost = CASES[case]
     assert "failed" not in outcomes[case], outcomes[case]["failed"]
     assert set(outcomes[case][kind]) == lost
@@ -106,7 +114,7 @@ def test_every_private_name_of_transformers_in_compat_is_tried():
     files = [file for file in (PACKAGE / "compat").glob("*.py") if file.stem not in OTHER_FILES]
     used = set().union(*(private_names(file.read_text(encoding="utf-8")) for file in files))
     assert "_get_dtype_plan" in used
-    assert used - TRANSFORMERS.keys() == set()
+    assert used - TRANSFORMERS.keys() - NOT_OF_TRANSFORMERS == set()
 
 
 def test_a_new_private_name_would_be_found():
@@ -114,7 +122,9 @@ def test_a_new_private_name_would_be_found():
     assert private_names(source) == {"a", "b", "_c", "_d", "e", "f"}
 
 
-@pytest.mark.parametrize("room", ["checkpoints", "integrations", "nn", "ops", "patching", "reporting"])
+@pytest.mark.parametrize(
+    "room", ["blocks", "checkpoints", "integrations", "nn", "ops", "patching", "reporting"]
+)
 def test_private_names_are_used_only_through_compat(room):
     names = {name for name in TRANSFORMERS if name.startswith("_")} | {"_hf_hook", "_old_forward", "_C"}
     names |= {"core_model_loading", "conversion_mapping", "moe", "_python_dispatch", "_pytree", "_int_mm"}
