@@ -78,6 +78,7 @@ TA_INLINE void store_some(float* to, Floats value, int64_t count) {
 TA_INLINE Ints splat_word(const void* from) { return load<int32_t>(from) + Ints{}; }
 
 TA_INLINE Floats abs(Floats value) { return (Floats)((Ints)value & 0x7fffffff); }
+TA_INLINE Floats at_most(Floats value, float limit) { return value < limit ? value : splat(limit); }
 TA_INLINE Floats to_float(Ints value) { return __builtin_convertvector(value, Floats); }
 
 #if TA_LANES == 4
@@ -111,32 +112,27 @@ template <int kDistance = 1> TA_INLINE Floats max_across(Floats value) {
   return value;
 }
 
-// exp(x) for x <= 0, to two units in the last place. Below -80 it is exactly zero, which keeps masked
-// scores out of sums and subnormal numbers out of products. NaN stays NaN.
-TA_INLINE Floats exp_of_negative(Floats x) {
-  const Floats shifter = splat(12582912.0f + 127);  // leaves the biased exponent in the low bits
-  const Floats shifted = fma(x, splat(1.44269504f), shifter);
-  const Floats octaves = shifted - shifter;
-  const Floats rest = fnma(octaves, splat(1.42860677e-6f), fnma(octaves, splat(0.693145752f), x));
-  Floats series = fma(rest, splat(1.0f / 720), splat(1.0f / 120));
-  series = fma(rest, series, splat(1.0f / 24));
-  series = fma(rest, series, splat(1.0f / 6));
-  series = fma(rest, series, splat(0.5f));
-  series = fma(rest, series, splat(1.0f));
-  series = fma(rest, series, splat(1.0f));
-  return (Floats)((Ints)(series * (Floats)((Bits)shifted << 23)) & ~(x < splat(-80.0f)));
+// 2^x for |x| <= 1/2, to two units in the last place.
+TA_INLINE Floats power_of_fraction(Floats x) {
+  Floats series = fma(x, splat(0.00132647272f), splat(0.00967151281f));
+  series = fma(x, series, splat(0.0555073374f));
+  series = fma(x, series, splat(0.240222421f));
+  series = fma(x, series, splat(0.693146978f));
+  return fma(x, series, splat(1.0f));
+}
+
+// 2^x for x from -125 up to 128, where it is infinity.
+TA_INLINE Floats power_of_two(Floats x) {
+  const Floats shifter = splat(12582912.0f), shifted = x + shifter;  // leaves the nearest integer in the low bits
+  return (Floats)((Bits)power_of_fraction(x - (shifted - shifter)) + ((Bits)shifted << 23));
 }
 
 // 2^(x - peak) for a whole number `peak` that x does not pass by more than a half. Below 2^-115 it is exactly zero,
 // and NaN stays NaN. The peak changes only the result's exponent, never the rest of its bits.
 TA_INLINE Floats power_of_two(Floats x, Floats peak) {
-  const Floats whole = nearest(x), rest = x - whole, octaves = whole - peak;
-  Floats series = fma(rest, splat(0.00132647272f), splat(0.00967151281f));
-  series = fma(rest, series, splat(0.0555073374f));
-  series = fma(rest, series, splat(0.240222421f));
-  series = fma(rest, series, splat(0.693146978f));
-  series = fma(rest, series, splat(1.0f));
-  return (Floats)(((Bits)series + ((Bits)round_to_int(octaves) << 23)) & ~(Bits)(octaves < splat(-115.0f)));
+  const Floats whole = nearest(x), octaves = whole - peak;
+  const Bits power = (Bits)power_of_fraction(x - whole) + ((Bits)round_to_int(octaves) << 23);
+  return (Floats)(power & ~(Bits)(octaves < splat(-115.0f)));
 }
 
 }  // namespace

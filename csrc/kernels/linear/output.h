@@ -13,13 +13,13 @@ struct Piece {
 // What is done with the float32 value that is already in the output: a residual sum, or a gate.
 enum class Combine { kReplace, kAdd, kMultiply };
 
+// An output has an activation or is combined, never both.
 struct Output {
   Values values;
   int64_t stride, activation = kIdentity;
   Combine combine = Combine::kReplace;
 
   Values at(int64_t row, int64_t column) const { return values + (row * stride + column); }
-  bool is_plain() const { return values.type == kFloat32 && activation == kIdentity && combine == Combine::kReplace; }
 
   // Takes rows that are `pitch` floats apart, and may change them.
   void write(float* fresh, int64_t pitch, int64_t top, int64_t rows, int64_t first, int64_t columns) const {

@@ -9,6 +9,21 @@ namespace {
 constexpr int kBlockVectors = kBlock / kLanes;
 constexpr int kBlockStride = kTileRows * kBlock;  // rotated rows lie as [blocks][kTileRows][64]
 constexpr int kCachedBlocks = 8;                  // this many stay in L1 while the basis streams past
+constexpr int kFewGroups = 9;
+
+// The cosines and sines of the multiples of 2π / kSteps, from Taylor's series.
+template <int kSteps> struct Turn {
+  float cosines[kSteps] = {}, sines[kSteps] = {};
+
+  constexpr Turn() {
+    for (int i = 0; i < kSteps; ++i) {
+      double parts[2] = {}, term = 1;
+      for (int n = 0; n < 40; term *= 6.283185307179586 * i / kSteps / ++n) parts[n % 2] += n % 4 < 2 ? term : -term;
+      cosines[i] = parts[0], sines[i] = parts[1];
+    }
+  }
+};
+template <int kSteps> constexpr Turn<kSteps> kTurn;
 
 inline size_t prepare_scratch_bytes(const Layer& layer) {
   const int64_t spare = greater(kTileRows * layer.rank * kLanes, layer.groups * (layer.groups + kGroup + 1));
@@ -38,9 +53,39 @@ inline void rotate_row(const Layer& layer, const float* row, const float* upcomi
   }
 }
 
+// `mix_groups` for a few groups, in registers. Outputs j and kGroups - j share their cosine terms and their sine terms.
+template <int kGroups> void mix_few_groups(float* rotated, int64_t stride, int64_t rows) {
+  constexpr int kPairs = (kGroups - 1) / 2;
+  constexpr auto cosine = [](int steps) TA_LAMBDA { return splat(kTurn<kGroups>.cosines[steps % kGroups]); };
+  constexpr auto sine = [](int steps) TA_LAMBDA { return splat(kTurn<kGroups>.sines[steps % kGroups]); };
+  for (float* block = rotated; block < rotated + stride; block += kBlockStride) {
+    for (float* place = block; place < block + rows * kBlock; place += kLanes) {
+      Floats sums[kPairs + 1], differences[kPairs + 1];
+      const Floats first = load(place), middle = load(place + kGroups / 2 * stride);
+      TA_UNROLL for (int k = 1; k <= kPairs; ++k) {
+        const Floats low = load(place + k * stride), high = load(place + (kGroups - k) * stride);
+        sums[k] = low + high, differences[k] = low - high;
+      }
+      TA_UNROLL for (int j = 0; j <= kGroups / 2; ++j) {
+        Floats even = kGroups % 2 ? first : j % 2 ? first - middle : first + middle, odd{};
+        TA_UNROLL for (int k = 1; k <= kPairs; ++k) {
+          even = j ? fma(sums[k], cosine(j * k), even) : even + sums[k];
+          odd = k > 1 ? fma(differences[k], sine(j * k), odd) : differences[k] * sine(j);
+        }
+        const bool has_pair = j > 0 && j <= kPairs;
+        store(place + j * stride, has_pair ? even + odd : even);
+        if (has_pair) store(place + (kGroups - j) * stride, even - odd);
+      }
+    }
+  }
+}
+
 // Completes the rotation: out[j] = Σ cas(2π·j·k / groups) · in[k], at each place within the groups.
 inline void mix_groups(const Layer& layer, float* rotated, int64_t rows, float* spare) {
   const int64_t groups = layer.groups, stride = layer.blocks() / groups * kBlockStride;
+  if (groups <= kFewGroups) {
+    return with_count<kFewGroups>(groups, [&](auto known) { mix_few_groups<known.value>(rotated, stride, rows); });
+  }
   float *columns = spare, *wave = spare + groups * kGroup, *matrix = wave + groups;
   const double angle = 6.283185307179586 / groups, cosine = __builtin_cos(angle);
   double now = 1, next = cosine + __builtin_sin(angle);

@@ -18,8 +18,11 @@ struct Lookahead {
   const int8_t* next;
   int64_t lines;  // for each run of inner indices
 
+  // For one block, which is two runs.
   TA_INLINE void fetch() {
-    for (int64_t line = 0; line < lines; ++line, next += 64) __builtin_prefetch(next, 0, 2);
+    for (const int8_t* end = next + 128 * lines; next < end; next += 128) {
+      __builtin_prefetch(next, 0, 2), __builtin_prefetch(next + 64, 0, 2);
+    }
   }
 };
 
@@ -31,7 +34,7 @@ void dot_tile(const Layer& layer, const uint8_t* codes, const int8_t* weights, c
   const int64_t blocks = layer.blocks(), panel_bytes = layer.panel_bytes();
   Ints sums[kRows][kVectors] = {};
   for (int64_t block = 0; block < blocks; ++block, codes += kBlockStride) {
-    ahead.fetch(), ahead.fetch();
+    ahead.fetch();
     _Pragma("GCC unroll 2") for (int at = 0; at < kBlock; at += 4, weights += kStepBytes) {
       Ints columns[kVectors];
       TA_UNROLL for (int v = 0; v < kVectors; ++v) {

@@ -23,43 +23,47 @@ inline void short_offsets(const Layer& layer, const int8_t* weights, Ints* offse
   }
 }
 
-// The tile fills all sixteen registers. In intrinsics, compilers reorder its additions and spill.
+// Adds one run to `out`. The tile fills all sixteen registers; in intrinsics, compilers reorder its additions and spill.
+template <int kRows> TA_INLINE void short_run(const uint8_t* codes, const int8_t* weights, const Ints* offsets, Sums& out) {
+  static const Ints kOnes = Ints{} + 0x00010001;
+  Ints sums[kRows][2];
+  TA_UNROLL for (int at = 0; at < kRun; at += 4, weights += kStepBytes) {
+    const Ints left = load<Ints>(weights), right = load<Ints>(weights + sizeof(Ints));
+    TA_UNROLL for (int r = 0; r < kRows; ++r) {
+      const auto& four = *reinterpret_cast<const uint8_t(*)[4]>(codes + r * kBlock + at);
+      Ints spread, pairs;
+      if (at == 0) {
+        asm volatile(
+            "vpbroadcastd %3, %2\n vpmaddubsw %4, %2, %0\n vpmaddubsw %5, %2, %1\n"
+            "vpaddw %6, %0, %0\n vpaddw %7, %1, %1"
+            : "=&x"(sums[r][0]), "=&x"(sums[r][1]), "=&x"(spread)
+            : "m"(four), "x"(left), "x"(right), "m"(offsets[0]), "m"(offsets[1]));
+      } else {
+        asm volatile(
+            "vpbroadcastd %4, %2\n vpmaddubsw %5, %2, %3\n vpmaddubsw %6, %2, %2\n"
+            "vpaddw %3, %0, %0\n vpaddw %2, %1, %1"
+            : "+x"(sums[r][0]), "+x"(sums[r][1]), "=&x"(spread), "=&x"(pairs)
+            : "m"(four), "x"(left), "x"(right));
+      }
+      if (at < kRun - 4) continue;
+      TA_UNROLL for (int v = 0; v < 2; ++v) {
+        asm volatile("vpmaddwd %2, %0, %0\n vpaddd %1, %0, %0\n vmovdqa %0, %1"
+                     : "+x"(sums[r][v]), "+m"(out.values[r][v])
+                     : "m"(kOnes));
+      }
+    }
+  }
+}
+
 template <int kRows>
 void short_tile(const Layer& layer, const uint8_t* codes, const int8_t* weights, const Ints* offsets, Lookahead ahead,
                 Sums& out) {
-  static const Ints kOnes = Ints{} + 0x00010001;
   TA_UNROLL for (int r = 0; r < kRows; ++r) out.values[r][0] = out.values[r][1] = Ints{};
-  const int64_t runs = layer.blocks() * (kBlock / kRun);
-  for (int64_t run = 0; run < runs; ++run, offsets += 2) {
+  for (const int8_t* end = weights + layer.panel_bytes(); weights < end; weights += kBlock * kPanel) {
     ahead.fetch();
-    Ints sums[kRows][2];
-    TA_UNROLL for (int at = 0; at < kRun; at += 4, weights += kStepBytes) {
-      const Ints left = load<Ints>(weights), right = load<Ints>(weights + sizeof(Ints));
-      TA_UNROLL for (int r = 0; r < kRows; ++r) {
-        const auto& four = *reinterpret_cast<const uint8_t(*)[4]>(codes + r * kBlock + at);
-        Ints spread, pairs;
-        if (at == 0) {
-          asm volatile(
-              "vpbroadcastd %3, %2\n vpmaddubsw %4, %2, %0\n vpmaddubsw %5, %2, %1\n"
-              "vpaddw %6, %0, %0\n vpaddw %7, %1, %1"
-              : "=&x"(sums[r][0]), "=&x"(sums[r][1]), "=&x"(spread)
-              : "m"(four), "x"(left), "x"(right), "m"(offsets[0]), "m"(offsets[1]));
-        } else {
-          asm volatile(
-              "vpbroadcastd %4, %2\n vpmaddubsw %5, %2, %3\n vpmaddubsw %6, %2, %2\n"
-              "vpaddw %3, %0, %0\n vpaddw %2, %1, %1"
-              : "+x"(sums[r][0]), "+x"(sums[r][1]), "=&x"(spread), "=&x"(pairs)
-              : "m"(four), "x"(left), "x"(right));
-        }
-        if (at < kRun - 4) continue;
-        TA_UNROLL for (int v = 0; v < 2; ++v) {
-          asm volatile("vpmaddwd %2, %0, %0\n vpaddd %1, %0, %0\n vmovdqa %0, %1"
-                       : "+x"(sums[r][v]), "+m"(out.values[r][v])
-                       : "m"(kOnes));
-        }
-      }
-    }
-    codes += run % 2 ? kBlockStride - kRun : kRun;
+    short_run<kRows>(codes, weights, offsets, out);
+    short_run<kRows>(codes + kRun, weights + kRun * kPanel, offsets + 2, out);
+    codes += kBlockStride, offsets += 4;
   }
 }
 

@@ -18,7 +18,7 @@ Heads = tuple[Tensor, Tensor]  # keys and values, each (batch, key heads, rows, 
 
 _PROJECT, _ATTEND = 1, 2
 _MOST_SCRATCH_VALUES = 1 << 19  # a thread never frees its scratch, so larger arrays come from torch
-_MOST_ROWS_OF_ONE_CALL = 16  # with more, each sublayer is its own native call, so that Ctrl-C is prompt
+_MOST_ROWS_OF_ONE_CALL = 1024  # summed over its sublayers; Python sees Ctrl-C only between native calls
 
 
 class _Carry(threading.local):
@@ -137,7 +137,7 @@ class Chain:
     def _queue(self, step: Step, pointed_at: object) -> None:
         self._steps.append(step)
         self._held.append(pointed_at)
-        if self._batch * self._tokens > _MOST_ROWS_OF_ONE_CALL:
+        if self._batch * self._tokens * len(self._steps) >= _MOST_ROWS_OF_ONE_CALL:
             self._run()
 
     def _run(self) -> None:
