@@ -112,26 +112,16 @@ template <int kDistance = 1> TA_INLINE Floats max_across(Floats value) {
   return value;
 }
 
-// 2^x for |x| <= 1/2, to two units in the last place.
-TA_INLINE Floats power_of_fraction(Floats x) {
-  Floats series = fma(x, splat(0.00132647272f), splat(0.00967151281f));
-  series = fma(x, series, splat(0.0555073374f));
-  series = fma(x, series, splat(0.240222421f));
-  series = fma(x, series, splat(0.693146978f));
-  return fma(x, series, splat(1.0f));
-}
-
-// 2^x for x from -125 up to 128, where it is infinity.
-TA_INLINE Floats power_of_two(Floats x) {
-  const Floats shifter = splat(12582912.0f), shifted = x + shifter;  // leaves the nearest integer in the low bits
-  return (Floats)((Bits)power_of_fraction(x - (shifted - shifter)) + ((Bits)shifted << 23));
-}
+// A polynomial for 2^x where |x| <= 1/2, good to two units in the last place. The highest power comes first.
+constexpr float kPowerOfTwo[] = {0.00132647272f, 0.00967151281f, 0.0555073374f, 0.240222421f, 0.693146978f, 1};
 
 // 2^(x - peak) for a whole number `peak` that x does not pass by more than a half. Below 2^-115 it is exactly zero,
 // and NaN stays NaN. The peak changes only the result's exponent, never the rest of its bits.
 TA_INLINE Floats power_of_two(Floats x, Floats peak) {
-  const Floats whole = nearest(x), octaves = whole - peak;
-  const Bits power = (Bits)power_of_fraction(x - whole) + ((Bits)round_to_int(octaves) << 23);
+  const Floats whole = nearest(x), fraction = x - whole, octaves = whole - peak;
+  Floats series = splat(kPowerOfTwo[0]);
+  TA_UNROLL for (int n = 1; n < 6; ++n) series = fma(fraction, series, splat(kPowerOfTwo[n]));
+  const Bits power = (Bits)series + ((Bits)round_to_int(octaves) << 23);
   return (Floats)(power & ~(Bits)(octaves < splat(-115.0f)));
 }
 

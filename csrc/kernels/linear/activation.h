@@ -6,42 +6,67 @@ namespace {
 // In the order of ACTIVATIONS in torchapprox/ops/linear/activation.py.
 enum Activation : int64_t { kIdentity, kRelu, kGelu, kGeluTanh, kSilu };
 
-// x / (1 + 2^exponent)
-TA_INLINE Floats times_sigmoid(Floats x, Floats exponent) {
-  return x / (1 + power_of_two(at_most(max(exponent, splat(-100)), 128)));
+// The formulas are long chains of dependent operations, so several vectors go through each step together.
+constexpr int kChains = 4;
+using Chains = Floats[kChains];
+
+template <class Operation> TA_INLINE void each_chain(Chains& out, const Operation& operation) {
+  TA_UNROLL for (int i = 0; i < kChains; ++i) out[i] = in_register(operation(i));
 }
 
-// x·Φ(x). The polynomial is a minimax fit of log2 Φ(-|x|) + 1, which gives Φ an absolute error under 2e-7.
-TA_INLINE Floats gelu(Floats x) {
-  constexpr float kTerms[] = {6.46661101e-06f, -3.61773637e-05f, -0.000479488081f, 0.0074775829f, -0.0527529642f, -0.459136248f, -1.15111172f};
-  const Floats size = at_most(abs(x), 6.5f);
-  Floats series = splat(kTerms[0]);
-  TA_UNROLL for (int i = 1; i < 7; ++i) series = fma(size, series, splat(kTerms[i]));
-  return fnma(size, power_of_two(fma(size, series, splat(-1))), x < 0 ? Floats{} : x);
+// `terms` go from the highest power to the constant.
+template <int kCount> TA_INLINE void polynomial(const float (&terms)[kCount], const Chains& x, Chains& out) {
+  TA_UNROLL for (int i = 0; i < kChains; ++i) out[i] = splat(terms[0]);
+  TA_UNROLL for (int n = 1; n < kCount; ++n) each_chain(out, [&](int i) TA_LAMBDA { return fma(x[i], out[i], splat(terms[n])); });
 }
 
-template <int kKind> TA_INLINE Floats activate(Floats x) {
-  if constexpr (kKind == kRelu) return x < 0 ? Floats{} : x;
-  if constexpr (kKind == kGelu) return gelu(x);
-  // (1 + tanh u) / 2 is the sigmoid of 2u.
-  if constexpr (kKind == kGeluTanh) return times_sigmoid(x, x * fma(x * x, splat(-0.102943240f), splat(-2.30220819f)));
-  if constexpr (kKind == kSilu) return times_sigmoid(x, x * -1.44269504f);
-  return x;
+// x = 2^x, for x from -125 up to 128, where it is infinity.
+TA_INLINE void exponentiate(Chains& x) {
+  const Floats shifter = splat(12582912.0f);  // adding it leaves the nearest integer in the low bits
+  Chains shifted, fraction;
+  each_chain(shifted, [&](int i) TA_LAMBDA { return x[i] + shifter; });
+  each_chain(fraction, [&](int i) TA_LAMBDA { return x[i] - (shifted[i] - shifter); });
+  polynomial(kPowerOfTwo, fraction, x);
+  each_chain(x, [&](int i) TA_LAMBDA { return (Floats)((Bits)x[i] + ((Bits)shifted[i] << 23)); });
 }
 
-// Takes `rows` rows of `count` values, `stride` floats apart. `from` may be `to`.
-inline void activate(int64_t kind, const float* from, float* to, int64_t count, int64_t rows = 1, int64_t stride = 0) {
+// A minimax fit of log2 Φ(-x) up to 6.5. It gives Φ an absolute error under 2e-7.
+constexpr float kLogTail[] = {6.46661101e-06f, -3.61773637e-05f, -0.000479488081f, 0.0074775829f, -0.0527529642f, -0.459136248f, -1.15111172f, -1};
+
+template <int kKind> TA_INLINE void activate(const float* from, float* to) {
+  const auto x = [=](int i) TA_LAMBDA { return load(from + i * kLanes); };
+  const auto relu = [=](int i) TA_LAMBDA { return x(i) < 0 ? Floats{} : x(i); };
+  Chains y;
+  if constexpr (kKind == kRelu) {
+    each_chain(y, relu);
+  } else if constexpr (kKind == kGelu) {  // relu(x) - |x|·Φ(-|x|)
+    Chains size;
+    each_chain(size, [=](int i) TA_LAMBDA { return at_most(abs(x(i)), 6.5f); });
+    polynomial(kLogTail, size, y);
+    exponentiate(y);
+    each_chain(y, [&](int i) TA_LAMBDA { return fnma(size[i], y[i], relu(i)); });
+  } else {  // x / (1 + 2^(x·slope)). The tanh form is one too, as (1 + tanh u) / 2 is the sigmoid of 2u.
+    each_chain(y, [=](int i) TA_LAMBDA {
+      const Floats slope = kKind == kSilu ? splat(-1.44269504f) : fma(x(i) * x(i), splat(-0.10294324f), splat(-2.3022082f));
+      return at_most(max(x(i) * slope, splat(-100)), 128);
+    });
+    exponentiate(y);
+    each_chain(y, [&](int i) TA_LAMBDA { return x(i) / (1 + y[i]); });
+  }
+  TA_UNROLL for (int i = 0; i < kChains; ++i) store(to + i * kLanes, y[i]);
+}
+
+// `from` may be `to`.
+inline void activate(int64_t kind, const float* from, float* to, int64_t count) {
+  constexpr int kStep = kChains * kLanes;
   with_count<kSilu>(kind, [&](auto known) {
-    for (; rows > 0; --rows, from += stride, to += stride) {
-      int64_t at = 0;
-      for (; at + kGroup <= count; at += kGroup) {
-        Floats values[kTileVectors];
-        TA_UNROLL for (int v = 0; v < kTileVectors; ++v) values[v] = activate<known.value>(load(from + at + v * kLanes));
-        TA_UNROLL for (int v = 0; v < kTileVectors; ++v) store(to + at + v * kLanes, values[v]);
-      }
-      for (; at < count; at += kLanes)
-        store_some(to + at, activate<known.value>(load_some(from + at, count - at)), count - at);
-    }
+    int64_t at = 0;
+    for (; at + kStep <= count; at += kStep) activate<known.value>(from + at, to + at);
+    if (at == count) return;
+    float rest[kStep] = {};
+    memcpy(rest, from + at, (count - at) * sizeof(float));
+    activate<known.value>(rest, rest);
+    memcpy(to + at, rest, (count - at) * sizeof(float));
   });
 }
 

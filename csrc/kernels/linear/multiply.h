@@ -17,7 +17,7 @@ constexpr int64_t kWidestChunk = 32, kStreamedChunk = 96;  // panels
 // Finishes one tile: `sums` and `bias` start at `panel`. It writes whole panels.
 template <int kRows, int kPanels>
 TA_INLINE void finish(const Layer& layer, const PreparedTile& rows, const Sums& sums, int64_t panel, const float* bias,
-                      float* to, int64_t stride, Combine combine = Combine::kReplace) {
+                      float* to, int64_t stride, bool adds = false) {
   const float* scales = layer.scales + panel * kPanel;
   const int64_t rank = layer.rank;
   Tile<kRows, kPanels * kPanelVectors> tile;
@@ -28,16 +28,8 @@ TA_INLINE void finish(const Layer& layer, const PreparedTile& rows, const Sums& 
   tile.add_product(rows.coefficients, rank, 1, rank, [&](int64_t i, int v) {
     return layer.projected + ((panel + v / kPanelVectors) * rank + i) * kPanel + v % kPanelVectors * kLanes;
   });
-  const auto write = [&](const auto& operation) TA_LAMBDA {
-    TA_UNROLL for (int r = 0; r < kRows; ++r, to += stride) {
-      TA_UNROLL for (int v = 0; v < kPanels * kPanelVectors; ++v) {
-        store(to + v * kLanes, operation(to + v * kLanes, tile.values[r][v]));
-      }
-    }
-  };
-  if (combine == Combine::kAdd) return write([](float* old, Floats value) TA_LAMBDA { return load(old) + value; });
-  if (combine == Combine::kMultiply) return write([](float* old, Floats value) TA_LAMBDA { return load(old) * value; });
-  write([](float*, Floats value) TA_LAMBDA { return value; });
+  if (adds) tile.each([&](int r, int v, Floats& value) { value += load(to + r * stride + v * kLanes); });
+  tile.each([&](int r, int v, Floats& value) { store(to + r * stride + v * kLanes, value); });
 }
 
 // Which tile serves a call, the offsets that it wants for each panel, and the panels of a chunk.
@@ -96,7 +88,7 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
   const int64_t first = chunk.begin * kPanel, pitch = chunk.end * kPanel - first;
   const int64_t columns = lesser(pitch, layer.out_features - first), panel_bytes = layer.panel_bytes();
   // Whole panels of float32 go straight from the registers to the output. Anything else goes through `chunk.values`.
-  const bool direct = output.values.type == kFloat32 && columns == pitch;
+  const bool direct = output.values.type == kFloat32 && output.activation == kIdentity && columns == pitch;
   float* to = direct ? static_cast<float*>(output.at(top, first).data) : chunk.values;
   const int64_t stride = direct ? output.stride : pitch;
   for (int64_t panel = chunk.begin; panel < chunk.end; panel += kTilePanels) {
@@ -116,11 +108,10 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
       plan.run<kRows, panels.value>(layer, rows.codes, weights, offsets, chunk.ahead, sums);
       chunk.ahead.next += chunk.ahead.lines * 64 * layer.blocks() * (kBlock / kRun);
       finish<kRows, panels.value>(layer, rows, sums, panel, chunk.bias + column, to + column, stride,
-                                  direct ? output.combine : Combine::kReplace);
+                                  direct && output.adds);
     });
   }
-  if (!direct) return output.write(chunk.values, pitch, top, kRows, first, columns);
-  if (output.activation != kIdentity) activate(output.activation, to, to, columns, kRows, stride);
+  if (!direct) output.write(chunk.values, pitch, top, kRows, first, columns);
 }
 
 // The same for the only tile of a call. Each stream takes one run of the chunk's panels.

@@ -10,14 +10,10 @@ struct Piece {
   int64_t top, bottom, begin, end;
 };
 
-// What is done with the float32 value that is already in the output: a residual sum, or a gate.
-enum class Combine { kReplace, kAdd, kMultiply };
-
-// An output has an activation or is combined, never both.
 struct Output {
   Values values;
   int64_t stride, activation = kIdentity;
-  Combine combine = Combine::kReplace;
+  bool adds = false;  // to the float32 values that are there, as a residual sum does
 
   Values at(int64_t row, int64_t column) const { return values + (row * stride + column); }
 
@@ -26,14 +22,13 @@ struct Output {
     if (activation != kIdentity) activate(activation, fresh, fresh, rows * pitch);
     for (int64_t r = 0; r < rows; ++r, fresh += pitch) {
       const Values to = at(top + r, first);
-      const auto merge = [=](const auto& operation) TA_LAMBDA {
-        each_vector(columns, [=](int64_t at, int64_t end) TA_LAMBDA {
-          store_as<kFloat32>(to.data, at, end, operation(load_as<kFloat32>(to.data, at, end), load(fresh + at)));
-        });
-      };
-      if (combine == Combine::kReplace) narrow(fresh, to, columns);
-      if (combine == Combine::kAdd) merge([](Floats old, Floats value) TA_LAMBDA { return old + value; });
-      if (combine == Combine::kMultiply) merge([](Floats old, Floats value) TA_LAMBDA { return old * value; });
+      if (!adds) {
+        narrow(fresh, to, columns);
+        continue;
+      }
+      each_vector(columns, [=](int64_t at, int64_t end) TA_LAMBDA {
+        store_as<kFloat32>(to.data, at, end, load_as<kFloat32>(to.data, at, end) + load(fresh + at));
+      });
     }
   }
 };

@@ -73,16 +73,15 @@ Status feed(const Siblings& siblings, int64_t rows, const Source& source, const 
   });
 }
 
-// Sibling i writes to outputs[i]. Siblings that are `stacked` have one width and one destination, and take turns on
-// each part of it while that is in cache.
-inline Status multiply(const Siblings& siblings, int64_t rows, const Output* outputs, bool stacked = false) {
-  constexpr int64_t kSmallestTaskBytes = 16 << 10, kStackedBytes = 128 << 10, kFewestTiles = 8;
+// Sibling i writes to outputs[i].
+inline Status multiply(const Siblings& siblings, int64_t rows, const Output* outputs) {
+  constexpr int64_t kSmallestTaskBytes = 16 << 10, kFewestTiles = 8;
   size_t scratch_bytes = kDenseScratchBytes;
   int64_t starts[kMostSiblings + 1] = {};  // the siblings' panels, side by side
   for (int i = 0; i < siblings.count; ++i) {
     const Layer& layer = siblings.members[i].layer;
     scratch_bytes = greater(scratch_bytes, Plan(layer, rows).scratch_bytes());
-    starts[i + 1] = (stacked ? 0 : starts[i]) + round_up(layer.panels(), kTilePanels);
+    starts[i + 1] = starts[i] + round_up(layer.panels(), kTilePanels);
   }
   const Layer& leader = siblings.members->layer;
   const Plan plan(leader, rows);
@@ -96,23 +95,19 @@ inline Status multiply(const Siblings& siblings, int64_t rows, const Output* out
   const int64_t spans = ceil_div(panels, span);
   const int64_t band = kTileRows * greater(ceil_div(tiles, ceil_div(wanted, spans)), kFewestTiles);
   const int64_t bands = ceil_div(rows, band);
-  const int64_t turn = stacked ? round_up(ceil_div(kStackedBytes / (kPanel * sizeof(float)), rows), plan.chunk) : span;
 
   return parallel(spans * bands, scratch_bytes, [&](int64_t index, void* memory) {
     // Neighbouring tasks take different rows, so that threads do not fault on the same output pages.
     const int64_t top = index % bands * band, left = index / bands * span, right = lesser(left + span, panels);
-    for (int64_t from = left; from < right; from += turn) {
-      for (int i = 0; i < siblings.count; ++i) {
-        const Projection& member = siblings.members[i];
-        const int64_t start = stacked ? 0 : starts[i];
-        const Piece piece{top, lesser(top + band, rows), greater<int64_t>(from - start, 0),
-                          lesser(lesser(from + turn, right) - start, member.layer.panels())};
-        if (piece.begin >= piece.end) continue;
-        if (member.is_dense()) {
-          dense_piece(member.layer, member.dense, static_cast<float*>(siblings.inputs[i]), piece, outputs[i], memory);
-        } else {
-          multiply_piece(member.layer, Plan(member.layer, rows), siblings.inputs[i], piece, outputs[i], memory);
-        }
+    for (int i = 0; i < siblings.count; ++i) {
+      const Projection& member = siblings.members[i];
+      const Piece piece{top, lesser(top + band, rows), greater<int64_t>(left - starts[i], 0),
+                        lesser(right - starts[i], member.layer.panels())};
+      if (piece.begin >= piece.end) continue;
+      if (member.is_dense()) {
+        dense_piece(member.layer, member.dense, static_cast<float*>(siblings.inputs[i]), piece, outputs[i], memory);
+      } else {
+        multiply_piece(member.layer, Plan(member.layer, rows), siblings.inputs[i], piece, outputs[i], memory);
       }
     }
   });

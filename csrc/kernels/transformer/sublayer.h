@@ -87,7 +87,8 @@ class SublayerRun {
   bool allocate() {
     constexpr int64_t kSlabBytes = 2 << 20;
     const bool attends = sublayer_.kind != kFeedForward;
-    const int64_t widest = sublayer_.output.layer.in_features + 2 * sublayer_.key_width();
+    int64_t widest = 0;
+    for (int i = 0; i < sublayer_.input_count; ++i) widest += sublayer_.inputs[i].layer.out_features;
     // An odd number of cache lines, so that a tile's rows do not collide in the caches.
     pitch_ = (ceil_div(widest, 16) | 1) * 16;
     slab_rows_ = lesser(rows_at_once(rows_, kTileRows * pitch_ * sizeof(float), kSlabBytes * ta::thread_count()), rows_);
@@ -117,60 +118,75 @@ class SublayerRun {
     return ta::kOk;
   }
 
-  template <class Body> Status each_row(int64_t count, size_t scratch_bytes, const Body& body) const {
-    constexpr int64_t kRowsOfATask = 2 * kTileRows;
+  // Shares a slab's rows among the threads, as body(begin, end, scratch).
+  template <class Body> Status in_parts(int64_t count, size_t scratch_bytes, const Body& body) const {
+    constexpr int64_t kRowsOfATask = 4 * kTileRows;
     return parallel(ceil_div(count, kRowsOfATask), scratch_bytes, [&](int64_t index, void* memory) {
-      for (int64_t r = index * kRowsOfATask; r < lesser((index + 1) * kRowsOfATask, count); ++r) body(r, memory);
+      body(index * kRowsOfATask, lesser((index + 1) * kRowsOfATask, count), static_cast<float*>(memory));
     });
   }
 
   float* stream(int64_t row) const { return stream_.values + row * sublayer_.width; }
-  Output slab(int64_t column = 0) const { return {{slab_ + column, kFloat32}, pitch_}; }
 
-  // Takes rows of the stream through the first norm and the input layers.
-  Status multiply_inputs(int64_t top, int64_t count, const Output* outputs, bool stacked = false) {
+  // Takes rows of the stream through the first norm and the input layers, whose outputs go side by side in the slab.
+  Status multiply_inputs(int64_t top, int64_t count) {
+    Output outputs[kMostSiblings];
+    for (int64_t i = 0, column = 0; i < sublayer_.input_count; column += sublayer_.inputs[i++].layer.out_features) {
+      outputs[i] = {{slab_ + column, kFloat32}, pitch_};
+    }
     const Siblings siblings(sublayer_.inputs, sublayer_.input_count, inputs_, slab_rows_);
     TA_TRY(feed(siblings, count, [&](int64_t r, float* spare) {
       if (sublayer_.norm_before.kind == kNoNorm) return stream(top + r);
       normalise(sublayer_.norm_before, stream(top + r), spare, sublayer_.width);
       return spare;
     }));
-    return multiply(siblings, count, outputs, stacked);
+    return multiply(siblings, count, outputs);
   }
 
-  // Takes rows that are `pitch` floats apart through the output layer, the residual sum and the last norm.
-  Status add_output(const float* rows, int64_t pitch, int64_t top, int64_t count) {
+  // Takes rows through the output layer, the residual sum and the last norm. `source` is as for `feed`.
+  template <class Source> Status add_output(int64_t top, int64_t count, const Source& source) {
     const Siblings alone(&sublayer_.output, 1, inputs_, slab_rows_);
-    TA_TRY(feed(alone, count, [&](int64_t r, float*) { return rows + r * pitch; }));
-    const Output sum{{stream(top), kFloat32}, sublayer_.width, kIdentity, Combine::kAdd};
+    TA_TRY(feed(alone, count, source));
+    const Output sum{{stream(top), kFloat32}, sublayer_.width, kIdentity, true};
     TA_TRY(multiply(alone, count, &sum));
     if (sublayer_.norm_after.kind == kNoNorm) return ta::kOk;
-    return each_row(count, 0, [&](int64_t r, void*) {
-      normalise(sublayer_.norm_after, stream(top + r), stream(top + r), sublayer_.width);
+    return in_parts(count, 0, [&](int64_t begin, int64_t end, float*) {
+      for (int64_t r = top + begin; r < top + end; ++r) normalise(sublayer_.norm_after, stream(r), stream(r), sublayer_.width);
     });
   }
 
   Status feed_forward(int64_t top, int64_t count) {
-    Output outputs[] = {slab(), slab()};
-    outputs[0].activation = sublayer_.activation, outputs[1].combine = Combine::kMultiply;
-    TA_TRY(multiply_inputs(top, count, outputs, sublayer_.input_count > 1));
-    return add_output(slab_, pitch_, top, count);
-  }
-
-  Status project_heads(int64_t top, int64_t count) {
-    const int64_t queries = sublayer_.query_width();
-    const Output outputs[] = {slab(), slab(queries), slab(queries + sublayer_.key_width())};
-    TA_TRY(multiply_inputs(top, count, outputs));
-    return each_row(count, 2 * sublayer_.head_size * sizeof(float), [&](int64_t r, void* memory) {
-      store_heads(top + r, slab_ + r * pitch_, static_cast<float*>(memory));
+    const int64_t inner = sublayer_.output.layer.in_features;
+    TA_TRY(multiply_inputs(top, count));
+    return add_output(top, count, [&](int64_t r, float* spare) {
+      const float* row = slab_ + r * pitch_;
+      activate(sublayer_.activation, row, spare, inner);
+      if (sublayer_.input_count == 1) return spare;
+      each_vector(inner, [=](int64_t at, int64_t end) TA_LAMBDA {
+        store_as<kFloat32>(spare, at, end, load_as<kFloat32>(spare, at, end) * load_as<kFloat32>(row + inner, at, end));
+      });
+      return spare;
     });
   }
 
-  // Normalises and rotates one token's heads, which lie side by side, and stores them where attention reads them.
-  void store_heads(int64_t row, float* heads, float* spare) const {
+  Status project_heads(int64_t top, int64_t count) {
+    TA_TRY(multiply_inputs(top, count));
+    const int64_t size = sublayer_.head_size, queries = sublayer_.query_width();
+    return in_parts(count, 2 * size * sizeof(float), [&](int64_t begin, int64_t end, float* spare) {
+      for (int64_t r = begin; r < end; ++r) {
+        position_heads(top + r, slab_ + r * pitch_, spare);
+        memcpy(stream_.queries + (top + r) * queries, slab_ + r * pitch_, queries * sizeof(float));
+      }
+      store_heads(step_.key, queries, top, begin, end);
+      store_heads(step_.value, queries + sublayer_.key_width(), top, begin, end);
+    });
+  }
+
+  // Normalises and rotates one token's query heads and key heads, which lie side by side.
+  void position_heads(int64_t row, float* heads, float* spare) const {
     const Context& context = *step_.context;
-    const int64_t size = sublayer_.head_size, b = row / stream_.tokens, token = row % stream_.tokens;
-    const int64_t angles = b * context.angle_stride + token * size, place = step_.keys - stream_.tokens + token;
+    const int64_t size = sublayer_.head_size;
+    const int64_t angles = row / stream_.tokens * context.angle_stride + row % stream_.tokens * size;
     const float* cosines = context.cosines.data ? as_floats(context.cosines + angles, spare, size) : nullptr;
     const float* sines = cosines ? as_floats(context.sines + angles, spare + size, size) : nullptr;
     for (int64_t h = 0; h < sublayer_.heads + sublayer_.key_heads; ++h) {
@@ -178,18 +194,24 @@ class SublayerRun {
       if (norm.kind != kNoNorm) normalise(norm, heads + h * size, heads + h * size, size);
       if (cosines) rotate_head(heads + h * size, size, cosines, sines);
     }
-    memcpy(stream_.queries + row * sublayer_.query_width(), heads, sublayer_.query_width() * sizeof(float));
-    const float* keys = heads + sublayer_.query_width();
-    for (int64_t h = 0; h < sublayer_.key_heads; ++h) {
-      narrow(keys + h * size, step_.key.at(b, h, place), size);
-      narrow(keys + sublayer_.key_width() + h * size, step_.value.at(b, h, place), size);
+  }
+
+  // Stores the slab's rows [begin, end) from `column` on. It goes head by head, because the places of one token's
+  // heads are often a power of two apart, and would evict each other from the caches.
+  void store_heads(const Strided& to, int64_t column, int64_t top, int64_t begin, int64_t end) const {
+    const int64_t size = sublayer_.head_size, tokens = stream_.tokens, past = step_.keys - tokens;
+    for (int64_t h = 0; h < sublayer_.key_heads; ++h, column += size) {
+      for (int64_t r = begin, b = (top + r) / tokens, token = (top + r) % tokens; r < end; ++r) {
+        narrow(slab_ + r * pitch_ + column, to.at(b, h, past + token), size);
+        if (++token == tokens) token = 0, ++b;
+      }
     }
   }
 
   // Attention has written its result over the queries.
   Status add_attended(int64_t top, int64_t count) {
     const int64_t width = sublayer_.query_width();
-    return add_output(stream_.queries + top * width, width, top, count);
+    return add_output(top, count, [&](int64_t r, float*) { return stream_.queries + (top + r) * width; });
   }
 
   const Sublayer& sublayer_;

@@ -56,6 +56,7 @@ class Chain:
         carried = _carry.take(hidden)
         self._stream = memory.empty(hidden.shape).copy_(hidden.detach()) if carried is None else carried
         self._queries: Tensor | None = None  # (batch, tokens, heads · head size), unless they are scratch
+        self._heads: Heads | None = None
         self._steps: list[Step] = []
         self._held: list[object] = []  # what the steps point at
 
@@ -82,7 +83,7 @@ class Chain:
         in_two_calls = update is not None or 0 < last_tokens < tokens
         if in_two_calls or self._batch * tokens * width > _MOST_SCRATCH_VALUES:
             self._hold_queries(width)
-            room = room or self._new_heads(sublayer)
+            room = room or self._new_heads(sublayer, shared=update is None)
         elif self._queries is not None:
             self._hold_queries(width)
         if not in_two_calls:
@@ -110,9 +111,12 @@ class Chain:
             self._run()
             self._queries = memory.empty((self._batch, self._tokens, width))
 
-    def _new_heads(self, sublayer: Sublayer) -> Heads:
+    def _new_heads(self, sublayer: Sublayer, shared: bool) -> Heads:
+        """Room for these tokens' keys and values alone. Unless a cache may keep it, the sublayers share it."""
         shape = self._batch, sublayer.key_heads, self._tokens, sublayer.head_size
-        return memory.empty(shape, self._dtype), memory.empty(shape, self._dtype)
+        if not shared or self._heads is None or self._heads[0].shape != shape:
+            self._heads = memory.empty(shape, self._dtype), memory.empty(shape, self._dtype)
+        return self._heads
 
     def _keep_last(self, count: int, context: AttentionContext) -> AttentionContext:
         assert self._queries is not None
