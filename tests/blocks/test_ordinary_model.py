@@ -300,3 +300,24 @@ def test_inputs_that_do_not_fit_never_reach_native_code(model, hidden, native_ru
     with pytest.raises(RuntimeError):
         model.model.layers[0](hidden, position_embeddings=angles)
     assert not native_runs
+
+
+def test_an_edit_by_a_logits_processor_shows_at_the_next_token(model):
+    results = []
+    for each in (model, on_modules(model)):
+
+        def edit(ids, scores, norm=each.model.layers[0].input_layernorm):
+            norm.weight = nn.Parameter(-norm.weight)
+            return scores
+
+        options = {"max_new_tokens": 2, "output_logits": True, "return_dict_in_generate": True}
+        results.append(each.generate(TOKENS[:1], logits_processor=[edit], **options).logits[1])
+    assert_agree(*results)
+
+
+def test_an_edit_between_two_generations_shows(model):
+    options = {"max_new_tokens": 1, "output_logits": True, "return_dict_in_generate": True}
+    before = model.generate(TOKENS[:1], **options).logits[0]
+    _set_data(model.model.layers[0])
+    after = model.generate(TOKENS[:1], **options).logits[0]
+    assert torch.equal(after, model(TOKENS[:1]).logits[:, -1]) and Kit.error(after, before) > 0.08

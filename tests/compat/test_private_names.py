@@ -56,9 +56,9 @@ TRANSFORMERS = {
     "output_capturing": ("llama", NOTHING),
     "_active_collector": ("llama", NOTHING),
 }
-# The names of torch and accelerate that compat/model_code.py has beside those of transformers.
+# The names of torch that compat/model_code.py has beside those of transformers.
 NOT_OF_TRANSFORMERS = {
-    *("_call_impl", "_compiled_call_impl", "_forward_hooks", "_forward_pre_hooks", "_hf_hook"),
+    *("_call_impl", "_compiled_call_impl", "_forward_hooks", "_forward_pre_hooks"),
     *("_global_forward_hooks", "_global_forward_pre_hooks"),
 }
 CASES = {

@@ -7,7 +7,7 @@ after a crop, a reordering or a copy, the layer moves to new memory.
 
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,13 +45,13 @@ class _UpdatedSlot(Slot):
         self.update = layer.update
 
 
-class _Spare(NamedTuple):
+class _Spare:
     """The rows that lie past the end of a layer's keys and values, while it holds these very tensors."""
 
     keys: weakref.ref[Tensor]
     values: weakref.ref[Tensor]
-    rows: int
     strides: tuple[int, ...]
+    rows = 0
 
 
 # Kept beside the cache and not in it, so that a copy or a pickle has no claim to the same rows.
@@ -64,46 +64,44 @@ class _GrowingSlot(Slot):
         past = keys.shape[-2] if layer.is_initialized and keys.numel() else 0
         self._layer, self._tokens, self.keys = layer, tokens, past + tokens
         heads, size = attention.key_heads, attention.head_size
-        shape, self._spare_rows = (batch, heads, self.keys, size), 0
+        shape, self._spare = (batch, heads, self.keys, size), None
         if not past:  # no spare rows yet: a prompt may never be continued
             self.room = hidden.new_empty(shape), hidden.new_empty(shape)
             return
-        if not (
-            keys.shape == values.shape == (batch, heads, past, size)
-            and keys.dtype is values.dtype is hidden.dtype
-        ):
+        fits = keys.shape == values.shape == (batch, heads, past, size)
+        if not (fits and keys.dtype is values.dtype is hidden.dtype):
             raise Unsupported("the cache holds tensors of another shape or dtype")
         spare = _spares.get(layer)
-        if (
+        if not (
             spare is not None
             and spare.rows >= tokens
             and spare.keys() is keys
             and spare.values() is values
             and keys.stride() == values.stride() == spare.strides
         ):
-            self._spare_rows = spare.rows - tokens
-        elif is_plain(keys) and is_plain(values):
-            self._spare_rows = self.keys // 4
-            keys, values = (_padded(each, tokens + self._spare_rows) for each in (keys, values))
+            if not (is_plain(keys) and is_plain(values)):
+                raise Unsupported("the cache does not hold plain tensors")
+            spare = _spares[layer] = _Spare()
+            rows = tokens + self.keys // 4
+            keys, values = _padded(keys, rows), _padded(values, rows)
+            spare.strides = keys.stride()
         else:
-            raise Unsupported("the cache does not hold plain tensors")
-        self.room = keys.as_strided(shape, keys.stride()), values.as_strided(shape, values.stride())
+            rows, spare.rows = spare.rows, 0  # this call has them now, even if it is interrupted
+        self._spare, self._rows_left = spare, rows - tokens
+        self.room = keys.as_strided(shape, spare.strides), values.as_strided(shape, spare.strides)
 
     def commit(self) -> None:
-        layer = self._layer
-        keys, values = self.room  # type: ignore[misc]
+        assert self.room is not None
+        layer, (keys, values) = self._layer, self.room
         if not layer.is_initialized:
             layer.lazy_initialization(keys, values)
-        changes = {"keys": keys, "values": values}
+        counts = {}
         if layer.is_sliding:
-            changes = {name: each[:, :, 1 - layer.sliding_window :] for name, each in changes.items()}
-            changes["cumulative_length"] = layer.cumulative_length + self._tokens
-        _spares.pop(layer, None)
-        vars(layer).update(changes)  # one step, which a signal cannot split
-        if self._spare_rows:
-            _spares[layer] = _Spare(
-                weakref.ref(layer.keys), weakref.ref(layer.values), self._spare_rows, keys.stride()
-            )
+            keys, values = keys[:, :, 1 - layer.sliding_window :], values[:, :, 1 - layer.sliding_window :]
+            counts["cumulative_length"] = layer.cumulative_length + self._tokens
+        vars(layer).update(counts, keys=keys, values=values)  # one step, which a signal cannot split
+        if spare := self._spare:
+            spare.keys, spare.values, spare.rows = weakref.ref(keys), weakref.ref(values), self._rows_left
 
 
 def _padded(heads: Tensor, rows: int) -> Tensor:

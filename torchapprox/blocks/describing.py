@@ -12,7 +12,8 @@ from torchapprox.blocks.hooks import is_override
 from torchapprox.blocks.snapshot import BlockSnapshot
 from torchapprox.blocks.stock_code import method_names
 from torchapprox.blocks.subclasses import stock_class
-from torchapprox.compat.model_code import KERNEL_FUNCTIONS, OFFLOAD_HOOK
+from torchapprox.compat.accelerate_internals import hook_of
+from torchapprox.compat.model_code import KERNEL_FUNCTIONS
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.shortcut import projection_of
 from torchapprox.ops.linear.activation import ACTIVATIONS
@@ -89,8 +90,7 @@ class _Reader:
 
     def _projection(self, path: str) -> Projection:
         layer = self._module(path)
-        if OFFLOAD_HOOK in vars(layer):
-            self._setting(f"{path}.{OFFLOAD_HOOK}")
+        if hook_of(layer):
             raise Unsupported("accelerate places its weights")
         if type(layer) is ApproxLinear:
             self._setting(f"{path}._scheme")

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 from transformers import DynamicCache
 
-from torchapprox.blocks import passes
+from torchapprox.blocks import generating, passes
 from torchapprox.blocks.families import table_of
 from torchapprox.blocks.family import Decoder
 from torchapprox.blocks.hooks import has_hooks, is_override, may_run_natively
@@ -43,10 +43,18 @@ class NativeModel(Fused):
         if may_run_natively() and not collected_outputs():
             try:
                 given = self._plain_arguments(args, kwargs)
-                return self._run(self.checked_plans(), given, last_tokens)
+                return self._run(self._current_plans(), given, last_tokens)
             except Unsupported:
                 pass
         return self.stock_class.forward(self, *args, **kwargs)
+
+    def _current_plans(self) -> list[Plan]:
+        checked = generating.checked.get()
+        if checked is None:
+            return self.checked_plans()
+        if self not in checked:
+            checked[self] = self.checked_plans()
+        return checked[self]
 
     def checked_plans(self) -> list[Plan]:
         """Each block's plan. Raises `Unsupported` if the stock `forward` must run."""

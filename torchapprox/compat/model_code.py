@@ -1,6 +1,6 @@
 """The private names that native blocks read, in torch, transformers and its optional `kernels` package.
 
-Where one of transformers' is missing, the answer is the one that makes a block run on its modules.
+Where one is missing, the answer is the one that makes a block run on its modules.
 """
 
 import inspect
@@ -19,14 +19,14 @@ CALL_METHODS = tuple(name for name in ("__call__", "_call_impl") if hasattr(nn.M
 # Keys in a module's `__dict__`.
 HOOK_TABLES = FORWARD_HOOKS, PRE_HOOKS = "_forward_hooks", "_forward_pre_hooks"
 COMPILED_CALL = "_compiled_call_impl"  # set by `module.compile()`
-OFFLOAD_HOOK = "_hf_hook"  # set by accelerate
 KERNEL_FUNCTIONS = "_kernel_funcs"  # the functions that `kernels` may swap in this module's `forward`
 # A key in a config's `__dict__`.
 ATTENTION_NAME = "_attn_implementation_internal"
 
 
 def has_global_hooks() -> bool:
-    return bool(torch_module._global_forward_hooks or torch_module._global_forward_pre_hooks)
+    hooks = vars(torch_module)
+    return bool(hooks.get("_global_forward_hooks", True) or hooks.get("_global_forward_pre_hooks", True))
 
 
 def collected_outputs() -> Collection[str]:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import nn
-from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedModel
+from transformers import AttentionInterface, AttentionMaskInterface, GenerationMixin, PreTrainedModel
 
-from torchapprox.blocks import attention
+from torchapprox.blocks import attention, generating
 from torchapprox.integrations import peft, torch, transformers
 
 _lock = threading.Lock()
@@ -21,6 +21,7 @@ def install() -> None:
     wrap(nn.Module, "requires_grad_", torch.requires_grad_)
     wrap(PreTrainedModel, "resize_token_embeddings", transformers.resize_token_embeddings)
     wrap(PreTrainedModel, "save_pretrained", transformers.save_pretrained)
+    wrap(GenerationMixin, "generate", generating.generate)
     _wrap_sdpa()
     nn.modules.module.register_module_module_registration_hook(_on_new_submodule)
     if "peft" in sys.modules:  # it may hold a model already

@@ -11,7 +11,7 @@ namespace {
 // A chunk of weights stays in L2 while many rows stream past. Few rows stay there themselves, and then a chunk is
 // small, so that the next one is fetched from the start.
 constexpr int64_t kChunkBytes = kTilePanels > 1 ? 192 << 10 : 96 << 10;
-constexpr int64_t kSmallChunkBytes = 12 << 10, kFewRowsBytes = 160 << 10;
+constexpr int64_t kSmallChunkBytes = 64 << 10, kFewRowsBytes = 160 << 10;
 constexpr int64_t kWidestChunk = 32, kStreamedChunk = 96;  // panels
 
 // Finishes one tile: `sums` and `bias` start at `panel`. It writes whole panels.

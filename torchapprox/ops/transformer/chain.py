@@ -54,7 +54,7 @@ class Chain:
         self._dtype = hidden.dtype
         self._batch, self._tokens, _ = hidden.shape
         carried = _carry.take(hidden)
-        self._stream = memory.empty(hidden.shape).copy_(hidden.detach()) if carried is None else carried
+        self._stream = _float32_copy(hidden) if carried is None else carried
         self._queries: Tensor | None = None  # (batch, tokens, heads · head size), unless they are scratch
         self._heads: Heads | None = None
         self._steps: list[Step] = []
@@ -112,7 +112,7 @@ class Chain:
             self._queries = memory.empty((self._batch, self._tokens, width))
 
     def _new_heads(self, sublayer: Sublayer, shared: bool) -> Heads:
-        """Room for these tokens' keys and values alone. Unless a cache may keep it, the sublayers share it."""
+        """Room for these tokens' keys and values alone. Sublayers share it unless a cache may keep it."""
         shape = self._batch, sublayer.key_heads, self._tokens, sublayer.head_size
         if not shared or self._heads is None or self._heads[0].shape != shape:
             self._heads = memory.empty(shape, self._dtype), memory.empty(shape, self._dtype)
@@ -154,6 +154,10 @@ class Chain:
             raise native.out_of_memory("sublayers")
         self._steps.clear()
         self._held.clear()
+
+
+def _float32_copy(hidden: Tensor) -> Tensor:
+    return hidden.to(torch.float32, copy=True, memory_format=torch.contiguous_format)
 
 
 def _checked(heads: Heads, shape: tuple[int, ...]) -> Heads:
