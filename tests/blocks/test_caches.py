@@ -52,6 +52,7 @@ def test_an_interrupted_prefill_leaves_no_unwritten_row(stop, hooked, static, na
         run(chain)
 
     monkeypatch.setattr(Chain, "_run", interrupted)
+    monkeypatch.setattr("torchapprox.ops.transformer.chain._MOST_ROWS_OF_ONE_CALL", 90)  # as if it were long
     with pytest.raises(KeyboardInterrupt):
         model(TOKENS[:, 10:], cache=cache)
     assert_holds_only_written_rows(cache, whole)
