@@ -77,7 +77,7 @@ def _lines_for_other_work(modules: list[nn.Module]) -> list[str]:
         )
         lines.append(f"attention: exact, {where}")
     if count := sum(isinstance(module, activations.OnePass) for module in modules):
-        lines.append(f"activations: {count} exact, in one pass or in a layer's epilogue")
+        lines.append(f"activations: {count} exact, in one pass")
     if count := sum(isinstance(module, dense.InFloat32) for module in modules):
         lines.append(
             f"exact 16-bit layers: {count}, multiplied in float32 where the processor would emulate them"
