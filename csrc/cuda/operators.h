@@ -148,21 +148,6 @@ struct Prepare {
   }
 };
 
-// In the order of ACTIVATIONS in torchapprox/ops/linear/activation.py.
-TA_DEVICE float activate(int64_t kind, float x) {
-  switch (kind) {
-    case 1:
-      return x < 0 ? 0 : x;
-    case 2:
-      return 0.5f * x * erfcf(-0.707106781f * x);
-    case 3:
-      return x / (1 + expf(-x * fmaf(x * x, 0.0713548163f, 1.59576912f)));
-    case 4:
-      return x / (1 + expf(-x));
-  }
-  return x;
-}
-
 // One thread scales a few rows of one column's sums, and adds the bias and the first-order terms.
 struct Finish {
   Layer layer;
@@ -170,7 +155,6 @@ struct Finish {
   const int32_t* sums;
   const float *scales, *coefficients;
   float* out;
-  int64_t activation;
 
   TA_DEVICE void operator()(const Thread& thread) const {
     const int64_t top = thread.block / column_blocks * kFinishedRows;
@@ -188,7 +172,7 @@ struct Finish {
       }
     }
     for (int r = 0; r < kFinishedRows; ++r) {
-      if (top + r < count) out[(top + r) * layer.out_features + column] = activate(activation, values[r]);
+      if (top + r < count) out[(top + r) * layer.out_features + column] = values[r];
     }
   }
 };
@@ -206,10 +190,8 @@ TA_API const char* ta_cuda_prepare(const Layer* layer, const float* rows, int64_
 
 // Turns sums[count][panels * 16] into out[count][out_features].
 TA_API const char* ta_cuda_finish(const Layer* layer, const int32_t* sums, int64_t count, const float* scales,
-                                  const float* coefficients, float* out, int64_t activation, int64_t device,
-                                  void* stream) {
+                                  const float* coefficients, float* out, int64_t device, void* stream) {
   const int64_t column_blocks = ceil_div(layer->out_features, kThreads);
-  const Finish program{*layer,    layer->panels() * kPanel, column_blocks, count, sums, scales, coefficients, out,
-                       activation};
+  const Finish program{*layer, layer->panels() * kPanel, column_blocks, count, sums, scales, coefficients, out};
   return launch(program, ceil_div(count, kFinishedRows) * column_blocks, 0, device, stream);
 }

@@ -6,7 +6,6 @@ from scipy.linalg import block_diag, hadamard
 
 from torchapprox.nn.fitting import factors
 from torchapprox.ops.linear import layout, rounding
-from torchapprox.ops.linear.activation import activate
 from torchapprox.ops.linear.in_torch import dense_weight
 from torchapprox.ops.linear.operator import int8_linear
 from torchapprox.ops.runtime import native
@@ -100,13 +99,6 @@ def test_integer_sums_are_exact_on_extreme_codes(kernel, bounded, count, loud):
 
 def test_full_range_codes_do_not_keep_the_bounds():
     assert not rounding.keeps_bounds(rounding.round_channels(torch.ones(1, 64), bounded=False)[0])
-
-
-@pytest.mark.parametrize("kind", ["relu", "gelu", "gelu_tanh", "silu"])
-def test_the_epilogue_activates_like_a_separate_pass(kernel, kind):
-    rows, weight, bias = torch.randn(19, 100), rounded(100, 603), torch.randn(603)
-    separate = activate(int8_linear(rows, weight, bias, 603, True), kind)
-    assert torch.equal(int8_linear(rows, weight, bias, 603, True, activation=kind), separate)
 
 
 def test_the_thread_count_changes_nothing(native_kernel):

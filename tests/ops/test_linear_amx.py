@@ -40,10 +40,10 @@ def machine(monkeypatch, native_kernel):
     return fake
 
 
-def make_layer(in_features, out_features, basis_id="", activation="identity"):
+def make_layer(in_features, out_features, basis_id=""):
     dense, bias = torch.randn(out_features, in_features), torch.randn(out_features)
     weight = factors.Rounding(factors.find_basis([dense], None, 1, 0), True, 0, mixed=True)(dense)
-    return lambda rows: int8_linear(rows, weight, bias, out_features, True, basis_id, activation)
+    return lambda rows: int8_linear(rows, weight, bias, out_features, True, basis_id)
 
 
 def in_small_pieces(layer, rows):
@@ -51,11 +51,11 @@ def in_small_pieces(layer, rows):
     return torch.cat([layer(some) for some in rows.split(7)])
 
 
-@pytest.mark.parametrize(("basis_id", "activation"), [("", "identity"), ("shared", "gelu_tanh")])
+@pytest.mark.parametrize("basis_id", ["", "shared"])
 @pytest.mark.parametrize("shape", [(32, 1, 1), (37, 200, 83), (1031, 65, 17), (50, 1024, 64)])
-def test_the_route_changes_no_bit(machine, shape, basis_id, activation):
+def test_the_route_changes_no_bit(machine, shape, basis_id):
     count, in_features, out_features = shape
-    layer = make_layer(in_features, out_features, basis_id, activation)
+    layer = make_layer(in_features, out_features, basis_id)
     rows = torch.randn(count, in_features + 3)[:, :in_features]
     rows[5] = torch.nan
     expected = in_small_pieces(layer, rows)

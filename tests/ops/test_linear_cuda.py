@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchapprox.nn.fitting import factors
 from torchapprox.ops.linear import in_torch, on_cuda
-from torchapprox.ops.linear.activation import ACTIVATIONS, activate
+from torchapprox.ops.linear.activation import activate
 from torchapprox.ops.linear.layout import RoundedWeight, weight_spec
 from torchapprox.ops.linear.operator import int8_linear
 from torchapprox.ops.matrix.matmul import int8_matmul
@@ -66,10 +66,10 @@ def fitted(in_features, out_features, rank=16):
     return dense, factors.Rounding(basis, True, 0, mixed=True)(dense)
 
 
-def run(device, rows, weight, bias, out_features, activation="identity"):
+def run(device, rows, weight, bias, out_features):
     weight = RoundedWeight(*(tensor.to(device) for tensor in weight))
     bias = None if bias is None else bias.to(device)
-    return int8_linear(rows.to(device), weight, bias, out_features, True, activation=activation).cpu()
+    return int8_linear(rows.to(device), weight, bias, out_features, True).cpu()
 
 
 @pytest.mark.parametrize(
@@ -86,13 +86,6 @@ def test_they_match_the_reference_and_the_exact_product(device, count, in_featur
     assert errors.max() < 2e-3
     assert errors.median() < 2e-6
     assert (found - (rows.double() @ dense.double().T + bias)).norm() < 0.02 * size.norm()
-
-
-@pytest.mark.parametrize("activation", ACTIVATIONS[1:])
-def test_the_epilogue_activates(device, activation):
-    rows, (_, weight) = torch.randn(3, 70), fitted(70, 300)
-    expected = activate(run(device, rows, weight, None, 300), activation)
-    torch.testing.assert_close(run(device, rows, weight, None, 300, activation), expected)
 
 
 def test_a_row_depends_on_itself_alone(device, monkeypatch):

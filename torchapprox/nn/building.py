@@ -79,7 +79,7 @@ def _fit_and_measure(
     fitted = []
     for weight, state in zip(weights, scheme_for(header).fit(weights, statistics), strict=True):
         own = dataclasses.replace(header, out_features=len(weight), error_source=source)
-        apply = functools.partial(scheme_for(own).apply, state=state, bias=None, activation="identity")
+        apply = functools.partial(scheme_for(own).apply, state=state, bias=None)
         error = relative_error(apply, weight, rows.to(weight.device))
         # Keep three digits. Further ones would depend on the processor's rounding.
         fitted.append((dataclasses.replace(own, error=float(f"{error:.3g}")), state))

@@ -23,12 +23,12 @@ def head_kind(vocabulary: int, tied: bool) -> str:
 def head_logits(layer: Any, input: Tensor) -> Tensor:
     """The head's output. A tied head whose embedding is gone or on another device recomputes nothing."""
     if layer._scheme.header.head == TIED:
-        logits, weight = layer.forward_activated(input, "identity"), tied_weight(layer)
+        logits, weight = layer.plain_forward(input), tied_weight(layer)
         if weight is None or weight.device != logits.device:
             return logits
         return refine(logits, input, LIKELIEST, weight, bias=layer.bias)
     # Work in float32: a small correction to a logit that is already rounded to 16 bits would be lost.
     rows = input.float() if input.dtype in (torch.bfloat16, torch.float16) else input
-    logits = layer.forward_activated(rows, "identity")
+    logits = layer.plain_forward(rows)
     logits = refine(logits, rows, LIKELIEST, layer.second_codes, as_floats(layer.second_scales))
     return logits if autocast_dtype(input) else logits.to(input.dtype)

@@ -199,23 +199,20 @@ class ApproxLinear(nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
         if self._scheme.header.head and not input.is_nested:
             return head_logits(self, input)
-        return self.forward_activated(input, "identity")
+        return self.plain_forward(input)
 
-    def forward_activated(self, input: Tensor, activation: str) -> Tensor:
-        """The layer and then an activation, applied while the output is in cache. No hook runs.
-
-        `activation` is one of `ops.linear.activation.ACTIVATIONS`.
-        """
+    def plain_forward(self, input: Tensor) -> Tensor:
+        """The layer's output, before a head recomputes its largest logits."""
         if unobserved():
             shortcut = self._shortcut
             if shortcut is None or not shortcut.serves(self):
                 shortcut = vars(self)["_shortcut"] = Shortcut(self)
-            if (out := shortcut.apply(input, activation)) is not None:
+            if (out := shortcut.apply(input)) is not None:
                 return out
         if _exporting_to_onnx():
             raise RuntimeError("ONNX has no operator for an ApproxLinear: call torchapprox.unpatch first")
         if input.is_nested:
-            parts = [self.forward_activated(part, activation) for part in input.unbind()]
+            parts = [self.plain_forward(part) for part in input.unbind()]
             return torch.nested.as_nested_tensor(parts, layout=input.layout)
         if input.dim() == 0 or input.shape[-1] != self.in_features:
             raise ShapeError(
@@ -229,7 +226,7 @@ class ApproxLinear(nn.Linear):
         dtype = input.dtype if input.dtype == torch.float64 else autocast_dtype(input) or input.dtype
         rows, bias = input.reshape(-1, self.in_features).float(), self.bias
         with without_autocast(input):
-            out = apply_scheme(self._scheme, rows, state, None if bias is None else bias.float(), activation)
+            out = apply_scheme(self._scheme, rows, state, None if bias is None else bias.float())
         return out.to(dtype).view(*input.shape[:-1], self.out_features)
 
     def dense_weight(self) -> Tensor:

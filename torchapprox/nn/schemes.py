@@ -16,7 +16,6 @@ from torchapprox.nn.fitting import factors
 from torchapprox.nn.fitting.statistics import RowStatistics
 from torchapprox.nn.header import SECOND_TERM, Header
 from torchapprox.ops.linear import in_torch, layout
-from torchapprox.ops.linear.activation import activate
 from torchapprox.ops.linear.layout import RoundedWeight, as_bits, as_floats
 from torchapprox.ops.linear.operator import int8_linear
 from torchapprox.ops.linear.projection import Projection, rounded_projection
@@ -49,7 +48,7 @@ class Scheme(abc.ABC):
         """Returns one state for each weight. All the weights read the same input."""
 
     @abc.abstractmethod
-    def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor: ...
+    def apply(self, rows: Tensor, state: State, bias: Tensor | None) -> Tensor: ...
 
     @abc.abstractmethod
     def dense(self, state: State) -> Tensor: ...
@@ -104,9 +103,9 @@ class RoundedResidue(Scheme):
                 state["second_codes"], state["second_scales"] = factors.second_term(weight, rounded)
         return list(states)
 
-    def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:
+    def apply(self, rows: Tensor, state: State, bias: Tensor | None) -> Tensor:
         weight, bounded = self._weight(state), self.header.bounded
-        return int8_linear(rows, weight, bias, self.features[1], bounded, self.basis_id, activation)
+        return int8_linear(rows, weight, bias, self.features[1], bounded, self.basis_id)
 
     def projection(self, state: State, bias: Tensor | None, snapshot: Snapshot) -> Projection:
         settings = self.header.rank, self.header.bounded, self.header.mixed
@@ -146,11 +145,9 @@ class DroppedResidue(Scheme):
             for weight in weights
         ]
 
-    def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:
+    def apply(self, rows: Tensor, state: State, bias: Tensor | None) -> Tensor:
         coefficients = rows @ as_floats(state["basis"])
-        return activate(
-            torch.nn.functional.linear(coefficients, as_floats(state["projected"]).T, bias), activation
-        )
+        return torch.nn.functional.linear(coefficients, as_floats(state["projected"]).T, bias)
 
     def dense(self, state: State) -> Tensor:
         return (as_floats(state["basis"]) @ as_floats(state["projected"])).T
@@ -181,12 +178,11 @@ class OnlineBasis(Scheme):
         states = [online.fit_weight(weight.T, *self.settings, self.header.config.seed) for weight in weights]
         return [{name: as_bits(t) if t.is_floating_point() else t for name, t in s.items()} for s in states]
 
-    def apply(self, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:
+    def apply(self, rows: Tensor, state: State, bias: Tensor | None) -> Tensor:
         config = self.header.config
-        out = online.apply_weight(
+        return online.apply_weight(
             rows, self._values(state), bias, *self.settings, config.seed, residue=config.residue
         )
-        return activate(out, activation)
 
     def dense(self, state: State) -> Tensor:
         return online.dense_weight(self._values(state), *self.layout).T.clone()

@@ -47,6 +47,6 @@ class Shortcut:
             and self._snapshot.holds()
         )
 
-    def apply(self, input: Tensor, activation: str) -> Tensor | None:
+    def apply(self, input: Tensor) -> Tensor | None:
         """The layer's output, or None if this call needs the general path."""
-        return self._bound and self._bound.apply(input, activation, self._most_rows)  # type: ignore[return-value]
+        return self._bound and self._bound.apply(input, self._most_rows)  # type: ignore[return-value]

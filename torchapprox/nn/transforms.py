@@ -8,15 +8,14 @@ from torch import Tensor
 
 from torchapprox.compat.torch_internals import in_transform
 from torchapprox.nn.schemes import OnlineBasis, Scheme, State, scheme_for
-from torchapprox.ops.linear.activation import activate
 from torchapprox.ops.runtime.precision import without_autocast
 
 
-def apply_scheme(scheme: Scheme, rows: Tensor, state: State, bias: Tensor | None, activation: str) -> Tensor:
+def apply_scheme(scheme: Scheme, rows: Tensor, state: State, bias: Tensor | None) -> Tensor:
     if in_transform():
         tensors = (state[name] for name in scheme.spec())
-        return activate(_Product.apply(scheme, rows, bias, *tensors), activation)
-    return scheme.apply(rows, state, bias, activation)
+        return _Product.apply(scheme, rows, bias, *tensors)
+    return scheme.apply(rows, state, bias)
 
 
 def _state(scheme: Scheme, tensors: tuple[Tensor, ...]) -> State:
@@ -28,7 +27,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def forward(scheme: Scheme, rows: Tensor, bias: Tensor | None, *tensors: Tensor) -> Tensor:
-        return scheme.apply(rows, _state(scheme, tensors), bias, "identity")
+        return scheme.apply(rows, _state(scheme, tensors), bias)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

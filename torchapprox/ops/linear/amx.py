@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchapprox.compat.torch_internals import int_mm
 from torchapprox.ops.linear import in_torch
+from torchapprox.ops.linear.activation import NO_ACTIVATION
 from torchapprox.ops.linear.layout import BLOCK, PANEL, Layer, round_up
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.memory import empty
@@ -40,18 +41,18 @@ def may_be_quicker(layer: Layer, count: int) -> bool:
     return count >= _FEWEST_ROWS and torch_has_amx() and _torch_is_quicker.get(_kind(layer, count), True)
 
 
-def _with_torch(layer: Layer, tiles: Tensor, out: Tensor, activation: int) -> None:
+def _with_torch(layer: Layer, tiles: Tensor, out: Tensor) -> None:
     count, padded = len(out), round_up(layer.in_features, BLOCK)
     codes = empty((count, padded), torch.int8)
     channels = empty((round_up(layer.out_features, PANEL), padded), torch.int8)
     native.call("plain_rows", layer, tiles, count, codes)
     native.call("plain_channels", layer, channels)
     int_mm(codes, channels[: layer.out_features].T, out=out.view(torch.int32))
-    native.call("finish_sums", layer, tiles, out, count, out, activation)
+    native.call("finish_sums", layer, tiles, out, count, out, NO_ACTIVATION)
 
 
-def _with_own_tile(layer: Layer, tiles: Tensor, out: Tensor, activation: int) -> None:
-    native.call("multiply", layer, tiles, len(out), out, activation)
+def _with_own_tile(layer: Layer, tiles: Tensor, out: Tensor) -> None:
+    native.call("multiply", layer, tiles, len(out), out, NO_ACTIVATION)
 
 
 def _torch_wins(layer: Layer, tiles: Tensor, out: Tensor) -> bool:
@@ -61,15 +62,15 @@ def _torch_wins(layer: Layer, tiles: Tensor, out: Tensor) -> bool:
     for _ in range(_ROUNDS):  # several, because oneDNN compiles its kernel in the first
         for route, output in outputs.items():
             start = time.perf_counter()
-            route(layer, tiles, output, 0)
+            route(layer, tiles, output)
             best[route] = min(best[route], time.perf_counter() - start)
     same = torch.equal(*(output.view(torch.int32) for output in outputs.values()))
     return same and best[_with_torch] < _NEEDED_SHARE * best[_with_own_tile]
 
 
-def multiply(layer: Layer, tiles: Tensor, out: Tensor, activation: int) -> None:
+def multiply(layer: Layer, tiles: Tensor, out: Tensor) -> None:
     """Fills `out` from prepared rows, by the quicker route."""
     if may_be_quicker(layer, len(out)) and (kind := _kind(layer, len(out))) not in _torch_is_quicker:
         _torch_is_quicker[kind] = _torch_wins(layer, tiles, out[:_MOST_TIMED_ROWS])
     route = _with_torch if may_be_quicker(layer, len(out)) else _with_own_tile
-    route(layer, tiles, out, activation)
+    route(layer, tiles, out)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops.linear import amx
+from torchapprox.ops.linear.activation import NO_ACTIVATION
 from torchapprox.ops.linear.layout import Layer, RoundedWeight, native_layer
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.memory import empty, with_unit_stride
@@ -50,13 +51,7 @@ def _prepare_once(layer: Layer, rows: Tensor, basis_id: str) -> Tensor:
 
 
 def linear(
-    rows: Tensor,
-    weight: RoundedWeight,
-    bias: Tensor | None,
-    out_features: int,
-    bounded: bool,
-    basis_id: str,
-    activation: int,
+    rows: Tensor, weight: RoundedWeight, bias: Tensor | None, out_features: int, bounded: bool, basis_id: str
 ) -> Tensor:
     count, in_features = rows.shape
     out = empty((count, out_features))
@@ -66,12 +61,12 @@ def linear(
     layer = native_layer(weight, bias, in_features, out_features, bounded)
     if count >= FEWEST_SHARED_ROWS:
         if basis_id and rows.nbytes <= _MOST_SHARED_BYTES:
-            amx.multiply(layer, _prepare_once(layer, rows, basis_id), out, activation)
+            amx.multiply(layer, _prepare_once(layer, rows, basis_id), out)
             return out
         if amx.may_be_quicker(layer, count):
             tiles = empty((prepared_bytes(layer, count),), torch.uint8)
             native.call("prepare", layer, rows, count, rows.stride(0), tiles)
-            amx.multiply(layer, tiles, out, activation)
+            amx.multiply(layer, tiles, out)
             return out
-    native.call("linear", layer, rows, count, rows.stride(0), None, out, activation)
+    native.call("linear", layer, rows, count, rows.stride(0), None, out, NO_ACTIVATION)
     return out

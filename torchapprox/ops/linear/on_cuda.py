@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops.linear import in_torch
-from torchapprox.ops.linear.activation import ACTIVATIONS, activate
 from torchapprox.ops.linear.layout import (
     RoundedWeight,
     as_bits,
@@ -52,9 +51,7 @@ def _launch(name: str, device: torch.device, *arguments: Any) -> None:
             raise RuntimeError(f"torchapprox's CUDA operator {name} failed: {error.decode()}")
 
 
-def linear(
-    rows: Tensor, weight: RoundedWeight, bias: Tensor | None, out_features: int, activation: int
-) -> Tensor:
+def linear(rows: Tensor, weight: RoundedWeight, bias: Tensor | None, out_features: int) -> Tensor:
     """The layer's output. The weight's tensors and the bias must be contiguous."""
     rows, device = with_unit_stride(rows), rows.device
     rank, channels = weight.basis.shape[1], unpack_codes(weight.codes)
@@ -80,7 +77,7 @@ def linear(
             coefficients,
         )
         sums = in_torch.integer_product(codes, channels).contiguous()
-        _launch("finish", device, layer, sums, count, scales, coefficients, out[start:], activation)
+        _launch("finish", device, layer, sums, count, scales, coefficients, out[start:])
     return out
 
 
@@ -103,14 +100,12 @@ def _compare_with_reference(device: torch.device) -> None:
     for shape in _TRIAL_SHAPES:
         rows, weight, bias = _trial_operands(*shape)
         with without_autocast(rows):
-            plain = in_torch.linear(rows, weight, bias, len(bias))
+            expected = in_torch.linear(rows, weight, bias, len(bias))
         moved = rows.to(device), RoundedWeight(*(tensor.to(device) for tensor in weight)), bias.to(device)
-        for kind, name in enumerate(ACTIVATIONS if shape == _TRIAL_SHAPES[0] else ACTIVATIONS[:1]):
-            expected = activate(plain, name)
-            errors = (linear(*moved, len(bias), kind).cpu() - expected).norm(dim=1) / expected.norm(dim=1)
-            # A value within float32 rounding of a half may round either way, which moves its row by one code.
-            if not (errors.max() < 3e-3 and errors.min() < 1e-5):
-                raise RuntimeError(f"a test product is off by {errors.max():.1e}")
+        errors = (linear(*moved, len(bias)).cpu() - expected).norm(dim=1) / expected.norm(dim=1)
+        # A value within float32 rounding of a half may round either way, which moves its row by one code.
+        if not (errors.max() < 3e-3 and errors.min() < 1e-5):
+            raise RuntimeError(f"a test product is off by {errors.max():.1e}")
 
 
 @functools.cache

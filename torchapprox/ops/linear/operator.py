@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops.linear import in_torch, on_cpu, on_cuda
-from torchapprox.ops.linear.activation import ACTIVATIONS, activate
 from torchapprox.ops.linear.layout import WIDEST_INPUT, RoundedWeight, weight_spec
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.precision import without_autocast
@@ -36,25 +35,18 @@ def check_operands(rows: Tensor, weight: RoundedWeight, bias: Tensor | None, out
 
 
 def _run(
-    rows: Tensor,
-    weight: RoundedWeight,
-    bias: Tensor | None,
-    out_features: int,
-    bounded: bool,
-    basis_id: str,
-    activation: str = "identity",
+    rows: Tensor, weight: RoundedWeight, bias: Tensor | None, out_features: int, bounded: bool, basis_id: str
 ) -> Tensor:
     check_operands(rows, weight, bias, out_features)
     on_gpu = on_cuda.serves(rows) and on_cuda.serves(weight.codes)
     if on_gpu or (native.serves(rows) and native.serves(weight.codes)):
         weight = RoundedWeight(*(tensor.contiguous() for tensor in weight))
         bias = None if bias is None else bias.contiguous()
-        kind = ACTIVATIONS.index(activation)
         if on_gpu:
-            return on_cuda.linear(rows, weight, bias, out_features, kind)
-        return on_cpu.linear(rows, weight, bias, out_features, bounded, basis_id, kind)
+            return on_cuda.linear(rows, weight, bias, out_features)
+        return on_cpu.linear(rows, weight, bias, out_features, bounded, basis_id)
     with without_autocast(rows):
-        return activate(in_torch.linear(rows, weight, bias, out_features), activation)
+        return in_torch.linear(rows, weight, bias, out_features)
 
 
 @torch.library.custom_op("torchapprox::int8_linear", mutates_args=())
@@ -106,7 +98,6 @@ def int8_linear(
     out_features: int,
     bounded: bool,
     basis_id: str = "",
-    activation: str = "identity",
 ) -> Tensor:
     """(m, in_features) float32 -> (m, out_features) float32.
 
@@ -114,5 +105,5 @@ def int8_linear(
     `basis_id` promise the same `input_scale` and `basis`, and prepare a common input once.
     """
     if native.unobserved(rows, bias) and type(rows) is Tensor and not rows.is_meta:
-        return _run(rows, weight, bias, out_features, bounded, basis_id, activation)
-    return activate(_operator(rows, *weight, bias, out_features, bounded, basis_id), activation)
+        return _run(rows, weight, bias, out_features, bounded, basis_id)
+    return _operator(rows, *weight, bias, out_features, bounded, basis_id)

@@ -6,13 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchapprox.ops.linear.activation import ACTIVATIONS
+from torchapprox.ops.linear.activation import NO_ACTIVATION
 from torchapprox.ops.linear.layout import Layer, RoundedWeight, weight_spec
 from torchapprox.ops.runtime import memory, native
 from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
 from torchapprox.ops.runtime.values import TYPES, integers, is_plain
-
-_ACTIVATION_CODES = {name: code for code, name in enumerate(ACTIVATIONS)}
 
 
 class Projection(ctypes.Structure):
@@ -82,7 +80,7 @@ class BoundProjection:
         self._projection, self._address = projection, ctypes.addressof(projection)
         self._in_features, self._out_features = projection.layer.in_features, projection.layer.out_features
 
-    def apply(self, input: Tensor, activation: str = "identity", most_rows: int = 1 << 62) -> Tensor | None:
+    def apply(self, input: Tensor, most_rows: int = 1 << 62) -> Tensor | None:
         """The output, in the input's dtype. None for a call that must go through torch."""
         if not (is_plain(input) and (kind := TYPES.get(input.dtype)) is not None and input.dim()):
             return None
@@ -97,8 +95,6 @@ class BoundProjection:
         out = input.new_empty(*leading, self._out_features)
         if count > 1:
             memory.advise(out)
-        if project(
-            self._address, input.data_ptr(), count, kind, out.data_ptr(), _ACTIVATION_CODES[activation]
-        ):
+        if project(self._address, input.data_ptr(), count, kind, out.data_ptr(), NO_ACTIVATION):
             raise native.out_of_memory("project")
         return out
