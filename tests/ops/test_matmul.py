@@ -17,13 +17,12 @@ def strided(rows, columns, form):
 forms = st.sampled_from(["dense", "transposed", "stepped"])
 
 
-@given(st.integers(0, 20), st.integers(0, 300), st.integers(0, 100), st.integers(0, 9), forms, forms)
-def test_int8_is_near_float64(kernel, count, inner, outer, rank, left_form, right_form):
+@given(st.integers(0, 20), st.integers(0, 300), st.integers(0, 100), forms, forms)
+def test_int8_is_near_float64(kernel, count, inner, outer, left_form, right_form):
     a, b = strided(count, inner, left_form), strided(inner, outer, right_form)
-    addend = strided(count, rank, left_form), strided(rank, outer, right_form)
-    found = int8_matmul(a, b, addend=addend)
+    found = int8_matmul(a, b)
     reach = a.norm(dim=1)[:, None] * b.norm(dim=0) / max(inner, 1) ** 0.5
-    exact = a.double() @ b.double() + addend[0].double() @ addend[1].double()
+    exact = a.double() @ b.double()
     assert ((found - exact).abs() <= 0.08 * reach + 1e-5).all()
 
 
@@ -58,8 +57,6 @@ def test_int8_splits_an_inner_dimension_that_would_overflow(kernel):
 def test_int8_rejects_mismatched_operands():
     with pytest.raises(ValueError, match="cannot multiply"):
         int8_matmul(torch.ones(2, 3), torch.ones(4, 2))
-    with pytest.raises(ValueError, match="addend"):
-        int8_matmul(torch.ones(2, 3), torch.ones(3, 2), addend=(torch.ones(1, 1), torch.ones(1, 2)))
 
 
 @pytest.mark.parametrize("onednn", [False, True])
@@ -72,8 +69,8 @@ def test_exact_on_either_library(monkeypatch, onednn, form):
     torch.testing.assert_close(exact_matmul(a, b).double(), a.double() @ b.double(), rtol=0, atol=5e-5)
 
 
-def test_a_left_factor_rounded_beforehand_gives_the_same_bits_over_several_slabs(native_kernel):
+def test_int8_gives_the_same_bits_over_several_slabs(native_kernel):
     a, b = torch.randn(2101, 100), torch.randn(100, 37)
-    found = int8_matmul(matmul.rounded_left(a, 0), b)
-    assert torch.equal(found, int8_matmul(a, b))
+    found = int8_matmul(a, b)
+    assert torch.equal(found, torch.cat([int8_matmul(some, b) for some in a.split(300)]))
     assert (found - a @ b).norm() < 0.02 * (a @ b).norm()

@@ -82,6 +82,6 @@ def fixed_size_product(pair: Pair, recipe: Recipe, k: int, seed: int) -> Attempt
         seed = derive_seed(seed, "refinement")  # the old random vectors would find nothing in the residue
         left = _fit_left(left.residue(), Memo(), recipe.methods[0], k, seed)
         right = _fit_right(right.residue(), Memo(), recipe.methods[1], k, seed, left)
-    memos = (None, None) if recipe.refine else pair.memos
+    memos = None if recipe.refine else pair.memos
     term = with_int8_residue(left, right, seed, memos) if recipe.int8 else first_order(left, right)
     return term if total is None else total.add_(term), info

@@ -1,6 +1,4 @@
-"""Products in int8, of whole factors or of their residues. A reused operand's int8 codes are cached."""
-
-from collections.abc import Callable
+"""Products in int8, of whole factors or of their residues. Each operand's memo keeps its int8 codes."""
 
 import torch
 from torch import Tensor
@@ -9,54 +7,43 @@ from torchapprox import ops
 from torchapprox.decompositions.base import Truncation
 from torchapprox.decompositions.low_rank import LowRank
 from torchapprox.decompositions.memo import Memo
-from torchapprox.ops.matrix.matmul import rounded_left, rounded_right
+from torchapprox.ops.matrix.matmul import can_round, rounded_left, rounded_product, rounded_right
 from torchapprox.ops.matrix.thin import add_thin_product
 from torchapprox.products.first_order import first_order, first_order_factors
 
-Memos = tuple[Memo | None, Memo | None]  # of the left and the right operand, where it will be used again
+Memos = tuple[Memo, Memo]  # of the left and the right operand
 
 
-def int8_product(a: Tensor, b: Tensor, seed: int, memos: Memos = (None, None)) -> Tensor:
-    return _product((None, None), lambda: a, lambda: b, seed, memos, a.dtype)
-
-
-def with_int8_residue(left: Truncation, right: Truncation, seed: int, memos: Memos = (None, None)) -> Tensor:
+def with_int8_residue(left: Truncation, right: Truncation, seed: int, memos: Memos | None = None) -> Tensor:
     """Ã·B + ΔA·B̃ + int8(ΔA·ΔB)"""
-    arguments = (left, right), left.residue, right.residue, seed, memos, left.matrix.dtype
+    product = int8_product(left.matrix, right.matrix, seed, memos or (Memo(), Memo()), (left, right))
     if not (isinstance(left, LowRank) and isinstance(right, LowRank)):
-        return first_order(left, right).add_(_product(*arguments))
-    factors = first_order_factors(left, right)
-    if left.matrix.dtype == torch.float32 and memos[0] is None:
-        return _product(*arguments, addend=factors)
-    product = _product(*arguments)
-    add_thin_product(product, *factors)
+        return first_order(left, right).add_(product)
+    add_thin_product(product, *first_order_factors(left, right))
     return product
 
 
-def _product(
-    fits: tuple[Truncation | None, Truncation | None],
-    a: Callable[[], Tensor],
-    b: Callable[[], Tensor],
-    seed: int,
-    memos: Memos,
-    dtype: torch.dtype,
-    addend: tuple[Tensor, Tensor] | None = None,
+def int8_product(
+    a: Tensor, b: Tensor, seed: int, memos: Memos, fits: tuple[Truncation, Truncation] | None = None
 ) -> Tensor:
-    """The int8 product of `a()` and `b()`, which are called only if their codes are not cached.
+    """int8(A·B), or with the factors' `fits` int8(ΔA·ΔB). A residue whose codes are kept is not formed."""
 
-    `fits` are the decompositions whose residues they are, and serve as the cache's keys.
-    """
-    left_key, right_key = ((fit, seed, ops.kernel_name()) for fit in fits)
-    left = (
-        memos[0].keep("int8 rows", left_key, lambda: rounded_left(_real_left(a()), seed))
-        if memos[0]
-        else _real_left(a())
-    )
-    right = (memos[1] or Memo()).keep(
-        "int8 columns", right_key, lambda: rounded_right(_real_right(b()), seed)
-    )
-    product = ops.int8_matmul(left, right, seed, addend)
-    return (torch.view_as_complex(product.unflatten(1, (-1, 2))) if dtype.is_complex else product).to(dtype)
+    def left() -> Tensor:
+        return _real_left(fits[0].residue() if fits else a)
+
+    def right() -> Tensor:
+        return _real_right(fits[1].residue() if fits else b)
+
+    inner = len(b) * (2 if b.is_complex() else 1)
+    if can_round(a, inner) and can_round(b, inner):
+        left_key, right_key = ((fit, seed, ops.kernel_name()) for fit in fits or (None, None))
+        product = rounded_product(
+            memos[0].keep("int8 rows", left_key, lambda: rounded_left(left(), seed)),
+            memos[1].keep("int8 columns", right_key, lambda: rounded_right(right(), seed)),
+        )
+    else:
+        product = ops.int8_matmul(left(), right(), seed)
+    return (torch.view_as_complex(product.unflatten(1, (-1, 2))) if a.is_complex() else product).to(a.dtype)
 
 
 def _real_left(a: Tensor) -> Tensor:

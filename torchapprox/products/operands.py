@@ -59,7 +59,6 @@ class Operand:
 
     def __init__(self, value: Tensor | Decomposition) -> None:
         self.fit: Truncation | None = None
-        self.reused = isinstance(value, Decomposition)
         if isinstance(value, Decomposition):
             self.memo = value._memo
             self.source, self.fit, self.factor = value._source, value._fit, value._factor
@@ -81,7 +80,7 @@ class Pair:
 
     def __init__(self, left: Operand, right: Operand, count: int = 1) -> None:
         self.left, self.right, self.count = left, right, count
-        self.memos = (left.memo if left.reused else None, right.memo)
+        self.memos = (left.memo, right.memo)
         self.a, self.b = left.factor.matrix, right.factor.matrix
         self.shape = (self.a.shape[0], self.a.shape[1], self.b.shape[1])
         self.dtype = left.source.dtype
