@@ -3,30 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchapprox.decompositions.arguments import check_factors
-from torchapprox.decompositions.base import Truncation
-from torchapprox.decompositions.scaling import Scaled, scaled, times_power_of_two
+from torchapprox.decompositions.scaling import scaled, times_power_of_two
 from torchapprox.ops.runtime.precision import without_autocast
 
+if TYPE_CHECKING:
+    from torchapprox.decompositions.decomposition import Decomposition
+
 _PRODUCTS = (torch.matmul, Tensor.matmul, Tensor.__matmul__)
-
-
-class Decomposed(Protocol):
-    """What an `Approximation` reads of the `Decomposition` that made it."""
-
-    _source: Tensor
-    _factor: Scaled
-    _fit: Truncation | None
-
-    @property
-    def mT(self) -> Decomposed: ...
-
-    def dense(self) -> Tensor: ...
 
 
 class Approximation:
@@ -35,7 +24,7 @@ class Approximation:
     Shapes broadcast as in `torch.matmul`, and gradients reach `x`.
     """
 
-    def __init__(self, parts: Decomposed) -> None:
+    def __init__(self, parts: Decomposition) -> None:
         self._parts = parts
 
     @property
@@ -83,7 +72,7 @@ class Approximation:
 
 
 @torch.compiler.disable
-def _multiply(parts: Decomposed, vectors: Tensor, transposed: bool) -> Tensor:
+def _multiply(parts: Decomposition, vectors: Tensor, transposed: bool) -> Tensor:
     result: Tensor = _Product.apply(vectors, parts, transposed)
     return result
 
@@ -92,7 +81,7 @@ class _Product(torch.autograd.Function):
     """Multiplies each vector along the last axis by Ã, or by Ãᵀ if `transposed`."""
 
     @staticmethod
-    def forward(vectors: Tensor, parts: Decomposed, transposed: bool) -> Tensor:
+    def forward(vectors: Tensor, parts: Decomposition, transposed: bool) -> Tensor:
         shape = (*vectors.shape[:-1], parts._source.shape[0 if transposed else 1])
         if not vectors.numel() or parts._fit is None:
             return vectors.new_full(shape, math.nan if vectors.numel() else 0)
@@ -103,9 +92,8 @@ class _Product(torch.autograd.Function):
             else:
                 product = parts._fit.right_product(rows.matrix)
         product = times_power_of_two(product, rows.exponent + parts._factor.exponent)
-        return (
-            product.to(parts._source.dtype).reshape(shape).detach()
-        )  # so that callers may change it in place
+        # Detached, so that callers may change it in place.
+        return product.to(parts._source.dtype).reshape(shape).detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -120,5 +108,5 @@ class _Product(torch.autograd.Function):
         return _multiply(ctx.parts, tangent, ctx.transposed)
 
     @staticmethod
-    def vmap(_: Any, dims: Any, vectors: Tensor, parts: Decomposed, transposed: bool) -> tuple[Tensor, int]:
+    def vmap(_: Any, dims: Any, vectors: Tensor, parts: Decomposition, transposed: bool) -> tuple[Tensor, int]:
         return _multiply(parts, vectors.movedim(dims[0], 0), transposed), 0

@@ -119,9 +119,7 @@ class Check:
     @cached_property
     def _double_sketch(self) -> tuple[Tensor, Tensor, Numbers]:
         probes = in_double(self.sketch.probes)
-        inner, right_rows = self.pair.right.memo.keep(
-            "double sketch", self.sketch.key, lambda: _double_product(self.pair.right.source, probes)
-        )
+        inner, right_rows = _double_product(self.pair.right.source, probes)
         outer, left_rows = _double_product(self.pair.left.source, inner)
         return probes, outer, self._norms(left_rows) * self._rounding(float(right_rows.norm()), inner)
 
@@ -149,7 +147,6 @@ class Check:
 
 def _double_product(matrix: Tensor, thin: Tensor) -> tuple[Tensor, Tensor]:
     """matrix·thin and the norms of the matrix's rows, with only a block at a time in double precision."""
-
     blocks, products, norms = row_blocks(matrix), [], []
     buffer, turned = thin.new_empty(blocks[0].stop, matrix.shape[1]), thin.T.contiguous()
     for rows in blocks:

@@ -27,7 +27,7 @@ class Route(NamedTuple):
     run: Callable[[], Attempt | None]  # gives None if it finds that it would miss the tolerance
 
 
-@dataclass(unsafe_hash=True)
+@dataclass
 class Costs:
     """The costs of the steps of a product whose `shape` is (rows, inner, columns)."""
 

@@ -8,7 +8,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from functools import partial
 
 import torch
 
@@ -58,8 +58,7 @@ def _least_probed(costs: Costs) -> float:
     return costs.probe(FIRST_PROBE) + costs.low_rank(1)
 
 
-@lru_cache(maxsize=16)
-def _priced_pairs(costs: Costs, sizes: tuple[int, ...]) -> list[tuple[float, str, str, int]]:
+def _priced_pairs(costs: Costs, sizes: list[int]) -> list[tuple[float, str, str, int]]:
     """Every pair of methods at each size, cheapest first. SVD with SVD is left to the probe."""
     return sorted(
         (costs.first_order(TRUNCATIONS[left], TRUNCATIONS[right], k), left, right, k)
@@ -213,14 +212,13 @@ class Planner:
         def share(method: str, options: Options, k: int) -> float:
             key = (method, options.side)
             if key not in surveys:
-                operand = self.pair.left if options.side == "left" else self.pair.right
-                arguments = operand.factor.matrix, sizes[-1], options, _SURVEY_SAMPLE
-                survey = partial(TRUNCATIONS[method].residue_shares, *arguments)
-                surveys[key] = operand.memo.keep(f"{key} survey", options, survey).tolist()
+                matrix = self.pair.a if options.side == "left" else self.pair.b
+                shares = TRUNCATIONS[method].residue_shares(matrix, sizes[-1], options, _SURVEY_SAMPLE)
+                surveys[key] = shares.tolist()
             return float(surveys[key][min(k, len(surveys[key]) - 1)])
 
         on_left, on_right = Options("left", self.seed), Options("right", self.seed)
-        for cost, left, right, k in _priced_pairs(costs, tuple(sizes)):
+        for cost, left, right, k in _priced_pairs(costs, sizes):
             if cost >= ceiling:
                 break
             residues = (share(left, on_left, k) * share(right, on_right, k)) ** 0.5

@@ -8,14 +8,13 @@ from torchapprox.ops.runtime.memory import empty
 
 _CPU_BLOCK_ENTRIES = 1 << 18
 _DEVICE_BLOCK_ENTRIES = 1 << 25  # an accelerator needs few, large launches
-_QUICK_ROW_LENGTHS = range(256, 1 << 14)  # long enough to vectorise, short enough to sum accurately
 _ROW_MULTIPLE = 16  # a cache line of float32, for when the rows are another tensor's columns
 
 
-def row_blocks(matrix: Tensor, at_least: int = 1) -> list[slice]:
+def row_blocks(matrix: Tensor) -> list[slice]:
     count = len(matrix)
     entries = _CPU_BLOCK_ENTRIES if matrix.is_cpu else _DEVICE_BLOCK_ENTRIES
-    step = max(at_least, entries * count // max(matrix.numel(), 1))
+    step = max(1, entries * count // max(matrix.numel(), 1))
     step += -step % _ROW_MULTIPLE
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
@@ -73,7 +72,5 @@ def frobenius_norm(matrix: Tensor) -> float:
     """The Frobenius norm, summed in blocks because one float32 sum of millions of squares loses digits."""
     if matrix.stride(0) < matrix.stride(1):
         matrix = matrix.T
-    if matrix.shape[1] in _QUICK_ROW_LENGTHS:
-        return float(torch.linalg.vector_norm(row_norms(matrix).cpu().double()))
     blocks = (matrix[rows].reshape(-1) for rows in row_blocks(matrix))
     return float(sum(float(torch.vdot(block, block).real) for block in blocks) ** 0.5)
