@@ -179,7 +179,7 @@ def test_a_damaged_file_is_refused(monkeypatch, method, name, damage):
 
 
 def test_decompositions_pickled_by_the_first_release_open():
-    """The file was written by release 0.1, and must never be written again."""
+    """The file was written before format 1, and must never be written again."""
     saved = torch.load(Path(__file__).with_name("release_0_1.pt"), weights_only=False)
     assert [parts.method for parts, _ in saved] == list(TRUNCATIONS)
     for parts, dense in saved:

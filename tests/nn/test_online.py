@@ -24,10 +24,10 @@ def test_state_follows_its_spec_and_survives_saving(method, shape):
     settings = (method, 5, 1)
     state = load(save(online.fit_weight(weight, *settings, seed=0)))
     assert {name: (tuple(t.shape), t.dtype) for name, t in state.items()} == online.state_spec(
-        *shape, *settings
+        shape, method, 5
     )
-    online.check_state(state, *shape, *settings)
-    torch.testing.assert_close(online.dense_weight(state, *shape, *settings), weight)
+    online.check_indices(state, shape, method, 5)
+    torch.testing.assert_close(online.dense_weight(state, shape, method, 5), weight)
     for count in (0, 1, 70):
         assert online.apply_weight(torch.randn(count, shape[0]), state, None, *settings, 0).shape == (
             count,
@@ -119,7 +119,7 @@ def test_damaged_indices_are_rejected(method, name, index):
     state = online.fit_weight(torch.rand(16, 24), method, 4, 1, 0)
     state[name].view(-1)[0] = index
     with pytest.raises(ValueError, match=f"{name} has an index out of range"):
-        online.check_state(state, 16, 24, method, 4, 1)
+        online.check_indices(state, (16, 24), method, 4)
 
 
 def test_arithmetic_share_counts_the_products_that_run():
@@ -128,7 +128,8 @@ def test_arithmetic_share_counts_the_products_that_run():
     with FlopCounterMode(display=False) as counter:
         first_order(TRUNCATIONS["svd"].fit(rows, 10, Options("left")), right)
     counted = counter.get_total_flops() / (2 * 400 * 256 * 512)
-    assert online.arithmetic_share(256, 512, "svd", 10, rows=400) == pytest.approx(counted, rel=0.02)
+    once_a_call = 10 / 400  # the k rows of the input's fit, times the weight
+    assert online.arithmetic_share(256, 512, "svd", 10) + once_a_call == pytest.approx(counted, rel=0.02)
 
 
 @pytest.mark.parametrize(

@@ -108,5 +108,7 @@ class _Product(torch.autograd.Function):
         return _multiply(ctx.parts, tangent, ctx.transposed)
 
     @staticmethod
-    def vmap(_: Any, dims: Any, vectors: Tensor, parts: Decomposition, transposed: bool) -> tuple[Tensor, int]:
+    def vmap(
+        _: Any, dims: Any, vectors: Tensor, parts: Decomposition, transposed: bool
+    ) -> tuple[Tensor, int]:
         return _multiply(parts, vectors.movedim(dims[0], 0), transposed), 0

@@ -1,7 +1,7 @@
 """The layer as published: the weight is decomposed once, and the input on every call.
 
 The decomposed weight is a dict of plain tensors, which a module holds as buffers. All the rows of a call
-share one decomposition, so each row's result depends on the others.
+share one decomposition, so each row's result depends on the others. `LayerConfig` checks the settings.
 """
 
 from typing import Any
@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchapprox.decompositions.base import Options, Stored, Truncation
 from torchapprox.decompositions.low_rank import LowRank
-from torchapprox.decompositions.registry import METHODS, SAMPLING, TRUNCATIONS
+from torchapprox.decompositions.registry import SAMPLING, TRUNCATIONS
 from torchapprox.decompositions.scaling import scaled, times_power_of_two
+from torchapprox.ops.linear.layout import Spec
 from torchapprox.ops.matrix.thin import thin_matmul
 from torchapprox.ops.runtime.precision import without_autocast
 from torchapprox.products.first_order import first_order, first_order_factors, zeroth_order
@@ -25,8 +26,6 @@ _EXPONENT_LIMIT = 256  # larger than any float32 exponent
 
 
 def _layout(shape: tuple[int, int], method: str, k: int) -> dict[str, Stored]:
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     if method == SAMPLING:
         layout = {"matrix": Stored(shape), "row_norms": Stored(shape[:1])}
     else:
@@ -39,22 +38,17 @@ def _exponent(state: State) -> int:
     return int(state["exponent"]) - _EXPONENT_LIMIT
 
 
-def state_spec(
-    in_features: int, out_features: int, method: str, k: int, order: int
-) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+def state_spec(shape: tuple[int, int], method: str, k: int) -> Spec:
     """The shape and dtype of each tensor that `fit_weight` returns."""
     return {
         name: (stored.shape, torch.float32 if stored.limit is None else torch.int64)
-        for name, stored in _layout((in_features, out_features), method, k).items()
+        for name, stored in _layout(shape, method, k).items()
     }
 
 
 def fit_weight(weight: Tensor, method: str, k: int, order: int, seed: int) -> State:
-    """Decompose a float32 weight of shape (in_features, out_features)."""
-    _layout((weight.shape[0], weight.shape[1]), method, k)
+    """Decompose a finite float32 weight of shape (in_features, out_features)."""
     factor = scaled(weight)
-    if not factor.finite:
-        raise ValueError("the weight holds NaN or infinity")
     if method == SAMPLING:
         state = {"matrix": factor.matrix, "row_norms": torch.linalg.vector_norm(factor.matrix, dim=1)}
     else:
@@ -64,15 +58,10 @@ def fit_weight(weight: Tensor, method: str, k: int, order: int, seed: int) -> St
     return {name: tensor.clone(memory_format=torch.contiguous_format) for name, tensor in state.items()}
 
 
-def check_state(state: State, in_features: int, out_features: int, method: str, k: int, order: int) -> None:
-    """Raise ValueError unless `fit_weight` could have returned these tensors."""
-    spec = state_spec(in_features, out_features, method, k, order)
-    if set(state) != set(spec):
-        raise ValueError(f"a {method} layer needs the tensors {sorted(spec)}, not {sorted(state)}")
-    for name, stored in _layout((in_features, out_features), method, k).items():
+def check_indices(state: State, shape: tuple[int, int], method: str, k: int) -> None:
+    """Raise ValueError if an index is out of range. The tensors must already follow `state_spec`."""
+    for name, stored in _layout(shape, method, k).items():
         tensor = state[name]
-        if (found := (tuple(tensor.shape), tensor.dtype)) != spec[name]:
-            raise ValueError(f"{name} should have the shape and dtype {spec[name]}, not {found}")
         if stored.limit is not None and bool(((tensor < 0) | (tensor >= stored.limit)).any()):
             raise ValueError(f"{name} has an index out of range: it must lie in [0, {stored.limit})")
 
@@ -81,23 +70,15 @@ def _shape(state: State, in_features: int) -> tuple[int, int]:
     return in_features, state["matrix"].shape[1] if "matrix" in state else len(state["coordinates"])
 
 
-def dense_weight(
-    state: State, in_features: int, out_features: int, method: str, k: int, order: int
-) -> Tensor:
+def dense_weight(state: State, shape: tuple[int, int], method: str, k: int) -> Tensor:
     """The (in_features, out_features) weight that was fitted. It may share memory with `state`."""
-    if method == SAMPLING:
-        matrix = state["matrix"]
-    else:
-        matrix = TRUNCATIONS[method].restore(state, (in_features, out_features), k).matrix
+    matrix = state["matrix"] if method == SAMPLING else TRUNCATIONS[method].restore(state, shape, k).matrix
     exponent = _exponent(state)
     return times_power_of_two(matrix.clone(), exponent) if exponent else matrix
 
 
-def arithmetic_share(
-    in_features: int, out_features: int, method: str, k: int, rows: int | None = None
-) -> float:
-    """The first-order layer's multiply-adds as a share of the exact layer's, on `rows` rows or very many."""
-    _layout((in_features, out_features), method, k)
+def arithmetic_share(in_features: int, out_features: int, method: str, k: int) -> float:
+    """The first-order layer's multiply-adds as a share of the exact layer's, on very many rows."""
     k = min(k, in_features)
     exact = in_features * out_features
     if method == SAMPLING:
@@ -105,7 +86,7 @@ def arithmetic_share(
     truncation = TRUNCATIONS[method]
     fit = truncation.fit_cost(in_features, k).arithmetic * in_features
     if issubclass(truncation, LowRank):
-        return (fit + k * in_features + 2 * k * out_features) / exact + (k / rows if rows else 0)
+        return (fit + k * in_features + 2 * k * out_features) / exact
     product = truncation.product_cost(in_features, k).arithmetic
     return (fit + k * in_features + product * (out_features + max(in_features, out_features))) / exact
 
@@ -125,12 +106,6 @@ def apply_weight(
 
     A row that is not finite gives a row of NaN and takes no part in the decomposition.
     """
-    if residue not in ("drop", "int8"):
-        raise ValueError(f"residue must be 'drop' or 'int8', not {residue!r}")
-    if residue == "int8" and (order == 0 or method == SAMPLING):
-        raise ValueError(
-            "residue='int8' completes a first-order product: it needs a decomposition and order=1"
-        )
     names = sorted(state)
     tensors = [state[name] for name in names]
     return _online_linear(rows, tensors, bias, " ".join(names), method, k, order, seed, residue == "int8")
@@ -201,7 +176,7 @@ def _rows_gradient(
 ) -> Tensor:
     state = dict(zip(names.split(), tensors, strict=True))
     with without_autocast(grad):
-        return grad @ dense_weight(state, in_features, grad.shape[1], method, k, 1).T
+        return grad @ dense_weight(state, (in_features, grad.shape[1]), method, k).T
 
 
 @_rows_gradient.register_fake

@@ -160,10 +160,9 @@ class DroppedResidue(Scheme):
 class OnlineBasis(Scheme):
     """The published layer, for any method: each call decomposes its input."""
 
-    def __init__(self, header: Header) -> None:
-        super().__init__(header)
-        self.settings = header.config.method, header.rank, header.config.order
-        self.layout = (*self.features, *self.settings)
+    @property
+    def _method_and_rank(self) -> tuple[str, int]:
+        return self.header.config.method, self.header.rank
 
     def _values(self, state: State) -> dict[str, Tensor]:
         return {name: as_floats(t) if t.dtype == torch.int32 else t for name, t in state.items()}
@@ -171,30 +170,29 @@ class OnlineBasis(Scheme):
     def spec(self) -> layout.Spec:
         return {
             name: (shape, torch.int32 if dtype == torch.float32 else dtype)
-            for name, (shape, dtype) in online.state_spec(*self.layout).items()
+            for name, (shape, dtype) in online.state_spec(self.features, *self._method_and_rank).items()
         }
 
     def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
-        states = [online.fit_weight(weight.T, *self.settings, self.header.config.seed) for weight in weights]
+        settings = *self._method_and_rank, self.header.config.order, self.header.config.seed
+        states = [online.fit_weight(weight.T, *settings) for weight in weights]
         return [{name: as_bits(t) if t.is_floating_point() else t for name, t in s.items()} for s in states]
 
     def apply(self, rows: Tensor, state: State, bias: Tensor | None) -> Tensor:
         config = self.header.config
-        return online.apply_weight(
-            rows, self._values(state), bias, *self.settings, config.seed, residue=config.residue
-        )
+        settings = *self._method_and_rank, config.order, config.seed
+        return online.apply_weight(rows, self._values(state), bias, *settings, residue=config.residue)
 
     def dense(self, state: State) -> Tensor:
-        return online.dense_weight(self._values(state), *self.layout).T.clone()
+        return online.dense_weight(self._values(state), self.features, *self._method_and_rank).T.clone()
 
     def cost(self) -> float:
-        config = self.header.config
-        share = online.arithmetic_share(*self.features, config.method, self.header.rank)
-        return share + _INT8_COST * (config.residue == "int8")
+        share = online.arithmetic_share(*self.features, *self._method_and_rank)
+        return share + _INT8_COST * (self.header.config.residue == "int8")
 
     def adopt(self, state: State) -> None:
         super().adopt(state)
-        online.check_state(self._values(state), *self.layout)
+        online.check_indices(state, self.features, *self._method_and_rank)
 
 
 def scheme_for(header: Header) -> Scheme:
