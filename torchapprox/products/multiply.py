@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, TypedDict, Unpack, overload
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
@@ -24,30 +24,50 @@ Method = str | tuple[str, str] | None
 Residue = Literal["drop", "int8"] | None
 
 
-class _Keywords(TypedDict, total=False):
-    """`matmul`'s keywords, for its overloads."""
-
-    tol: float | None
-    method: Method
-    k: int | None
-    s: float | None
-    order: int
-    residue: Residue
-    refine: int
-    seed: int
-
-
 @overload
 def matmul(
-    a: Factor, b: Factor, *, return_info: Literal[False] = False, **_: Unpack[_Keywords]
+    a: Factor,
+    b: Factor,
+    *,
+    tol: float | None = None,
+    method: Method = None,
+    k: int | None = None,
+    s: float | None = None,
+    order: int = 1,
+    residue: Residue = None,
+    refine: int = 0,
+    seed: int = 0,
+    return_info: Literal[False] = False,
 ) -> Tensor: ...
 @overload
 def matmul(
-    a: Factor, b: Factor, *, return_info: Literal[True], **_: Unpack[_Keywords]
+    a: Factor,
+    b: Factor,
+    *,
+    tol: float | None = None,
+    method: Method = None,
+    k: int | None = None,
+    s: float | None = None,
+    order: int = 1,
+    residue: Residue = None,
+    refine: int = 0,
+    seed: int = 0,
+    return_info: Literal[True],
 ) -> tuple[Tensor, ProductInfo]: ...
 @overload
 def matmul(
-    a: Factor, b: Factor, *, return_info: bool, **_: Unpack[_Keywords]
+    a: Factor,
+    b: Factor,
+    *,
+    tol: float | None = None,
+    method: Method = None,
+    k: int | None = None,
+    s: float | None = None,
+    order: int = 1,
+    residue: Residue = None,
+    refine: int = 0,
+    seed: int = 0,
+    return_info: bool,
 ) -> Tensor | tuple[Tensor, ProductInfo]: ...
 
 
