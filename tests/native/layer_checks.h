@@ -35,7 +35,7 @@ inline void check_mixing(int64_t count, int64_t in, int64_t groups) {
   expect_prepared(weight, rows, tiles);
 }
 
-inline void check_layer(int64_t count, int64_t in, int64_t out, int64_t rank, bool bounded, int64_t activation) {
+inline void check_layer(int64_t count, int64_t in, int64_t out, int64_t rank, bool bounded) {
   Weight weight(in, out, rank, bounded);
   if (count % 3 == 0) weight.layer.bias = nullptr;
   const Matrix rows(count, in, 3), found(count, out), again(count, out);
@@ -54,7 +54,7 @@ inline void check_layer(int64_t count, int64_t in, int64_t out, int64_t rank, bo
       expect(plain_channels[n * weight.padded + k] == weight.code(n, k), "plain channel");
   }
 
-  call("multiply", &weight.layer, tiles, count, found, activation);
+  call("multiply", &weight.layer, tiles, count, found);
   for (int64_t r = 0; r < count; ++r) {
     const Codes codes = tiles.row(r);
     expect(std::equal(codes.begin(), codes.end(), &plain_rows[r * weight.padded]), "plain row");
@@ -65,18 +65,18 @@ inline void check_layer(int64_t count, int64_t in, int64_t out, int64_t rank, bo
       sum.add(static_cast<double>(integer) * weight.scales[n] * tiles.scale(r));
       sum.add(weight.layer.bias ? weight.bias[n] : 0);
       for (int64_t d = 0; d < rank; ++d) sum.add(static_cast<double>(tiles.coefficient(r, d)) * weight.image(d, n));
-      expect_near(found(r, n), activated(activation, sum.value), 1e-6 * sum.magnitude, "output");
+      expect_near(found(r, n), sum.value, 1e-6 * sum.magnitude, "output");
     }
   }
-  call("finish_sums", &weight.layer, tiles, again, count, again, activation);
+  call("finish_sums", &weight.layer, tiles, again, count, again);
   expect(found.memory == again.memory, "outside sums give another output");
 
   again.memory.randomise();
-  call("linear", &weight.layer, rows, count, rows.stride, nullptr, again, activation);
+  call("linear", &weight.layer, rows, count, rows.stride, again);
   expect(found.memory == again.memory, "the fused kernel differs from its halves");
 
   rows(0, in - 1) = count % 2 ? NAN : INFINITY;
-  call("linear", &weight.layer, rows, count, rows.stride, nullptr, again, activation);
+  call("linear", &weight.layer, rows, count, rows.stride, again);
   again.each([&](int64_t r, int64_t n, float value) {
     expect(r ? value == found(r, n) : !std::isfinite(value), "a bad row");
   });
@@ -112,11 +112,11 @@ inline void check_extreme_sums(int64_t count, int64_t width, bool bounded, int64
   }
 }
 
-// A one-off product: the weight is rounded natively, and the caller gives the coefficients.
-inline void check_rounded_product(int64_t count, int64_t in, int64_t out, int64_t rank, bool transposed) {
-  Weight weight(in, out, rank, true);
+// A one-off product, which has no basis: the weight is rounded natively.
+inline void check_rounded_product(int64_t count, int64_t in, int64_t out, bool transposed) {
+  Weight weight(in, out, 0, true);
   weight.layer.bias = weight.layer.basis = nullptr;
-  const Matrix factor(in, out, 5, transposed), rows(count, in), coefficients(count, rank), found(count, out);
+  const Matrix factor(in, out, 5, transposed), rows(count, in), found(count, out);
   call("round_weight", factor, in, out, transposed ? 1 : factor.stride, transposed ? factor.stride : 1,
        weight.input_scale, weight.codes, weight.scales);
   for (int64_t n = 0; n < out; ++n) {
@@ -129,15 +129,12 @@ inline void check_rounded_product(int64_t count, int64_t in, int64_t out, int64_
     expect(Extent(codes).norm <= 154 && Extent(codes).pair <= 128, "a channel breaks its bounds");
   }
 
-  Weight rankless(in, 1, 0, true);
-  rankless.layer.input_scale = weight.layer.input_scale;
-  const Tiles tiles(rankless, count);
-  call("prepare", &rankless.layer, rows, count, in, tiles);
-  call("linear", &weight.layer, rows, count, in, coefficients, found, 0);
+  const Tiles tiles(weight, count);
+  call("prepare", &weight.layer, rows, count, in, tiles);
+  call("multiply", &weight.layer, tiles, count, found);
   found.each([&](int64_t r, int64_t n, float value) {
     Sum sum;
     sum.add(static_cast<double>(weight.integer_sum(tiles.row(r), n)) * weight.scales[n] * tiles.scale(r));
-    for (int64_t d = 0; d < rank; ++d) sum.add(static_cast<double>(coefficients(r, d)) * weight.image(d, n));
     sum.expect_equal(value, "output");
   });
 }
@@ -151,17 +148,17 @@ inline void check_peak(bool integer) {
 
 inline void check_layers() {
   for (const bool bounded : {true, false}) {
-    CASE(check_layer, 1, 1, 1, 4, bounded, 0);
-    CASE(check_layer, 2, 2048, 17, 16, bounded, 0);
-    CASE(check_layer, 13, 768, 49, 16, bounded, 3);
-    CASE(check_layer, 55, 65, 530, 8, bounded, 1);
-    CASE(check_layer, 1039, 7, 5, 4, bounded, 0);
+    CASE(check_layer, 1, 1, 1, 4, bounded);
+    CASE(check_layer, 2, 2048, 17, 16, bounded);
+    CASE(check_layer, 13, 768, 49, 16, bounded);
+    CASE(check_layer, 55, 65, 530, 8, bounded);
+    CASE(check_layer, 1039, 7, 5, 4, bounded);
     for (int count = 1; count <= 7; ++count) {
       for (int panels = 1; panels <= 5; ++panels) {
-        CASE(check_layer, count, 1 + below(330), 16 * panels - below(16), 4 + 4 * below(5), bounded, below(5));
+        CASE(check_layer, count, 1 + below(330), 16 * panels - below(16), 4 + 4 * below(5), bounded);
       }
     }
-    for (int count = 1; count <= 4; ++count) CASE(check_layer, count, 70, 16 * (17 + count) - 3, 4, bounded, count - 1);
+    for (int count = 1; count <= 4; ++count) CASE(check_layer, count, 70, 16 * (17 + count) - 3, 4, bounded);
     for (const int loud : {32, 8, 4, 2, 1}) {
       for (const int count : {1, 2, 4, 16}) CASE(check_extreme_sums, count, 1024, bounded, loud);
     }
@@ -175,9 +172,9 @@ inline void check_layers() {
   // Sums that hold the unsigned offset wrap at this width.
   for (const int count : {1, 3}) CASE(check_extreme_sums, count, 1 << 17, false, 32);
   for (const bool transposed : {false, true}) {
-    CASE(check_rounded_product, 1, 1, 1, 0, transposed);
-    CASE(check_rounded_product, 7, 130, 83, 4, transposed);
-    CASE(check_rounded_product, 3, 1000, 16, 8, transposed);
+    CASE(check_rounded_product, 1, 1, 1, transposed);
+    CASE(check_rounded_product, 7, 130, 83, transposed);
+    CASE(check_rounded_product, 3, 1000, 16, transposed);
   }
   for (const bool integer : {false, true}) CASE(check_peak, integer);
 }

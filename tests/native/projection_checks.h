@@ -63,16 +63,16 @@ inline std::vector<double> values_of(const Typed& array) {
   return values;
 }
 
-inline void check_projection(int kind, int64_t type, int64_t count, int64_t in, int64_t out, int64_t activation) {
+inline void check_projection(int kind, int64_t type, int64_t count, int64_t in, int64_t out) {
   const AnyLayer layer(kind, type, in, out, count % 3);
   const Typed rows(type, count * in), found(type, count * out), alone(type, out);
-  call("project", &layer.projection, rows, count, type, found, activation);
+  call("project", &layer.projection, rows, count, type, found);
   const std::vector<Sum> sums = layer(values_of(rows));
   for (int64_t i = 0; i < count * out; ++i) {
-    const double wanted = activated(activation, sums[i].value);
+    const double wanted = sums[i].value;
     expect_near(found[i], wanted, 1e-6 * sums[i].magnitude + rounding(type, wanted), "output");
   }
-  call("project", &layer.projection, rows.data((count - 1) * in), 1, type, alone, activation);
+  call("project", &layer.projection, rows.data((count - 1) * in), 1, type, alone);
   expect(!memcmp(alone.data(), found.data((count - 1) * out), out * found.size), "other rows change a row");
 }
 
@@ -105,10 +105,10 @@ inline void check_remembered_rows(int64_t count, int64_t width) {
 inline void check_projections() {
   for (const int64_t type : {kFloat32, kBfloat16, kFloat16}) {
     for (int kind = 0; kind < kLayerKindCount; ++kind) {
-      CASE(check_projection, kind, type, 1, 1, 1, 0);
-      CASE(check_projection, kind, type, 1 + below(7), 1 + below(300), 1 + below(150), below(5));
-      CASE(check_projection, kind, type, 8, 264, 64, below(5));
-      CASE(check_projection, kind, type, 200, 9, 19, below(5));
+      CASE(check_projection, kind, type, 1, 1, 1);
+      CASE(check_projection, kind, type, 1 + below(7), 1 + below(300), 1 + below(150));
+      CASE(check_projection, kind, type, 8, 264, 64);
+      CASE(check_projection, kind, type, 200, 9, 19);
     }
     for (int kind = 1; kind <= 4; ++kind) {
       for (const int count : {1, 67, 1030}) CASE(check_activation, kind, type, count);

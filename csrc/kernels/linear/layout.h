@@ -25,7 +25,7 @@ struct Layer {
   int64_t in_features, out_features, rank;
   int64_t bounded;            // whether the weights' codes keep the bounds above
   const float* input_scale;   // [padded]: balance, random sign and the rotation's normalisation
-  const float* basis;         // [padded / 64][rank][64], or null when the caller gives the coefficients
+  const float* basis;         // [padded / 64][rank][64]
   const float* projected;     // [panels][rank][16]: the weight's image of the basis
   const int8_t* codes;        // [panels][padded / 4][16][4]
   const float* scales;        // [panels * 16]

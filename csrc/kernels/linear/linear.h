@@ -7,8 +7,7 @@ namespace {
 constexpr int64_t kInputBytes = 4 << 20;  // of prepared rows, which stay in cache while all the weights pass
 
 // Feeds and multiplies, a bounded number of rows at a time.
-inline Status apply(const Projection& projection, Values rows, int64_t count, int64_t stride, const float* coefficients,
-                    Output output) {
+inline Status apply(const Projection& projection, Values rows, int64_t count, int64_t stride, Output output) {
   const int64_t step = rows_at_once(count, projection.input_bytes(kTileRows), kInputBytes);
   void* memory = ta::scratch(ta::Scratch::kCaller, projection.input_bytes(step));
   if (!memory) return ta::kOutOfMemory;
@@ -18,8 +17,7 @@ inline Status apply(const Projection& projection, Values rows, int64_t count, in
     const auto source = [&](int64_t r, float* spare) {
       return as_floats(rows + (top + r) * stride, spare, projection.layer.in_features);
     };
-    const float* known = coefficients ? coefficients + top * projection.layer.rank : nullptr;
-    TA_TRY(feed(alone, some, source, known));
+    TA_TRY(feed(alone, some, source));
     TA_TRY(multiply(alone, some, &output));
   }
   return ta::kOk;
@@ -28,18 +26,14 @@ inline Status apply(const Projection& projection, Values rows, int64_t count, in
 }  // namespace
 
 // A layer of either kind, on contiguous rows of any floating type. The output has their type.
-TA_KERNEL(project)(const Projection* projection, void* rows, int64_t count, int64_t type, void* out,
-                   int64_t activation) {
+TA_KERNEL(project)(const Projection* projection, void* rows, int64_t count, int64_t type, void* out) {
   const Layer& layer = projection->layer;
-  return apply(*projection, {rows, type}, count, layer.in_features, nullptr,
-               {{out, type}, layer.out_features, activation});
+  return apply(*projection, {rows, type}, count, layer.in_features, {{out, type}, layer.out_features});
 }
 
-// A rounded layer on float32 rows. One with no basis is given their [count][rank] coefficients.
-TA_KERNEL(linear)(const Layer* layer, float* rows, int64_t count, int64_t stride, const float* coefficients, float* out,
-                  int64_t activation) {
-  return apply({*layer, {}, false}, {rows, kFloat32}, count, stride, coefficients,
-               {{out, kFloat32}, layer->out_features, activation});
+// A rounded layer on float32 rows.
+TA_KERNEL(linear)(const Layer* layer, float* rows, int64_t count, int64_t stride, float* out) {
+  return apply({*layer, {}, false}, {rows, kFloat32}, count, stride, {{out, kFloat32}, layer->out_features});
 }
 
 TA_KERNEL(prepared_bytes)(const Layer* layer, int64_t count, int64_t* bytes) {
@@ -53,13 +47,13 @@ TA_KERNEL(prepare)(const Layer* layer, const float* rows, int64_t count, int64_t
   return feed({&projection, 1, tiles, count}, count, [&](int64_t r, float*) { return rows + r * stride; });
 }
 
-TA_KERNEL(multiply)(const Layer* layer, void* tiles, int64_t count, float* out, int64_t activation) {
+TA_KERNEL(multiply)(const Layer* layer, void* tiles, int64_t count, float* out) {
   const Projection projection{*layer, {}, false};
   const int64_t step = rows_at_once(greater<int64_t>(count, 1), projection.input_bytes(kTileRows), kInputBytes);
   for (int64_t top = 0; top < count; top += step) {
     const int64_t some = lesser(step, count - top);
     const Siblings alone(&projection, 1, static_cast<char*>(tiles) + projection.input_bytes(top), some);
-    const Output output{{out + top * layer->out_features, kFloat32}, layer->out_features, activation};
+    const Output output{{out + top * layer->out_features, kFloat32}, layer->out_features};
     TA_TRY(multiply(alone, some, &output));
   }
   return ta::kOk;

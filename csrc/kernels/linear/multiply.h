@@ -88,7 +88,7 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
   const int64_t first = chunk.begin * kPanel, pitch = chunk.end * kPanel - first;
   const int64_t columns = lesser(pitch, layer.out_features - first), panel_bytes = layer.panel_bytes();
   // Whole panels of float32 go straight from the registers to the output. Anything else goes through `chunk.values`.
-  const bool direct = output.values.type == kFloat32 && output.activation == kIdentity && columns == pitch;
+  const bool direct = output.values.type == kFloat32 && columns == pitch;
   float* to = direct ? static_cast<float*>(output.at(top, first).data) : chunk.values;
   const int64_t stride = direct ? output.stride : pitch;
   for (int64_t panel = chunk.begin; panel < chunk.end; panel += kTilePanels) {

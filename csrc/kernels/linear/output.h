@@ -1,6 +1,5 @@
 // Where a product's values go, and what happens to them on the way.
 #pragma once
-#include "kernels/linear/activation.h"
 #include "kernels/linear/layout.h"
 
 namespace {
@@ -12,14 +11,13 @@ struct Piece {
 
 struct Output {
   Values values;
-  int64_t stride, activation = kIdentity;
+  int64_t stride;
   bool adds = false;  // to the float32 values that are there, as a residual sum does
 
   Values at(int64_t row, int64_t column) const { return values + (row * stride + column); }
 
-  // Takes rows that are `pitch` floats apart, and may change them.
-  void write(float* fresh, int64_t pitch, int64_t top, int64_t rows, int64_t first, int64_t columns) const {
-    if (activation != kIdentity) activate(activation, fresh, fresh, rows * pitch);
+  // Takes rows that are `pitch` floats apart.
+  void write(const float* fresh, int64_t pitch, int64_t top, int64_t rows, int64_t first, int64_t columns) const {
     for (int64_t r = 0; r < rows; ++r, fresh += pitch) {
       const Values to = at(top + r, first);
       if (!adds) {

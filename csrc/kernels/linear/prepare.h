@@ -196,20 +196,18 @@ inline float round_row(const float* residue, int64_t blocks, uint8_t* codes) {
   return scale + 0 * sum_across(total)[0];
 }
 
-// Prepares up to kTileRows rows. A layer with no basis is given their coefficients. `rows[count]` is only prefetched.
-inline void prepare_tile(const Layer& layer, const float* const* rows, int64_t count, const float* coefficients,
-                         const PreparedTile& tile, void* memory) {
+// Prepares up to kTileRows rows. `rows[count]` is only prefetched.
+inline void prepare_tile(const Layer& layer, const float* const* rows, int64_t count, const PreparedTile& tile,
+                         void* memory) {
   float* rotated = static_cast<float*>(memory);
   for (int64_t r = 0; r < count; ++r) rotate_row(layer, rows[r], rows[r + 1], rotated + r * kBlock);
   if (layer.groups > 1) mix_groups(layer, rotated, count, rotated + layer.blocks() * kBlockStride);
-  if (layer.basis) {
+  if (layer.rank) {
     Floats* partial = reinterpret_cast<Floats*>(rotated + layer.blocks() * kBlockStride);
     with_count<kTileRows>(count, [&](auto height) {
       project<height.value>(layer, rotated, partial, tile.coefficients);
       subtract<height.value>(layer, rotated, tile.coefficients);
     });
-  } else if (layer.rank) {
-    memcpy(tile.coefficients, coefficients, count * layer.rank * sizeof(float));
   }
   for (int64_t r = 0; r < count; ++r) {
     tile.scales[r] = round_row(rotated + r * kBlock, layer.blocks(), tile.codes + r * kBlock);

@@ -46,7 +46,7 @@ struct Siblings {
 
 // Readies rows for `multiply`. source(row, spare) returns a row in float32, and may use `spare` to hold it.
 template <class Source>
-Status feed(const Siblings& siblings, int64_t rows, const Source& source, const float* coefficients = nullptr) {
+Status feed(const Siblings& siblings, int64_t rows, const Source& source) {
   const int64_t width = siblings.members->layer.in_features, pitch = round_up(width, 16);
   size_t most = 0;
   for (int i = 0; i < siblings.count; ++i) most = greater(most, prepare_scratch_bytes(siblings.members[i].layer));
@@ -66,8 +66,7 @@ Status feed(const Siblings& siblings, int64_t rows, const Source& source, const 
         float* to = static_cast<float*>(siblings.inputs[i]) + top * width;
         for (int64_t r = 0; r < count; ++r) memcpy(to + r * width, found[r], width * sizeof(float));
       } else {
-        prepare_tile(member.layer, found, count, coefficients ? coefficients + top * member.layer.rank : nullptr,
-                     PreparedTile(member.layer, siblings.inputs[i], index), spare + kTileRows * pitch);
+        prepare_tile(member.layer, found, count, PreparedTile(member.layer, siblings.inputs[i], index), spare + kTileRows * pitch);
       }
     }
   });

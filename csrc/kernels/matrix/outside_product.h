@@ -38,10 +38,9 @@ TA_KERNEL(plain_channels)(const Layer* layer, int8_t* out) {
 }
 
 // out = the layer's output, from sums[count][out_features] of code times weight. `sums` may be `out`.
-TA_KERNEL(finish_sums)(const Layer* layer, void* tiles, const int32_t* sums, int64_t count, float* out,
-                       int64_t activation) {
+TA_KERNEL(finish_sums)(const Layer* layer, void* tiles, const int32_t* sums, int64_t count, float* out) {
   const int64_t width = layer->out_features, panels = layer->panels();
-  const Output output{{out, kFloat32}, width, activation};
+  const Output output{{out, kFloat32}, width};
   return parallel(ceil_div(count, kTileRows), 0, [&](int64_t index, void*) {
     const PreparedTile tile(*layer, tiles, index);
     const float* words = reinterpret_cast<const float*>(sums) + index * kTileRows * width;

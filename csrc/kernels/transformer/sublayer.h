@@ -2,6 +2,7 @@
 // residual stream. All values are float32 except keys and values, which have the model's type.
 // ops/transformer/sublayer.py declares the same structs for Python.
 #pragma once
+#include "kernels/linear/activation.h"
 #include "kernels/linear/projection.h"
 #include "kernels/transformer/attention.h"
 #include "kernels/transformer/norm.h"
@@ -147,7 +148,7 @@ class SublayerRun {
   template <class Source> Status add_output(int64_t top, int64_t count, const Source& source) {
     const Siblings alone(&sublayer_.output, 1, inputs_, slab_rows_);
     TA_TRY(feed(alone, count, source));
-    const Output sum{{stream(top), kFloat32}, sublayer_.width, kIdentity, true};
+    const Output sum{{stream(top), kFloat32}, sublayer_.width, true};
     TA_TRY(multiply(alone, count, &sum));
     if (sublayer_.norm_after.kind == kNoNorm) return ta::kOk;
     return in_parts(count, 0, [&](int64_t begin, int64_t end, float*) {

@@ -19,7 +19,6 @@ _REFERENCES: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": F.silu,
 }
 ACTIVATIONS = tuple(_REFERENCES)
-NO_ACTIVATION = ACTIVATIONS.index("identity")
 
 
 def activate(values: Tensor, kind: str) -> Tensor:

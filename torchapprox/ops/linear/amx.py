@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchapprox.compat.torch_internals import int_mm
 from torchapprox.ops.linear import in_torch
-from torchapprox.ops.linear.activation import NO_ACTIVATION
 from torchapprox.ops.linear.layout import BLOCK, PANEL, Layer, round_up
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.memory import empty
@@ -48,11 +47,11 @@ def _with_torch(layer: Layer, tiles: Tensor, out: Tensor) -> None:
     native.call("plain_rows", layer, tiles, count, codes)
     native.call("plain_channels", layer, channels)
     int_mm(codes, channels[: layer.out_features].T, out=out.view(torch.int32))
-    native.call("finish_sums", layer, tiles, out, count, out, NO_ACTIVATION)
+    native.call("finish_sums", layer, tiles, out, count, out)
 
 
 def _with_own_tile(layer: Layer, tiles: Tensor, out: Tensor) -> None:
-    native.call("multiply", layer, tiles, len(out), out, NO_ACTIVATION)
+    native.call("multiply", layer, tiles, len(out), out)
 
 
 def _torch_wins(layer: Layer, tiles: Tensor, out: Tensor) -> bool:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops.linear import amx
-from torchapprox.ops.linear.activation import NO_ACTIVATION
 from torchapprox.ops.linear.layout import Layer, RoundedWeight, native_layer
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.memory import empty, with_unit_stride
@@ -68,5 +67,5 @@ def linear(
             native.call("prepare", layer, rows, count, rows.stride(0), tiles)
             amx.multiply(layer, tiles, out)
             return out
-    native.call("linear", layer, rows, count, rows.stride(0), None, out, NO_ACTIVATION)
+    native.call("linear", layer, rows, count, rows.stride(0), out)
     return out

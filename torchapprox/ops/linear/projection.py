@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchapprox.ops.linear.activation import NO_ACTIVATION
 from torchapprox.ops.linear.layout import Layer, RoundedWeight, weight_spec
 from torchapprox.ops.runtime import memory, native
 from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
@@ -89,12 +88,12 @@ class BoundProjection:
             return None
         if torch.is_grad_enabled() and (input.requires_grad or self.snapshot.needs_gradient()):
             return None
-        if torch.is_autocast_enabled("cpu") or (project := native.bound("project", 6)) is None:
+        if torch.is_autocast_enabled("cpu") or (project := native.bound("project", 5)) is None:
             return None
         input = input.contiguous()
         out = input.new_empty(*leading, self._out_features)
         if count > 1:
             memory.advise(out)
-        if project(self._address, input.data_ptr(), count, kind, out.data_ptr(), NO_ACTIVATION):
+        if project(self._address, input.data_ptr(), count, kind, out.data_ptr()):
             raise native.out_of_memory("project")
         return out

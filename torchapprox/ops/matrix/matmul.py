@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchapprox.compat.torch_internals import onednn_linear
 from torchapprox.ops.linear import in_torch
-from torchapprox.ops.linear.activation import NO_ACTIVATION
 from torchapprox.ops.linear.layout import BLOCK, PANEL, WIDEST_INPUT, Layer, pad_to, round_up, weight_spec
 from torchapprox.ops.linear.on_cpu import prepared_bytes
 from torchapprox.ops.linear.rounding import random_signs, rotate, round_channels, round_rows
@@ -105,7 +104,7 @@ def rounded_product(a: RoundedLeft, b: RoundedRight) -> Tensor:
     _check_shapes(a.shape, b.shape)
     layer = Layer(*b.shape, rank=0, bounded=True, codes=b.codes.data_ptr(), scales=b.scales.data_ptr())
     out = empty((a.shape[0], b.shape[1]))
-    native.call("multiply", layer, a.tiles, len(out), out, NO_ACTIVATION)
+    native.call("multiply", layer, a.tiles, len(out), out)
     return out
 
 
