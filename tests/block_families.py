@@ -14,6 +14,7 @@ from torchapprox.blocks.native_block import NativeBlock
 _GATED = {"intermediate_size": 320, "num_key_value_heads": 2}
 _WINDOWS = {"use_sliding_window": True, "sliding_window": 7, "max_window_layers": 1}
 _NEO = {"attention_types": [[["global", "local"], 1]], "window_size": 7, "intermediate_size": 320}
+_GEMMA = {**_GATED, "head_dim": 64, "sliding_window": 7, "query_pre_attn_scalar": 80}
 
 DECODERS = {
     "opt": {"ffn_dim": 320},
@@ -23,15 +24,71 @@ DECODERS = {
     "mistral": {**_GATED, "sliding_window": 7},
     "qwen2": {**_GATED, **_WINDOWS},
     "qwen3": {**_GATED, "head_dim": 80},
+    "gemma2": {**_GEMMA, "attn_logit_softcapping": 2.0},
+    "gemma3_text": {**_GEMMA, "layer_types": ["sliding_attention", "full_attention"]},
+    "phi3": {**_GATED, "sliding_window": 7, "partial_rotary_factor": 0.75},
+    "smollm3": {**_GATED, "no_rope_layer_interval": 2},
+    "olmo2": _GATED,
+    "granite": {
+        **_GATED,
+        "residual_multiplier": 0.6,
+        "embedding_multiplier": 3.0,
+        "attention_multiplier": 0.1,
+    },
+    "gpt_neox": {"intermediate_size": 320},
 }
-FAMILIES = {
-    **DECODERS,
+TEXT_ENCODERS = {
     "bert": {"intermediate_size": 320},
     "roberta": {"intermediate_size": 320},
     "xlm-roberta": {"intermediate_size": 320},
     "distilbert": {"hidden_dim": 320},
-    "vit": {"intermediate_size": 320, "image_size": 32, "patch_size": 8},
+    "mpnet": {"intermediate_size": 320},
+    "modernbert": {"intermediate_size": 320, "local_attention": 8, "cls_token_id": 1, "sep_token_id": 2},
+    "nomic_bert": {"intermediate_size": 320},
 }
+_IMAGES = {"intermediate_size": 320, "image_size": 32, "patch_size": 8}
+VISION = {
+    "vit": _IMAGES,
+    "dinov2": {"mlp_ratio": 1, "image_size": 32, "patch_size": 8, "drop_path_rate": 0.1},
+    "clip_vision_model": _IMAGES,
+    "siglip_vision_model": _IMAGES,
+}
+TEXT_TOWERS = {"clip_text_model": {"intermediate_size": 320}, "siglip_text_model": {"intermediate_size": 320}}
+_BOTH_SIDES = {
+    "d_model": 256,
+    "decoder_start_token_id": 1,
+    **{
+        f"{side}_{name}": size
+        for side in ("encoder", "decoder")
+        for name, size in (("layers", 2), ("attention_heads", 4), ("ffn_dim", 320))
+    },
+}
+ENCODER_DECODERS = {
+    "whisper": {**_BOTH_SIDES, "max_source_positions": 24, "begin_suppress_tokens": None},
+    "bart": _BOTH_SIDES,
+    "marian": {**_BOTH_SIDES, "scale_embedding": True, "decoder_vocab_size": VOCABULARY},
+    "t5": {
+        "d_ff": 320,
+        "d_kv": 80,
+        "num_decoder_layers": 2,
+        "feed_forward_proj": "gated-gelu",
+        "decoder_start_token_id": 1,
+    },
+}
+HYBRIDS = {
+    "qwen3_5_text": {
+        **_GATED,
+        "head_dim": 64,
+        "layer_types": ["linear_attention", "full_attention"],
+        "linear_key_head_dim": 32,
+        "linear_value_head_dim": 32,
+        "linear_num_key_heads": 4,
+        "linear_num_value_heads": 8,
+    },
+    "lfm2": {**_GATED, "block_auto_adjust_ff_dim": False, "layer_types": ["conv", "full_attention"]},
+}
+FAMILIES = DECODERS | TEXT_ENCODERS | VISION | TEXT_TOWERS | ENCODER_DECODERS | HYBRIDS
+WITH_A_PASS = [*DECODERS, *TEXT_ENCODERS, "vit"]
 _SHAPE = {"hidden_size": 256, "num_attention_heads": 4, "num_hidden_layers": 2, "vocab_size": VOCABULARY}
 
 
@@ -45,15 +102,23 @@ def stock(family, **changes):
         **FAMILIES[family],
         **changes,
     }
-    factory = tf.AutoModelForCausalLM if family in DECODERS else tf.AutoModel
+    factory = tf.AutoModelForCausalLM if family in DECODERS | HYBRIDS else tf.AutoModel
+    if family in ENCODER_DECODERS:
+        factory = tf.AutoModelForSpeechSeq2Seq if family == "whisper" else tf.AutoModelForSeq2SeqLM
     with torch.random.fork_rng(), torch.no_grad():
         torch.manual_seed(1)
-        model = factory.from_config(tf.AutoConfig.for_model(family, **settings)).eval()
+        config = tf.AutoConfig.for_model(family, **settings)
+        model = (
+            tf.SiglipTextModel(config) if family == "siglip_text_model" else factory.from_config(config)
+        ).eval()
         for name, parameter in model.named_parameters():
             if parameter.dim() == 1:
                 parameter += torch.randn_like(parameter) / 8
+            elif "relative_attention_bias" in name:
+                parameter.normal_()
             elif "layer" in name or ".h." in name:
-                parameter.normal_(std=0.06 / (8 if family == "gpt_neo" and "q_proj" in name else 1))
+                unscaled = (family == "gpt_neo" and "q_proj" in name) or (family == "t5" and ".q." in name)
+                parameter.normal_(std=0.06 / (8 if unscaled else 1))
     return model
 
 
@@ -77,11 +142,24 @@ def blocks_of(model):
     return [module for module in model.modules() if isinstance(module, NativeBlock)]
 
 
+def block_count(family):
+    return 4 if family in ENCODER_DECODERS else 2
+
+
+@functools.cache
+def folder_of(family):
+    """The family's folder in `transformers.models`."""
+    return type(stock(family)).__module__.split(".")[2]
+
+
 def inputs(family, dtype=torch.float32):
-    if family == "vit":
-        pixels = torch.randn(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
-        return {"pixel_values": pixels.to(dtype)}
-    return {"input_ids": Kit.tokens()}
+    def noise(*shape):
+        return torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(dtype)
+
+    if family in VISION:
+        return {"pixel_values": noise(2, 3, 32, 32)}
+    given = {"input_features": noise(2, 80, 48)} if family == "whisper" else {"input_ids": Kit.tokens()}
+    return given | ({"decoder_input_ids": Kit.tokens(2, 17, seed=1)} if family in ENCODER_DECODERS else {})
 
 
 # Both ways round to int8, and a last bit before the rounding can change a code. A wiring fault is far larger.

@@ -1,40 +1,60 @@
 """The contract of every family: its native block gives what its modules give."""
 
+import functools
 from dataclasses import replace
 
 import pytest
 import torch
 import transformers as tf
-from block_families import DECODERS, FAMILIES, assert_agree, blocks_of, inputs, on_modules, patched, stock
+from block_families import (
+    DECODERS,
+    ENCODER_DECODERS,
+    FAMILIES,
+    HYBRIDS,
+    TEXT_ENCODERS,
+    VISION,
+    assert_agree,
+    block_count,
+    blocks_of,
+    folder_of,
+    inputs,
+    on_modules,
+    patched,
+    stock,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchapprox as ta
 from torchapprox.blocks import families
 from torchapprox.blocks.family import Block
+from torchapprox.blocks.fusion import fuse
 from torchapprox.ops.runtime import native
 
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
-TEXT = [family for family in FAMILIES if family != "vit"]
+TEXT = [*DECODERS, *TEXT_ENCODERS]
+PADDED = [family for family in FAMILIES if family not in VISION | ENCODER_DECODERS]
 WITH_STATIC_CACHE = [family for family in DECODERS if family != "gpt_neo"]  # its windows ignore such a cache
 
 pytestmark = pytest.mark.usefixtures("native_runs")
 
 
+def states_of(output):
+    return [each for name, states in output.items() if name.endswith("hidden_states") for each in states]
+
+
 def test_every_family_is_under_contract():
-    assert {family.replace("-", "_") for family in FAMILIES} == set(families.FAMILIES)
+    assert set(map(folder_of, FAMILIES)) == set(families.FAMILIES)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_blocks_agree_with_their_modules(family, dtype, native_kernel, native_runs, kit):
     model, given = patched(family, dtype), inputs(family, dtype)
-    assert "blocks: 2 of 2 run natively" in str(ta.report(model))
+    assert "on the modules" not in str(ta.report(model))
     found, wanted = (each(**given, output_hidden_states=True) for each in (model, on_modules(model)))
-    assert len(native_runs) == 2
-    for ours, theirs in zip(
-        (found[0], *found.hidden_states), (wanted[0], *wanted.hidden_states), strict=True
-    ):
+    assert len(native_runs) == block_count(family)
+    for ours, theirs in zip((found[0], *states_of(found)), (wanted[0], *states_of(wanted)), strict=True):
         assert_agree(ours, theirs)
     exact = stock(family).double()(**inputs(family, torch.float64))[0]
     assert kit.error(found[0], exact) < 1.1 * kit.error(wanted[0], exact)
@@ -43,7 +63,10 @@ def test_blocks_agree_with_their_modules(family, dtype, native_kernel, native_ru
 @pytest.mark.parametrize(
     ("family", "changes"),
     [
-        *((family, {}) for family in FAMILIES),
+        *((family, {}) for family in FAMILIES if family not in ENCODER_DECODERS),
+        ("gpt_neox", {"use_parallel_residual": False}),
+        ("dinov2", {"use_swiglu_ffn": True, "mlp_ratio": 2}),
+        ("gemma3_text", {"use_bidirectional_attention": True}),
         (
             "opt",
             {"do_layer_norm_before": False, "enable_bias": False, "layer_norm_elementwise_affine": False},
@@ -54,7 +77,9 @@ def test_blocks_agree_with_their_modules(family, dtype, native_kernel, native_ru
     ],
 )
 def test_with_one_rounded_layer_the_rest_is_exact(family, changes, native_runs):
-    last = families.table_of(type(blocks_of(patched(family))[0])).sublayers[-1].output
+    fused = stock(family, **changes)
+    fuse(fused)
+    last = families.block_table(blocks_of(fused)[0]).sublayers[-1].output
     for index in (0, 1):
         model = ta.patch(stock(family, **changes), ta.ApproxConfig(include=[f"*.{index}.{last}"]))
         native_runs.clear()
@@ -69,7 +94,7 @@ def test_with_one_rounded_layer_the_rest_is_exact(family, changes, native_runs):
 
 @pytest.mark.parametrize("implementation", [None, "eager"])
 @pytest.mark.parametrize("hidden", [slice(0, 7), slice(15, None), slice(3, 20, 2)])
-@pytest.mark.parametrize("family", TEXT)
+@pytest.mark.parametrize("family", PADDED)
 def test_padding(family, hidden, implementation, native_runs, kit):
     model, tokens = patched(family), kit.tokens()
     if implementation:
@@ -132,7 +157,7 @@ def test_later_tokens_and_other_rows_change_no_bit(family, dtype, rows, short, m
     assert torch.equal(model(tokens, attention_mask=mask)[0][:1, :short], model(tokens[:1, :short])[0])
 
 
-@pytest.mark.parametrize("family", ["opt", "gpt_neo", "llama", "mistral"])
+@pytest.mark.parametrize("family", ["opt", "gpt_neo", "llama", "mistral", "gemma2", "gpt_neox"])
 def test_decoding_gives_the_bits_of_a_prefill_on_any_threads(family, kit):
     model, tokens = patched(family, torch.bfloat16), kit.tokens(1, 90)
     whole, cache = model(tokens).logits, tf.DynamicCache(config=model.config)
@@ -146,31 +171,41 @@ def test_decoding_gives_the_bits_of_a_prefill_on_any_threads(family, kit):
 
 
 def _swapped_norms(first, last):
-    return {"norm": last.norm}, {"norm": first.norm}
+    name = "norm" if first.norm else "branch_norm"
+    return {name: getattr(last, name)}, {name: getattr(first, name)}
 
 
 @pytest.mark.parametrize(
     ("family", "mistake"),
     [
-        *((family, _swapped_norms) for family in FAMILIES),
+        *((family, _swapped_norms) for family in FAMILIES if family not in HYBRIDS),
+        *((family, lambda first, last: ({}, {"inputs": last.inputs[::-1]})) for family in HYBRIDS),
         ("llama", lambda first, last: ({}, {"inputs": last.inputs[::-1]})),
         ("bert", lambda first, last: ({"inputs": first.inputs[::-1]}, {})),
         ("vit", lambda first, last: ({"norm_first": False}, {"norm_first": False})),
         ("opt", lambda first, last: ({"scale": 0.124}, {})),
         ("gpt_neo", lambda first, last: ({"own_mask": None}, {})),
+        ("gemma2", lambda first, last: ({"soft_cap": None}, {})),
+        ("gpt_neox", lambda first, last: ({"interleaved": False}, {})),
+        ("gpt_neox", lambda first, last: ({}, {"parallel": False})),
+        ("granite", lambda first, last: ({}, {"branch_scale": 0.59})),
         ("qwen3", lambda first, last: ({"head_norms": first.head_norms[::-1]}, {})),
     ],
 )
 def test_a_wrong_description_is_caught_when_patching(family, mistake, monkeypatch, native_runs):
-    for name, table in (tables := families.FAMILIES[family.replace("-", "_")]).items():
-        if isinstance(table, Block):
-            first, *middle, last = table.sublayers
-            changes = mistake(first, last)
-            wrong = replace(first, **changes[0]), *middle, replace(last, **changes[1])
-            monkeypatch.setitem(tables, name, replace(table, sublayers=wrong))
+    def spoiled(table, block):
+        table = table(block) if callable(table) else table
+        sublayers = list(table.sublayers)
+        for index, changes in zip((0, -1), mistake(sublayers[0], sublayers[-1]), strict=True):
+            sublayers[index] = replace(sublayers[index], **changes)
+        return replace(table, sublayers=tuple(sublayers))
+
+    for name, table in (tables := families.FAMILIES[folder_of(family)]).items():
+        if callable(table) or isinstance(table, Block):
+            monkeypatch.setitem(tables, name, functools.partial(spoiled, table))
     with pytest.warns(UserWarning, match="a trial of native code against the modules failed"):
         model = ta.patch(stock(family))
-    assert "blocks: 0 of 2 run natively" in str(ta.report(model))
+    assert f"blocks: 0 of {block_count(family)} run natively" in str(ta.report(model))
     assert_agree(model(**inputs(family))[0], on_modules(model)(**inputs(family))[0])
     assert not native_runs
 
@@ -180,7 +215,7 @@ def test_a_reloaded_checkpoint_runs_natively(family, tmp_path, native_runs):
     model, given = patched(family), inputs(family)
     model.save_pretrained(tmp_path)
     assert torch.equal(type(model).from_pretrained(tmp_path)(**given)[0], model(**given)[0])
-    assert len(native_runs) == 4
+    assert len(native_runs) == 2 * block_count(family)
 
 
 def test_the_report_says_why_blocks_stay_on_their_modules(native_runs, kit):

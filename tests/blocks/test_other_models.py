@@ -27,9 +27,8 @@ def test_16_bit_attention_and_activations_are_native(dtype, native_runs, monkeyp
         "num_hidden_layers": 1,
         "num_attention_heads": 4,
     }
-    model = ta.patch(
-        tf.AutoModel.from_config(tf.GPTNeoXConfig(**settings, vocab_size=320), dtype=dtype).eval()
-    )
+    config = tf.StableLmConfig(**settings, num_key_value_heads=4, vocab_size=320)
+    model = ta.patch(tf.AutoModel.from_config(config, dtype=dtype).eval())
     wanted, calls, call = on_modules(model)(kit.tokens())[0], [], native.call
     monkeypatch.setattr(native, "call", lambda name, *rest: (calls.append(name), call(name, *rest)))
     assert_agree(model(kit.tokens())[0], wanted)

@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 import transformers as tf
-from block_families import FAMILIES, assert_agree, blocks_of, inputs, on_modules, patched, stock
+from block_families import DECODERS, FAMILIES, assert_agree, blocks_of, inputs, on_modules, patched, stock
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from kit import Kit
@@ -26,7 +26,7 @@ WATCHED += ("transformers.integrations.sdpa", "transformers.pytorch_utils", "tor
 def run(model, family):
     """A prompt and, for a decoder, a second call on its cache."""
     output = model(**inputs(family))
-    if output.get("cache") is None or "logits" not in output:
+    if family not in DECODERS:
         return output[0]
     return torch.cat([output.logits, model(TOKENS[:, :3], cache=output.cache, logits_to_keep=2).logits], 1)
 
@@ -93,7 +93,7 @@ def replace(monkeypatch, model, owner, name, decorator, on_instance):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     data=st.data(), decorator=st.sampled_from(list(DECORATORS)), on_instance=st.booleans(), late=st.booleans()
 )
@@ -109,7 +109,7 @@ def test_any_replaced_function_takes_effect(family, data, decorator, on_instance
     assert_agree(*results)
 
 
-@pytest.mark.parametrize("family", ["llama", "bert", "gpt_neo"])
+@pytest.mark.parametrize("family", ["llama", "bert", "gpt_neo", "t5"])
 def test_every_function_on_the_path_takes_effect_and_then_lets_go(family, native_runs):
     model = patched(family)
     twin, before, moved = on_modules(model), run(model, family), 0

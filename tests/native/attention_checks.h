@@ -12,6 +12,7 @@ struct Attention {
   Strided query, key, value, out;
   int64_t latest;
   Strided mask;
+  double soft_cap;
 };
 
 enum Band { kEveryKey, kCausal };
@@ -69,7 +70,8 @@ inline void check_attention(int64_t batch, int64_t heads, int64_t key_heads, int
   const int64_t latest = band == kEveryKey ? keys : keys - queries;
   const Strided hidden{tensor, additive ? kFloat32 : kByte, mask.rows * keys, 0, mask.padding ? 0 : keys};
   const Attention arguments{batch,         heads,       key_heads,     queries,     keys,     key_size, value_size,
-                            query.strided, key.strided, value.strided, out.strided, latest, hidden};
+                            query.strided, key.strided, value.strided, out.strided, latest, hidden,
+                            keys % 3 ? 0 : 2.5};
   const float scale = 6 / std::sqrt(key_size);
   call("attention", &arguments, scale);
 
@@ -80,7 +82,8 @@ inline void check_attention(int64_t batch, int64_t heads, int64_t key_heads, int
     for (int64_t k = 0; k < std::min(q + latest + 1, keys); ++k) {
       double score = 0;
       for (int64_t d = 0; d < key_size; ++d) score += query(row, d) * key(first_key + k, d);
-      scores[k] = score * scale + mask.terms[(b * mask.rows + q % mask.rows) * keys + k];
+      const double cap = arguments.soft_cap;
+      scores[k] = (cap ? cap * std::tanh(score * scale / cap) : score * scale) + mask.terms[(b * mask.rows + q % mask.rows) * keys + k];
     }
     const double peak = *std::max_element(scores.begin(), scores.end());
     double total = 0;

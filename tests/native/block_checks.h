@@ -13,19 +13,21 @@ struct Norm {
 
 struct Sublayer {
   int64_t kind, width;
-  Norm norm_before, norm_after;
+  Norm norm_before, norm_branch, norm_after;
+  double branch_scale = 1;
   int64_t input_count;
   Projection inputs[3], output;
-  int64_t activation, heads, key_heads, head_size;
-  double scale;
+  int64_t activation, heads, key_heads, head_size, interleaved, rotates;
+  double scale, soft_cap;
   Norm query_norm, key_norm;
+  int64_t norms_span_heads;
 };
 
 struct Context {
   const void* cosines;
   int64_t cosine_type;
   const void* sines;
-  int64_t sine_type, angle_stride;
+  int64_t sine_type, angle_size, angle_stride;
   Strided mask;
 };
 
@@ -44,23 +46,26 @@ struct Stream {
 
 using Rows = std::vector<double>;
 
+enum NormKind { kLayer = 1, kRms, kRmsPlusOne, kScaleOnly };
+
 struct AnyNorm {
   Typed weight, bias;
   Norm norm;
 
-  AnyNorm(bool centred, int64_t type, int64_t width)
+  AnyNorm(int kind, int64_t type, int64_t width)
       : weight(type, width, 0.5, 1),
         bias(type, width, 0.5),
-        norm{centred ? 1 : 2, type, weight.data(), centred ? bias.data() : nullptr, 0.01} {}
+        norm{kind, type, weight.data(), kind == kLayer ? bias.data() : nullptr, 0.01} {}
 
   Rows operator()(Rows rows) const {
     const int64_t width = weight.count;
     for (double* row = rows.data(); row < rows.data() + rows.size(); row += width) {
       double mean = 0, variance = 0;
-      for (int64_t k = 0; norm.kind == 1 && k < width; ++k) mean += row[k] / width;
+      for (int64_t k = 0; norm.kind == kLayer && k < width; ++k) mean += row[k] / width;
       for (int64_t k = 0; k < width; ++k) variance += (row[k] - mean) * (row[k] - mean) / width;
+      const double size = norm.kind == kScaleOnly ? 1 : std::sqrt(variance + norm.epsilon);
       for (int64_t k = 0; k < width; ++k) {
-        row[k] = (row[k] - mean) / std::sqrt(variance + norm.epsilon) * weight[k] + (norm.bias ? bias[k] : 0);
+        row[k] = (row[k] - mean) / size * (weight[k] + (norm.kind == kRmsPlusOne)) + (norm.bias ? bias[k] : 0);
       }
     }
     return rows;
@@ -68,7 +73,9 @@ struct AnyNorm {
 };
 
 // Rotary: grouped heads, RMS norms on the heads too, and a gate. Joined: one layer for queries, keys and values.
-enum Style { kRotary, kJoined, kNormsLast, kStyleCount };
+// Branched: as rotary, with norms and a scale on the branches, norms across the heads, a soft cap, angles for part of
+// a head, and one layer for the gate and what it multiplies.
+enum Style { kRotary, kJoined, kNormsLast, kInterleaved, kBranched, kStyleCount };
 enum Layers { kAllDense, kAllRounded, kMixed, kLayersCount };
 
 struct AnyBlock {
@@ -79,30 +86,38 @@ struct AnyBlock {
   Sublayer attention{}, feed_forward{};
 
   AnyBlock(int style, int kinds, int64_t type, int64_t width, int64_t size, int64_t inner)
-      : style(style), type(type), width(width), size(size), heads(style == kRotary ? 4 : 2), key_heads(2) {
+      : style(style), type(type), width(width), size(size), heads(rotary() ? 4 : 2), key_heads(2) {
     const auto add = [&](int64_t in, int64_t out) {
       const bool dense = kinds == kAllDense || (kinds == kMixed && layers.size() % 2);
-      return layers.emplace_back(dense ? 1 + below(2) : kRounded, type, in, out, style != kRotary).projection;
+      return layers.emplace_back(dense ? 1 + below(2) : kRounded, type, in, out, !rotary()).projection;
     };
-    attention.width = feed_forward.width = width, feed_forward.kind = 1, feed_forward.activation = 1 + below(4);
+    const auto add_norm = [&](int kind, int64_t count) { return norms.emplace_back(kind, type, count).norm; };
+    const bool branched = style == kBranched;
+    attention.width = feed_forward.width = width, feed_forward.kind = 1, feed_forward.activation = 1 + below(5);
     attention.heads = heads, attention.key_heads = key_heads, attention.head_size = size;
-    attention.scale = 1 / std::sqrt(size);
-    attention.input_count = style == kJoined ? 1 : 3, feed_forward.input_count = style == kRotary ? 2 : 1;
-    const int64_t widths[] = {(style == kJoined ? 3 : 1) * heads * size, key_heads * size, key_heads * size};
+    attention.scale = 1 / std::sqrt(size), attention.rotates = rotary(), attention.interleaved = style == kInterleaved;
+    attention.input_count = joined() ? 1 : 3, feed_forward.input_count = style == kRotary ? 2 : 1;
+    const int64_t widths[] = {(joined() ? 3 : 1) * heads * size, key_heads * size, key_heads * size};
     for (int i = 0; i < attention.input_count; ++i) attention.inputs[i] = add(width, widths[i]);
     attention.output = add(heads * size, width);
-    for (int i = 0; i < feed_forward.input_count; ++i) feed_forward.inputs[i] = add(width, inner);
+    for (int i = 0; i < feed_forward.input_count; ++i) feed_forward.inputs[i] = add(width, (1 + branched) * inner);
     feed_forward.output = add(inner, width);
-    if (kinds == kAllRounded && style != kJoined) share(1, attention.inputs[1]), share(2, attention.inputs[2]);
+    if (kinds == kAllRounded && !joined()) share(1, attention.inputs[1]), share(2, attention.inputs[2]);
     if (kinds == kAllRounded && style == kRotary) share(5, feed_forward.inputs[1]);
 
     for (Sublayer* each : {&attention, &feed_forward})
-      (norm_first() ? each->norm_before : each->norm_after) = norms.emplace_back(style != kRotary, type, width).norm;
-    for (Norm* norm : {&attention.query_norm, &attention.key_norm}) {
-      if (style == kRotary) *norm = norms.emplace_back(false, type, size).norm;
-    }
+      (norm_first() ? each->norm_before : each->norm_after) = add_norm(rotary() ? kRms : kLayer, width);
+    if (!rotary()) return;
+    attention.query_norm = add_norm(kRms, branched ? heads * size : size);
+    attention.key_norm = add_norm(kRms, branched ? key_heads * size : size);
+    if (!branched) return;
+    attention.norm_branch = add_norm(kRmsPlusOne, width), feed_forward.norm_branch = add_norm(kScaleOnly, width);
+    attention.norms_span_heads = true, attention.soft_cap = 1.5, attention.branch_scale = feed_forward.branch_scale = 0.75;
   }
 
+  bool rotary() const { return style == kRotary || style == kBranched; }
+  bool joined() const { return style == kJoined || style == kInterleaved; }
+  int64_t angle_size() const { return style == kBranched ? std::max<int64_t>(size / 4 * 2, 2) : size; }
   bool norm_first() const { return style != kNormsLast; }
 
   void share(int index, Projection& described) {
@@ -120,16 +135,16 @@ struct AnyBlock {
 
   // Queries (0), keys (1) or values (2), as [rows][heads][size].
   Rows projected(int which, const Rows& normed, const Typed& cosines, const Typed& sines) const {
-    Rows rows = through(style == kJoined ? 0 : which, normed), part;
-    const int64_t count = (which ? key_heads : heads) * size;
-    for (size_t i = 0; style == kJoined && i < rows.size(); ++i) {
-      if (static_cast<int>(i / count % 3) == which) part.push_back(rows[i]);
+    Rows rows = through(joined() ? 0 : which, normed), part;
+    const int64_t count = (which ? key_heads : heads) * size, turned = angle_size(), half = turned / 2;
+    for (size_t i = 0; joined() && i < rows.size(); ++i) {
+      if (static_cast<int>(i / (style == kInterleaved ? size : count) % 3) == which) part.push_back(rows[i]);
     }
-    if (style != kRotary || which == 2) return style == kJoined ? part : rows;
-    rows = norms[2 + which](rows);
+    if (!rotary() || which == 2) return joined() ? part : rows;
+    part = rows = norms[2 + which](rows);
     for (size_t i = 0; i < rows.size(); ++i) {
-      const int64_t d = i % size, angle = i / count * size + d;
-      part.push_back(rows[i] * cosines[angle] + (d < size / 2 ? -rows[i + size / 2] : rows[i - size / 2]) * sines[angle]);
+      const int64_t d = i % size, angle = i / count * turned + d;
+      if (d < turned) part[i] = rows[i] * cosines[angle] + (d < half ? -rows[i + half] : rows[i - half]) * sines[angle];
     }
     return part;
   }
@@ -144,7 +159,8 @@ struct AnyBlock {
       for (int64_t at = first; at < first + seen * size; at += size) {
         double score = 0;
         for (int64_t d = 0; d < size; ++d) score += queries[head * size + d] * key[at + d];
-        const double weight = std::exp(score * attention.scale);
+        const double cap = attention.soft_cap, scaled = score * attention.scale;
+        const double weight = std::exp(cap ? cap * std::tanh(scaled / cap) : scaled);
         total += weight;
         for (int64_t d = 0; d < size; ++d) out[head * size + d] += weight * value[at + d];
       }
@@ -155,16 +171,21 @@ struct AnyBlock {
 
   Rows finished(Rows stream, const Rows& attended) const {
     const int next = attention.input_count;
-    const auto add = [&](const Rows& terms) {
-      for (size_t i = 0; i < stream.size(); ++i) stream[i] += terms[i];
+    const auto add = [&](Rows terms, int branch_norm) {
+      if (style == kBranched) terms = norms[branch_norm](terms);
+      for (size_t i = 0; i < stream.size(); ++i) stream[i] += attention.branch_scale * terms[i];
     };
-    add(through(next, attended));
+    add(through(next, attended), 4);
     if (!norm_first()) stream = norms[0](stream);
-    const Rows normed = norm_first() ? norms[1](stream) : stream;
-    Rows inner = through(next + 1, normed);
-    const Rows gated = style == kRotary ? through(next + 2, normed) : Rows(inner.size(), 1);
-    for (size_t i = 0; i < inner.size(); ++i) inner[i] = activated(feed_forward.activation, inner[i]) * gated[i];
-    add(through(layers.size() - 1, inner));
+    const Rows normed = norm_first() ? norms[1](stream) : stream, first = through(next + 1, normed);
+    const Rows second = style == kRotary ? through(next + 2, normed) : Rows(first.size(), 1);
+    const size_t count = feed_forward.output.layer.in_features;
+    Rows inner;
+    for (size_t i = 0; i < first.size(); ++i) {
+      if (style == kBranched && i / count % 2) continue;
+      inner.push_back(activated(feed_forward.activation, first[i]) * (style == kBranched ? first[i + count] : second[i]));
+    }
+    add(through(layers.size() - 1, inner), 5);
     return norm_first() ? stream : norms[1](stream);
   }
 };
@@ -180,7 +201,8 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
   const AnyBlock model(style, kinds, type, width, size, inner);
   const int64_t rows = batch * tokens, keys = past + tokens, key_heads = model.key_heads;
   const Typed input(kFloat32, rows * width), stream(kFloat32, rows * width);
-  const Typed cosines(type, rows * size), sines(type, rows * size);
+  const int64_t turned = model.angle_size();
+  const Typed cosines(type, rows * turned), sines(type, rows * turned);
   const Typed key(type, batch * key_heads * keys * size), value(type, key.count);
   const Rows given = values_of(input), normed = model.norm_first() ? model.norms[0](given) : given;
   Rows wanted[] = {values_of(key), values_of(value)};
@@ -194,7 +216,7 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
 
   const auto strided = [&](const Typed& heads) { return Strided{heads.data(), type, key_heads * keys * size, keys * size, size}; };
   Context context{};
-  if (style == kRotary) context = {cosines.data(), type, sines.data(), type, tokens * size, {}};
+  if (model.rotary()) context = {cosines.data(), type, sines.data(), type, turned, tokens * turned, {}};
   Step steps[] = {{&model.attention, &context, 3, keys, past, strided(key), strided(value)}, {&model.feed_forward}};
   Stream whole{stream.data(), batch, tokens, nullptr};
   const auto start = [&](int64_t first_row) {
@@ -223,9 +245,23 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
   uncached.key = uncached.value = {nullptr, type};
   if (!past) expect_same(whole, uncached, {3}, "the block differs without a cache");
 
+  // Attention over the stream's own keys and values, taken as cross-attention: a sublayer with no query heads makes them.
+  if (style == kNormsLast) {
+    Sublayer queries = model.attention, others = model.attention;
+    queries.kind = 2, queries.input_count = 1;
+    others.heads = 0, others.input_count = 2, others.inputs[0] = queries.inputs[1], others.inputs[1] = queries.inputs[2];
+    others.inputs[0].shares_input = false;
+    Step halves[] = {steps[0], steps[0]};
+    halves[0].sublayer = &others, halves[0].phases = 1, halves[1].sublayer = &queries;
+    for (int64_t head = 0; head < batch * key_heads; ++head) key.spoil((head * keys + past) * size, tokens * size);
+    start(0);
+    call("sublayers", &whole, +halves, 1);
+    expect_same(whole, halves[1], {3}, "cross-attention differs");
+  }
+
   // The first sequence's last token, decoded.
   whole.batch = whole.tokens = 1, steps[0].diagonal = keys - 1;
-  if (style == kRotary) context.cosines = cosines.data((tokens - 1) * size), context.sines = sines.data((tokens - 1) * size);
+  if (model.rotary()) context.cosines = cosines.data((tokens - 1) * turned), context.sines = sines.data((tokens - 1) * turned);
   start(tokens - 1);
   call("sublayers", &whole, +steps, 2);
   for (int64_t k = 0; k < width; ++k) expect_near(stream[k], found[(tokens - 1) * width + k], 0, "a decoded token");

@@ -14,6 +14,8 @@ inline double activated(int64_t kind, double x) {
       return x / (1 + std::exp(-2 * std::sqrt(2 / M_PI) * (x + 0.044715 * x * x * x)));
     case 4:
       return x / (1 + std::exp(-x));
+    case 5:
+      return x / (1 + std::exp(-1.702 * x));
   }
   return x;
 }

@@ -110,7 +110,7 @@ inline void check_projections() {
       CASE(check_projection, kind, type, 8, 264, 64);
       CASE(check_projection, kind, type, 200, 9, 19);
     }
-    for (int kind = 1; kind <= 4; ++kind) {
+    for (int kind = 1; kind <= 5; ++kind) {
       for (const int count : {1, 67, 1030}) CASE(check_activation, kind, type, count);
     }
     CASE(check_activation, 1, type, 32768 + 5);

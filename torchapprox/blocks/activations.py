@@ -21,6 +21,7 @@ _KINDS: dict[type, str] = {
     stock.GELUActivation: "gelu",
     stock.NewGELUActivation: "gelu_tanh",
     stock.GELUTanh: "gelu_tanh",
+    stock.QuickGELUActivation: "quick_gelu",
 }
 
 

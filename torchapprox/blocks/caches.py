@@ -15,7 +15,8 @@ from transformers import cache_utils as stock
 
 from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.runtime.values import is_plain
-from torchapprox.ops.transformer.chain import Heads
+from torchapprox.ops.transformer.chain import Heads, checked_heads
+from torchapprox.ops.transformer.context import check_input
 from torchapprox.ops.transformer.sublayer import Sublayer
 
 _CACHES = (stock.DynamicCache, stock.StaticCache)
@@ -113,11 +114,15 @@ def slots(cache: Any, blocks: Sequence[tuple[Any, Sublayer]], hidden: Tensor) ->
     """A slot for each block's cache index and attention. Raises `Unsupported` for a cache we cannot serve."""
     if cache is None:
         return [Slot(hidden.shape[1])] * len(blocks)
-    if type(cache) not in _CACHES or cache.offloading or "update" in vars(cache):
-        raise Unsupported("the cache is not a plain dynamic or static one")
+    _check_cache(cache)
     if len({index for index, _ in blocks}) < len(blocks):
         raise Unsupported("two blocks share a layer of the cache")
     return [_slot(_layer_of(cache, index), attention, hidden) for index, attention in blocks]
+
+
+def _check_cache(cache: Any) -> None:
+    if type(cache) not in _CACHES or cache.offloading or "update" in vars(cache):
+        raise Unsupported("the cache is not a plain dynamic or static one")
 
 
 def _layer_of(cache: Any, index: Any) -> Any:
@@ -142,3 +147,41 @@ def _slot(layer: Any, attention: Sublayer, hidden: Tensor) -> Slot:
     if type(layer) in _GROWING and not own.get("record_past"):
         return _GrowingSlot(layer, attention, hidden)
     return _UpdatedSlot(layer, hidden.shape[1])
+
+
+def self_attention_part(cache: Any, reads_encoder: bool) -> Any:
+    """The part of a decoder's cache, or of None, that its self-attention uses."""
+    if type(cache) is stock.EncoderDecoderCache:
+        return cache.self_attention_cache
+    if cache is not None and reads_encoder:
+        raise Unsupported("the cache has no part for cross-attention")
+    return cache
+
+
+class CrossStore:
+    """One block's keys and values of the encoder's states. A cache keeps them from the first call on."""
+
+    heads: Heads | None = None  # until they have been computed
+
+    def __init__(self, cache: Any, index: Any, attention: Sublayer, states: Tensor) -> None:
+        self._cache, self._index, self.keys = cache, index, states.shape[1]
+        self._shape = len(states), attention.key_heads, self.keys, attention.head_size
+        if cache is None:
+            return
+        _check_cache(cache.cross_attention_cache)
+        layer = _layer_of(cache.cross_attention_cache, index)
+        if cache.is_updated.get(index):
+            self.heads = layer.keys, layer.values
+            for each in self.heads:
+                check_input(each, 4)
+                if each.shape != self._shape or each.stride(3) != 1:
+                    raise Unsupported("the cache holds keys of other states")
+        elif _slot(layer, attention, states).keys != self.keys:
+            raise Unsupported("the cache has another length than the encoder's states")
+
+    def keep(self, heads: Heads) -> Heads:
+        if self._cache is None:
+            return heads
+        kept = self._cache.cross_attention_cache.update(*heads, self._index)
+        self._cache.is_updated[self._index] = True
+        return checked_heads(kept, self._shape)

@@ -1,6 +1,7 @@
 """Turns a block's modules into the structs that native code reads, or says why that cannot be done."""
 
 import itertools
+import math
 import numbers
 from typing import Any
 
@@ -25,19 +26,20 @@ from torchapprox.ops.transformer.sublayer import ATTENTION, FEED_FORWARD, NORMS,
 
 def describe(block: nn.Module, table: family.Block, snapshot: BlockSnapshot) -> list[Sublayer]:
     """Raises `Unsupported`. The result is valid for as long as the snapshot matches the block."""
-    reader = _Reader(block, snapshot)
+    reader = _Reader(block, table, snapshot)
     sublayers = [reader.sublayer(each) for each in table.sublayers]
     for sublayer in sublayers:
         sublayer.check_widths(sublayers[0].width)
     reader.check_other_modules()
     reader.check_own_methods()
     reader.check_dropout()
+    reader.check_dtypes()
     return sublayers
 
 
 class _Reader:
-    def __init__(self, block: nn.Module, snapshot: BlockSnapshot) -> None:
-        self._block, self._snapshot = block, snapshot
+    def __init__(self, block: nn.Module, table: family.Block, snapshot: BlockSnapshot) -> None:
+        self._block, self._table, self._snapshot = block, table, snapshot
         self._file = type(block).__module__
         self._described: set[str] = set()
 
@@ -48,6 +50,8 @@ class _Reader:
         sublayer.width = sublayer.output.layer.out_features
         place = "norm_before" if self._setting(table.norm_first) else "norm_after"
         setattr(sublayer, place, self._norm(table.norm, sublayer.width))
+        sublayer.norm_branch = self._norm(table.branch_norm, sublayer.width)
+        sublayer.branch_scale = self._number(table.branch_scale, numbers.Real, least=-math.inf)
         if isinstance(table, family.Attention):
             self._attention(table, sublayer)
         elif isinstance(table, family.FeedForward):
@@ -60,9 +64,15 @@ class _Reader:
         sublayer.heads = sublayer.output.layer.in_features // size
         projected = sum(outputs for _, outputs in sublayer.shapes()[:-1])
         sublayer.key_heads = (projected // size - sublayer.heads) // 2
-        sublayer.scale = self._number(table.scale, numbers.Real)
+        sublayer.scale = size**-0.5 if table.scale is None else self._number(table.scale, numbers.Real)
+        if self._setting(table.soft_cap) is not None:
+            sublayer.soft_cap = self._number(table.soft_cap, numbers.Real)
+        sublayer.interleaved, sublayer.rotates = table.interleaved, bool(self._setting(table.rotates))
         if table.head_norms:
-            sublayer.query_norm, sublayer.key_norm = (self._norm(path, size) for path in table.head_norms)
+            sublayer.norms_span_heads = table.norms_span_heads
+            heads = (sublayer.heads, sublayer.key_heads) if table.norms_span_heads else (1, 1)
+            widths = (count * size for count in heads)
+            sublayer.query_norm, sublayer.key_norm = map(self._norm, table.head_norms, widths)
 
     def _setting(self, path: Any) -> Any:
         return self._snapshot.setting(self._block, path)
@@ -112,6 +122,8 @@ class _Reader:
         return projections
 
     def _activation(self, path: str) -> int:
+        if path in ACTIVATIONS:
+            return ACTIVATIONS.index(path)
         module = self._module(path)
         for name in vars(module).keys() & activations.SETTINGS:
             self._setting(f"{path}.{name}")
@@ -119,29 +131,43 @@ class _Reader:
             raise self._unknown(path)
         return ACTIVATIONS.index(kind)
 
-    def _norm(self, path: str, width: int) -> Norm:
-        module = self._module(path)
+    def _norm(self, path: str | None, width: int) -> Norm:
+        if path is None or type(module := self._module(path)) is nn.Identity:
+            return Norm()
         if type(module) is nn.LayerNorm and self._setting(f"{path}.normalized_shape") == (width,):
-            kind, epsilon = "layer", "eps"
-        elif type(module).__module__ == self._file:
-            kind, epsilon = "rms", "variance_epsilon"
+            kind, names = "layer", ["weight", "bias"]
+        elif type(module).__module__ == self._file and len(module._parameters) == 1:
+            kind, names = self._table.rms_kind, list(module._parameters)
         else:
             raise self._unknown(path)
-        norm = Norm(NORMS.index(kind), epsilon=self._number(f"{path}.{epsilon}", numbers.Real, least=0))
+        norm = Norm(NORMS.index(kind))
+        if kind != "scale_only":
+            epsilon = "eps" if "eps" in vars(module) else "variance_epsilon"
+            norm.epsilon = self._number(f"{path}.{epsilon}", numbers.Real, least=0)
         dtypes: Any = TYPES
-        for name in ("weight", "bias") if kind == "layer" else ("weight",):
+        for field, name in zip(("weight", "bias"), names, strict=False):
             if (tensor := self._parameter(module, name)) is not None:
-                setattr(norm, name, checked_address(tensor, (width,), dtypes, self._snapshot))
+                setattr(norm, field, checked_address(tensor, (width,), dtypes, self._snapshot))
                 norm.type, dtypes = TYPES[tensor.dtype], (tensor.dtype,)
         return norm
 
     def check_other_modules(self) -> None:
-        """A module that the table does not name must be dropout, or the family's container of named ones."""
+        """A module that the table does not name must do nothing, or be a container of named ones."""
         for path, module in self._snapshot.modules.items():
-            is_container = any(other.startswith(f"{path}.") for other in self._described)
-            known = type(module).__module__ == self._file if is_container else type(module) is nn.Dropout
+            kind, is_own = type(module), type(module).__module__ == self._file
+            if any(other.startswith(f"{path}.") for other in self._described):
+                known = is_own or kind is nn.ModuleList
+            else:
+                known = kind in (nn.Dropout, nn.Identity) or (is_own and path in self._table.dropouts)
             if not (known or path in self._described):
                 raise self._unknown(path)
+
+    def check_dtypes(self) -> None:
+        paths = self._table.one_dtype
+        for path in paths:
+            self._setting(f"{path}._dtype")  # casting a replaced layer changes only this
+        if len({self._module(path).weight.dtype for path in paths}) > 1:
+            raise Unsupported(f"{paths[-1]} has another dtype than {paths[0]}")
 
     def check_own_methods(self) -> None:
         """Methods that were set on one module. Those of its class are checked in `stock_code`."""
@@ -160,7 +186,7 @@ class _Reader:
         for path, module in {"": self._block, **self._snapshot.modules}.items():
             prefix = f"{path}." if path else ""
             for name, value in list(vars(module).items()):
-                if isinstance(value, numbers.Real) and ("dropout" in name or name == "p"):
+                if isinstance(value, numbers.Real) and ("drop" in name or name == "p"):
                     rates.append(self._setting(prefix + name))
                     users |= {prefix, prefix[: path.rfind(".") + 1]}  # attention reads its child's rate
         if any(rates):

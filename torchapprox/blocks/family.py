@@ -12,12 +12,17 @@ from torch import Tensor
 
 @dataclass(frozen=True, kw_only=True)
 class Sublayer:
-    """Computes `x + output(f(inputs(norm(x))))`, where `f` is attention or an activation."""
+    """Computes `x + branch_scale * branch_norm(output(f(inputs(norm(x)))))`.
 
-    norm: str
+    `f` is attention or an activation.
+    """
+
+    norm: str | None
     inputs: tuple[str, ...]
     output: str
-    norm_first: str | bool = True  # otherwise the norm follows the residual sum
+    norm_first: str | bool = True  # otherwise `norm` follows the residual sum
+    branch_norm: str | None = None
+    branch_scale: str | float = 1.0
 
     @property
     def layers(self) -> tuple[str, ...]:
@@ -25,7 +30,7 @@ class Sublayer:
 
     @property
     def norms(self) -> tuple[str, ...]:
-        return (self.norm,)
+        return tuple(path for path in (self.norm, self.branch_norm) if path)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,10 +38,18 @@ class Attention(Sublayer):
     """`inputs` give queries, keys and values, or one layer gives all three side by side."""
 
     head_size: str  # an attribute of the module that also holds the config
-    scale: str | float
-    head_norms: tuple[str, ...] = ()  # of each head's queries, and of its keys
+    scale: str | float | None = None  # by default, 1 / √head_size
+    soft_cap: str | None = None
+    interleaved: bool = False  # whether one layer gives each head's query, key and value together
+    rotates: str | bool = False
+    rotates_part: bool = False  # whether the rotary angles may cover only a head's first channels
+    head_norms: tuple[str, ...] = ()  # of the queries, and of the keys
+    norms_span_heads: bool = False  # otherwise each head is normalised by itself
     cache_index: str | None = None
     own_mask: str | None = None  # a boolean (1, 1, positions, positions) buffer that hides keys too
+    is_eager: bool = False  # for attention that is written out, and has no config to choose another
+    # (the attention module, queries, keys, tokens in the cache) -> the position bias, if the call has none
+    own_bias: Callable[[Any, int, int, int], Tensor] | None = None
 
     @property
     def module(self) -> str:
@@ -44,24 +57,48 @@ class Attention(Sublayer):
 
     @property
     def norms(self) -> tuple[str, ...]:
-        return self.norm, *self.head_norms
+        return *super().norms, *self.head_norms
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossAttention(Attention):
+    """Its keys and values come from the encoder's states. A call without those skips it."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class FeedForward(Sublayer):
-    """`inputs` is one layer, or a gate, which is activated, and the layer that it multiplies."""
+    """`inputs` give what is activated and, if there is a gate, then what that multiplies."""
 
-    activation: str
+    activation: str  # a module, or else a function's name in `ACTIVATIONS`
+    parallel: str | bool = False  # whether it reads the block's input, and not attention's result
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixer:
+    """The first half of a hybrid block, `x + module(norm(x))`, which has no native form and runs as it is."""
+
+    norm: str
+    module: str
+    skipped: tuple[str, ...] = ()  # the block's arguments that the module does not get
+    returns_weights: bool = False
 
 
 @dataclass(frozen=True)
 class Block:
     sublayers: tuple[Sublayer, ...]
-    returns_weights: bool = False  # whether it returns a pair: its output and attention's weights
+    mixer: Mixer | None = None
+    rms_kind: str = "rms"  # what the family's own norm class computes, from `NORMS`
+    returns: tuple[str, ...] | None = (
+        None  # if it returns a tuple, the arguments that follow its output there
+    )
+    called: tuple[str, ...] = ()  # modules that Python still calls, beside the mixer's
+    dropouts: tuple[str, ...] = ()  # modules of the family's own that do nothing in evaluation mode
+    clamps: bool = False  # whether it keeps float16 values finite
+    one_dtype: tuple[str, ...] = ()  # modules whose weights must have one dtype, or it changes its output's
 
     @property
-    def attention(self) -> Attention:
-        return next(each for each in self.sublayers if isinstance(each, Attention))
+    def left_to_python(self) -> tuple[str, ...]:
+        return *self.called, *((self.mixer.norm, self.mixer.module) if self.mixer else ())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +106,11 @@ class Model:
     """A base model: embeddings, a list of blocks, and the modules after them."""
 
     blocks: str
+    rotary: str | None = None
+    # model -> for each block, "full_attention" or "sliding_attention". By default all are full.
+    layer_types: Callable[[Any], list[str]] | None = None
+    rotary_by_type: bool = False
+    takes_masks_by_type: bool = False  # whether `attention_mask` may be a dict of finished masks
     finish: tuple[str, ...] = ()  # called in turn on the last block's output; one that is None is skipped
     output: str  # the name of the class that it returns, in transformers.modeling_outputs
 
@@ -76,11 +118,9 @@ class Model:
 @dataclass(frozen=True, kw_only=True)
 class Decoder(Model):
     tokens: str  # the embedding table
-    rotary: str | None = None
     # (model, embedded tokens, positions, tokens in the cache, the call's arguments) -> hidden states
-    add_positions: Callable[[Any, Tensor, Tensor, int, dict[str, Any]], Tensor] | None = None
-    # config -> for each block, "full_attention" or "sliding_attention"
-    layer_types: Callable[[Any], list[str]] = lambda config: ["full_attention"] * config.num_hidden_layers
+    start: Callable[[Any, Tensor, Tensor, int, dict[str, Any]], Tensor] | None = None
+    reads_encoder: bool = False
     output: str = "BaseModelOutputWithPast"
 
 
@@ -89,6 +129,7 @@ class Encoder(Model):
     """Its `embeddings` module makes the first block's input, and its `pooler`, if any, reads the output."""
 
     embedded: tuple[str, ...]  # the arguments of the call that go to `embeddings`
+    bias: Callable[[Any, Tensor], Tensor] | None = None  # (model, hidden states) -> the position bias
     output: str = "BaseModelOutputWithPooling"
 
 
@@ -97,5 +138,6 @@ class LanguageModel:
     """A decoder under a head. It passes unknown keyword arguments on to its base model."""
 
 
-# By the name of each class in the family's `modeling_` file.
-Family = dict[str, Block | Model | LanguageModel]
+# By the name of each class in the family's `modeling_` file. Where blocks of one class differ, a function
+# gives each block its table.
+Family = dict[str, Block | Callable[[Any], Block] | Model | LanguageModel]

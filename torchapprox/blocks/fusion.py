@@ -15,15 +15,15 @@ from torchapprox.blocks.trial import VERDICTS, Verdicts
 from torchapprox.compat.first_use import install_wrappers
 from torchapprox.compat.model_code import ATTENTION_NAME
 
-_MIXINS = {family.Block: NativeBlock, family.Model: NativeModel, family.LanguageModel: NativeLanguageModel}
-
 
 def fused_version(stock: type) -> Any:
     """The subclass that fusing gives a module of this class, or None."""
-    table = table_of(stock)
-    for kind, mixin in _MIXINS.items():
-        if isinstance(table, kind):
-            return fused_class(mixin, stock)
+    if isinstance(table := table_of(stock), family.Model):
+        return fused_class(NativeModel, stock)
+    if table is not None:
+        return fused_class(
+            NativeLanguageModel if isinstance(table, family.LanguageModel) else NativeBlock, stock
+        )
     if (stock.__module__, stock.__name__) == (
         "transformers.models.gpt_neo.modeling_gpt_neo",
         "GPTNeoSelfAttention",

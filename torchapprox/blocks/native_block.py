@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchapprox.blocks.families import table_of
+from torchapprox.blocks.families import block_table
 from torchapprox.blocks.hooks import may_run_natively
-from torchapprox.blocks.plan import Plan, named_arguments, run_block
+from torchapprox.blocks.plan import Plan
+from torchapprox.blocks.running import named_arguments, run_block
 from torchapprox.blocks.snapshot import BlockSnapshot
 from torchapprox.blocks.subclasses import Fused
 from torchapprox.blocks.trial import try_block
@@ -23,14 +24,15 @@ class _Reading:
 
     def __init__(self, block: "NativeBlock") -> None:
         vars(block)[READING] = None  # the snapshot counts the block's attributes
-        self.snapshot = BlockSnapshot(block)
+        table = block_table(block)
+        self.snapshot = BlockSnapshot(block, table.left_to_python)
         self.plan: Plan | None = None
         self.reason = ""
         self.was_tried = False
         try:
             if not any(isinstance(module, ApproxLinear) for module in self.snapshot.modules.values()):
                 raise Unsupported("none of its layers is replaced")
-            self.plan = Plan(block, table_of(block.stock_class), self.snapshot)
+            self.plan = Plan(block, table, self.snapshot)
         except Unsupported as refusal:
             self.reason = str(refusal)
 

@@ -9,14 +9,15 @@ from typing import Any
 
 import torch
 from torch import nn
-from transformers import DynamicCache
+from transformers import DynamicCache, EncoderDecoderCache
 
 from torchapprox.blocks import generating, passes
 from torchapprox.blocks.families import table_of
 from torchapprox.blocks.family import Decoder
 from torchapprox.blocks.hooks import has_hooks, is_override, may_run_natively
 from torchapprox.blocks.native_block import NativeBlock
-from torchapprox.blocks.plan import Plan, named_arguments
+from torchapprox.blocks.plan import Plan
+from torchapprox.blocks.running import named_arguments
 from torchapprox.blocks.stock_code import code_of, method_names
 from torchapprox.blocks.subclasses import Fused
 from torchapprox.blocks.trial import Noise, gap, require_trial
@@ -71,8 +72,8 @@ class NativeModel(Fused):
         plans, checked_code = [], set[Any]()
         for block in blocks._modules.values():
             own = vars(block)
-            if not (isinstance(block, NativeBlock) and "stock_class" in vars(type(block))):
-                raise Unsupported("a block is not native")
+            if not (isinstance(block, NativeBlock) and type(block).__module__ == self.stock_class.__module__):
+                raise Unsupported("a block is not one of its family's native ones")
             if (
                 has_hooks(block)
                 or own.get(COMPILED_CALL)
@@ -80,7 +81,12 @@ class NativeModel(Fused):
             ):
                 raise Unsupported("a block has a hook or a forward of its own")
             plans.append(block.checked_plan(checked_code))
-        require_trial(self, table_of(self.stock_class), lambda: self._difference(plans))
+        table = table_of(self.stock_class)
+        if any(bool(plan.cross_attention) != getattr(table, "reads_encoder", False) for plan in plans):
+            raise Unsupported("only its decoder has a native pass")
+        if table.layer_types and len(table.layer_types(self)) != len(plans):
+            raise Unsupported("its config does not describe plain blocks")
+        require_trial(self, table, lambda: self._difference(plans))
         return plans
 
     def _path_to_blocks(self) -> list[Any]:
@@ -109,15 +115,22 @@ class NativeModel(Fused):
         if "pixel_values" in getattr(table, "embedded", ()):
             size = self.config.image_size
             shape = self.config.num_channels, *((size, size) if isinstance(size, int) else size)
-            given = {"pixel_values": Noise()(1, *shape).to(self.dtype)}
+            given: dict[str, Any] = {"pixel_values": Noise()(1, *shape).to(self.dtype)}
         else:
             mask = torch.tensor([[1, 1, 1], [0, 1, 1]])
             given = {"input_ids": torch.arange(6).view(2, 3) % self.config.vocab_size, "attention_mask": mask}
+        runs = [given, given]
+        if getattr(table, "reads_encoder", False):
+            given["encoder_hidden_states"] = Noise()(2, 4, plans[0].width).to(self.dtype)
+            runs = [
+                given | {"cache": EncoderDecoderCache(DynamicCache(), DynamicCache()), "use_cache": True}
+                for _ in runs
+            ]
         options = {"output_attentions": False, "output_hidden_states": False, "return_dict": True}
-        found, wanted = self._run(plans, given), self.stock_class.forward(self, **given, **options)
+        found, wanted = self._run(plans, runs[0]), self.stock_class.forward(self, **runs[1], **options)
         if (type(found), list(found)) != (type(wanted), list(wanted)):
             return "they return different things"
-        tensors = (name for name, value in wanted.items() if not isinstance(value, DynamicCache))
+        tensors = (name for name, value in wanted.items() if isinstance(value, torch.Tensor))
         return next(
             filter(None, (gap(name, found[name].float(), wanted[name].float()) for name in tensors)), None
         )

@@ -16,8 +16,10 @@ class BlockSnapshot(Snapshot):
     It never refers to the block, which stores it: a reference cycle would delay freeing both.
     """
 
-    def __init__(self, block: nn.Module) -> None:
+    def __init__(self, block: nn.Module, left_out: tuple[str, ...] = ()) -> None:
+        """The modules at the paths `left_out` are not watched, since Python still calls them."""
         super().__init__()
+        self._left_out = left_out
         self.modules: dict[str, nn.Module] = {}  # by path
         self._children = block._modules
         self._own_settings: dict[str, Any] = {}
@@ -26,13 +28,14 @@ class BlockSnapshot(Snapshot):
         self._types = list(map(type, self._members))
         # A method that is set on one module makes its `__dict__` longer.
         self._attributes = list(map(vars, self._members))
-        self._lengths, self._own_length = list(map(len, self._attributes)), len(vars(block))
         self._hook_owners = [table for table in self._attributes for _ in HOOK_TABLES]
+        self._attributes += [module._modules for module in self._members if type(module) is nn.ModuleList]
+        self._lengths, self._own_length = list(map(len, self._attributes)), len(vars(block))
         self._hook_keys = list(HOOK_TABLES) * len(self._members)
 
     def _gather(self, parent: nn.Module, prefix: str) -> None:
         for name in parent._modules:
-            if (child := self.get(parent._modules, name)) is not None:
+            if (child := self.get(parent._modules, name)) is not None and prefix + name not in self._left_out:
                 self.modules[prefix + name] = child
                 self._gather(child, f"{prefix}{name}.")
 

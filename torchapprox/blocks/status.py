@@ -7,7 +7,7 @@ from functools import partial
 from torch import nn
 
 from torchapprox.blocks import activations, attention, dense
-from torchapprox.blocks.families import table_of
+from torchapprox.blocks.families import block_table, table_of
 from torchapprox.blocks.native_block import NativeBlock
 from torchapprox.blocks.native_model import NativeModel
 from torchapprox.blocks.stock_code import SDPA, code_of
@@ -59,7 +59,19 @@ def status_lines(model: nn.Module) -> list[str]:
     for name, reason in _block_reasons(model).items():
         names[reason].append(name)
     total, running = sum(map(len, names.values())), names.pop(None, [])
-    lines = [f"blocks: {len(running)} of {total} run natively"] if total else []
+    mixers = defaultdict(list)
+    for name in running:
+        if mixer := block_table(model.get_submodule(name)).mixer:
+            mixers[mixer.module].append(name)
+    in_part = sum(map(len, mixers.values()))
+    summary = f"blocks: {len(running) - in_part} of {total} run natively" + f", and {in_part} in part" * bool(
+        in_part
+    )
+    lines = [summary] if total else []
+    for mixer_name, blocks in mixers.items():
+        lines.append(
+            f"  {_listed(blocks)}: the feed-forward layers run natively, and {mixer_name} on its modules"
+        )
     lines += [f"  {_listed(blocks)}: on the modules, as {reason}" for reason, blocks in names.items()]
     for name, reason in _pass_reasons(model).items() if running else ():
         lines.append(f"  {name}: " + (f"block by block, as {reason}" if reason else "one native pass"))

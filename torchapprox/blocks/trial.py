@@ -13,19 +13,20 @@ import torch
 from torch import Tensor, nn
 from transformers import cache_utils
 
-from torchapprox.blocks.plan import Plan, parameter_names, run_block
+from torchapprox.blocks.plan import Plan
+from torchapprox.blocks.running import cache_name, parameter_names, run_block
 from torchapprox.blocks.snapshot import BlockSnapshot
 from torchapprox.blocks.subclasses import stock_class
 from torchapprox.compat.model_code import HOOK_TABLES
 from torchapprox.ops.runtime.snapshot import Unsupported
-from torchapprox.ops.transformer.sublayer import ATTENTION
+from torchapprox.ops.transformer.sublayer import FEED_FORWARD
 
 FAILED = "a trial of native code against the modules failed"
 VERDICTS = "_torchapprox_verdicts"
 
 _TOLERANCE = 1e-4
 _INNER_WIDTH = 48
-_PROMPT, _CONTINUATION = 9, 2
+_PROMPT, _CONTINUATION, _ENCODED = 9, 2, 5
 _NOT_SETTINGS = ("training", "layer_idx", "layer_id")
 
 
@@ -61,7 +62,8 @@ def try_block(block: nn.Module, plan: Plan) -> None:
         for name, value in vars(module).items()
         if isinstance(value, int | float | str) and name not in _NOT_SETTINGS
     ]
-    key = plan.table, plan.is_eager, *plan.attention.shapes(), *map(type, modules.values()), *settings
+    own = plan.attention and (plan.attention.is_eager, *plan.sublayers[0].shapes())
+    key = plan.table, own, *map(type, modules.values()), *settings
     require_trial(block, key, lambda: _difference(block, plan))
 
 
@@ -98,62 +100,99 @@ def _without_hooks(module: nn.Module) -> nn.Module:
     return twin
 
 
+class _StandIn(nn.Module):
+    """Takes a mixer's place in a trial. Its result depends on its input and on the names of its arguments."""
+
+    def __init__(self, returns_weights: bool) -> None:
+        super().__init__()
+        self._returns_weights = returns_weights
+
+    def forward(self, hidden_states: Tensor, **others: Any) -> Any:
+        mixed = hidden_states.tanh() * sum(map(len, others)) / 32
+        return (mixed, None) if self._returns_weights else mixed
+
+
 def _random_twin(block: nn.Module, plan: Plan, noise: Noise) -> nn.Module:
-    twin = _without_hooks(block)
+    twin, norms = _without_hooks(block), []
     for table, sublayer in zip(plan.table.sublayers, plan.sublayers, strict=True):
         shapes = sublayer.shapes()
-        if sublayer.kind != ATTENTION:
-            shapes = [(plan.width, _INNER_WIDTH)] * sublayer.input_count + [(_INNER_WIDTH, plan.width)]
+        if sublayer.kind == FEED_FORWARD:
+            inner = shapes[-1][0]
+            shapes = [(plan.width, outputs // inner * _INNER_WIDTH) for _, outputs in shapes[:-1]]
+            shapes.append((_INNER_WIDTH, plan.width))
         for path, shape in zip(table.layers, shapes, strict=True):
             twin.set_submodule(path, noise.layer(*shape))
-        for path in table.norms:
-            parameters = twin.get_submodule(path)._parameters
-            for name, tensor in parameters.items():
-                if tensor is not None:
-                    parameters[name] = nn.Parameter((name == "weight") + noise(*tensor.shape) / 4)
+        norms += table.norms
+    if mixer := plan.table.mixer:
+        twin.set_submodule(mixer.module, _StandIn(mixer.returns_weights))
+        norms.append(mixer.norm)
+    for path in norms:
+        parameters = twin.get_submodule(path)._parameters
+        for name, tensor in parameters.items():
+            if tensor is not None:
+                parameters[name] = nn.Parameter((name != "bias") + noise(*tensor.shape) / 4)
     return twin
+
+
+def _arguments(
+    block: nn.Module, plan: Plan, noise: Noise, tokens: int, keys: int, masked: bool
+) -> dict[str, Any]:
+    def mask(length: int) -> Tensor | None:
+        return (
+            noise(2, 1, tokens, length).index_fill_(3, torch.tensor(1), torch.finfo().min) if masked else None
+        )
+
+    names, own = parameter_names(type(block)), plan.attention
+    given = {"hidden_states": noise(2, tokens, plan.width), "attention_mask": mask(keys)}
+    if "position_embeddings" in names:
+        size = own.sublayer.head_size if own else 2
+        angles = noise(2, tokens, size // 4 * 2 if own and own.table.rotates_part else size)
+        given["position_embeddings"] = angles.cos(), angles.sin()
+    if own and "position_bias" in names:
+        given["position_bias"] = noise(1, own.sublayer.heads, tokens, keys)
+    if plan.cross_attention:
+        given["encoder_hidden_states"] = Noise()(2, _ENCODED, plan.width)  # the same in every call
+        given["encoder_attention_mask"] = mask(_ENCODED)
+    return given
+
+
+def _new_cache(plan: Plan, index: int, window: int | None) -> Any:
+    cache = cache_utils.DynamicCache()
+    for _ in range(index + 1):
+        cache.layers.append(
+            cache_utils.DynamicSlidingWindowLayer(window) if window else cache_utils.DynamicLayer()
+        )
+    return (
+        cache_utils.EncoderDecoderCache(cache, cache_utils.DynamicCache()) if plan.cross_attention else cache
+    )
 
 
 def _calls(block: nn.Module, plan: Plan, noise: Noise) -> Iterator[tuple[dict[str, Any], list[Any]]]:
     """Arguments, and either no caches or one for each of the two runs. The first call has no mask."""
-
-    def arguments(batch: int, tokens: int, keys: int | None) -> dict[str, Any]:
-        given: dict[str, Any] = {"hidden_states": noise(batch, tokens, plan.width), "attention_mask": None}
-        if keys:
-            given["attention_mask"] = noise(batch, 1, tokens, keys)
-            given["attention_mask"][..., 1] = torch.finfo(torch.float32).min
-        if "position_embeddings" in parameter_names(type(block)):
-            angles = noise(batch, tokens, plan.attention.head_size)
-            given["position_embeddings"] = angles.cos(), angles.sin()
-        return given
-
-    yield arguments(1, _PROMPT, None), []
-    if plan.cache_name(block) is None or type(plan.cache_index) is not int:
-        yield arguments(2, _PROMPT, _PROMPT), []
+    yield _arguments(block, plan, noise, _PROMPT, _PROMPT, masked=False), []
+    index = plan.attention and plan.attention.cache_index
+    if cache_name(block) is None or type(index) is not int:
+        yield _arguments(block, plan, noise, _PROMPT, _PROMPT, masked=True), []
         return
     for window in (None, _PROMPT - 2):
-        caches = [cache_utils.DynamicCache(), cache_utils.DynamicCache()]
-        for cache in caches:
-            cache.layers += [
-                cache_utils.DynamicSlidingWindowLayer(window) if window else cache_utils.DynamicLayer()
-                for _ in range(plan.cache_index + 1)
-            ]
+        caches = [_new_cache(plan, index, window), _new_cache(plan, index, window)]
         for tokens in (_PROMPT, _CONTINUATION, 1):
-            yield arguments(2, tokens, caches[0].get_mask_sizes(tokens, plan.cache_index)[0]), caches
+            keys = caches[0].get_mask_sizes(tokens, index)[0]
+            yield _arguments(block, plan, noise, tokens, keys, masked=True), caches
 
 
 def _difference(block: nn.Module, plan: Plan) -> str | None:
     noise = Noise()
     twin = _random_twin(block, plan, noise)
-    twin_plan = Plan(twin, plan.table, BlockSnapshot(twin))
+    twin_plan = Plan(twin, plan.table, BlockSnapshot(twin, plan.table.left_to_python))
     for given, caches in _calls(block, plan, noise):
-        runs: list[Any] = [given | {plan.cache_name(block): cache} for cache in caches] or [given, given]
+        runs: list[Any] = [given | {cache_name(block): cache} for cache in caches] or [given, given]
         wanted, found = stock_class(type(twin)).forward(twin, **runs[0]), run_block(twin_plan, twin, runs[1])
-        if type(found) is not type(wanted):
-            return f"it returns a {type(found).__name__}, and they a {type(wanted).__name__}"
-        pairs = {"outputs": (found[0], wanted[0]) if plan.table.returns_weights else (found, wanted)}
+        if type(found) is not type(wanted) or len(found) != len(wanted):
+            return "they return different things"
+        pairs = {"outputs": (found, wanted) if plan.table.returns is None else (found[0], wanted[0])}
         if caches:
-            theirs, ours = (cache.layers[plan.cache_index] for cache in caches)
+            theirs, ours = (getattr(cache, "self_attention_cache", cache).layers[-1] for cache in caches)
             if (vars(theirs).keys(), theirs.get_seq_length()) != (vars(ours).keys(), ours.get_seq_length()):
                 return "their caches differ"
             pairs |= {"keys": (ours.keys, theirs.keys), "values": (ours.values, theirs.values)}

@@ -4,7 +4,7 @@
 namespace {
 
 // In the order of ACTIVATIONS in torchapprox/ops/linear/activation.py.
-enum Activation : int64_t { kIdentity, kRelu, kGelu, kGeluTanh, kSilu };
+enum Activation : int64_t { kIdentity, kRelu, kGelu, kGeluTanh, kSilu, kQuickGelu };
 
 // The formulas are long chains of dependent operations, so several vectors go through each step together.
 constexpr int kChains = 4;
@@ -47,7 +47,8 @@ template <int kKind> TA_INLINE void activate(const float* from, float* to) {
     each_chain(y, [&](int i) TA_LAMBDA { return fnma(size[i], y[i], relu(i)); });
   } else {  // x / (1 + 2^(x·slope)). The tanh form is one too, as (1 + tanh u) / 2 is the sigmoid of 2u.
     each_chain(y, [=](int i) TA_LAMBDA {
-      const Floats slope = kKind == kSilu ? splat(-1.44269504f) : fma(x(i) * x(i), splat(-0.10294324f), splat(-2.3022082f));
+      Floats slope = splat(kKind == kSilu ? -1.44269504f : -1.702f * 1.44269504f);
+      if constexpr (kKind == kGeluTanh) slope = fma(x(i) * x(i), splat(-0.10294324f), splat(-2.3022082f));
       return at_most(max(x(i) * slope, splat(-100)), 128);
     });
     exponentiate(y);
@@ -56,17 +57,21 @@ template <int kKind> TA_INLINE void activate(const float* from, float* to) {
   TA_UNROLL for (int i = 0; i < kChains; ++i) store(to + i * kLanes, y[i]);
 }
 
-// `from` may be `to`.
-inline void activate(int64_t kind, const float* from, float* to, int64_t count) {
+// Calls body(from, to) on kChains vectors at a time. `from` may be `to`.
+template <class Body> TA_INLINE void in_chains(const float* from, float* to, int64_t count, const Body& body) {
   constexpr int kStep = kChains * kLanes;
-  with_count<kSilu>(kind, [&](auto known) {
-    int64_t at = 0;
-    for (; at + kStep <= count; at += kStep) activate<known.value>(from + at, to + at);
-    if (at == count) return;
-    float rest[kStep] = {};
-    memcpy(rest, from + at, (count - at) * sizeof(float));
-    activate<known.value>(rest, rest);
-    memcpy(to + at, rest, (count - at) * sizeof(float));
+  int64_t at = 0;
+  for (; at + kStep <= count; at += kStep) body(from + at, to + at);
+  if (at == count) return;
+  float rest[kStep] = {};
+  memcpy(rest, from + at, (count - at) * sizeof(float));
+  body(rest, rest);
+  memcpy(to + at, rest, (count - at) * sizeof(float));
+}
+
+inline void activate(int64_t kind, const float* from, float* to, int64_t count) {
+  with_count<kQuickGelu>(kind, [&](auto known) {
+    in_chains(from, to, count, [](const float* some, float* out) TA_LAMBDA { activate<decltype(known)::value>(some, out); });
   });
 }
 

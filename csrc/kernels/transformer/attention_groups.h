@@ -107,12 +107,22 @@ struct HeadTask {
     }
   }
 
+  // Adds the mask's values for the queries whose span does not say it all, as with a position bias.
+  void add_mask(const Group& group, int64_t from, int64_t count, float* scores) const {
+    if (!memchr(group.needs_tensor, true, kGroup)) return;
+    float rows[kGroup][kKeyBlock] = {}, columns[kKeyBlock * kGroup];
+    for (int64_t q = 0; q < group.count; ++q) {
+      if (group.needs_tensor[q]) read_terms(a.mask.tensor.at(b, h, group.top + q) + from, count, rows[q]);
+    }
+    transpose_group({rows, kFloat32}, kKeyBlock, kGroup, round_up(count, 8), columns);
+    for (int64_t at = 0; at < count * kGroup; at += kLanes) store(scores + at, with_term(load(scores + at), load(columns + at)));
+  }
+
   // `keys` and `values` are dense, and hold `count` rows from the key `from` on.
   void attend(Group& group, int64_t from, int64_t count, const float* keys, const float* values, float* scores) const {
     group_product(keys, a.key_size, 1, count, group.query, a.key_size, scores, [](float*, int) { return Floats{}; });
-    for (int64_t q = 0; q < group.count; ++q) {
-      if (group.needs_tensor[q]) add_terms(a.mask.tensor.at(b, h, group.top + q) + from, count, scores + q, kGroup);
-    }
+    cap_scores(a, scores, count * kGroup);
+    add_mask(group, from, count, scores);
     hide_outside_spans(group, from, count, scores);
     Floats shrink[kTileVectors];
     soften(group, scores, count, shrink);

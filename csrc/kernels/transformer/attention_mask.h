@@ -1,5 +1,6 @@
 // Which keys a query may see, and what is added to their scores.
 #pragma once
+#include "kernels/linear/activation.h"
 
 namespace {
 
@@ -65,16 +66,21 @@ inline Span find_span(Values row, Span band) {
   return finite && clear.first == clear.end ? Span{band.first, band.end, true} : clear;
 }
 
-// Adds a mask's values to `count` scores that lie `stride` floats apart.
-inline void add_terms(Values row, int64_t count, float* scores, int64_t stride) {
+// Scores plus a mask's terms. A term of -inf hides its key whatever the score, and no other term overflows.
+TA_INLINE Floats with_term(Floats scores, Floats terms) {
+  return terms == -kInfinity ? terms : scores + max(splat(-__FLT_MAX__), terms * kLog2E);
+}
+
+// Adds `count` of a mask's values to as many scores.
+inline void add_terms(Values row, int64_t count, float* scores) {
   constexpr int64_t kStep = 96;
-  for (int64_t start = 0; start < count; start += kStep) {
+  for (int64_t start = 0; start < count; start += kStep, scores += kStep) {
     float terms[kStep];
     const int64_t some = lesser(kStep, count - start);
     read_terms(row + start, some, terms);
-    for (int64_t k = 0; k < some; ++k, scores += stride) {
-      *scores = terms[k] == -kInfinity ? -kInfinity : *scores + greater(terms[k] * kLog2E, -__FLT_MAX__);
-    }
+    each_vector(some, [&](int64_t at, int64_t end) TA_LAMBDA {
+      store_as<kFloat32>(scores, at, end, with_term(load_as<kFloat32>(scores, at, end), load_as<kFloat32>(terms, at, end)));
+    });
   }
 }
 
@@ -125,6 +131,22 @@ struct Attention {
   int64_t batch, heads, key_heads, queries, keys, key_size, value_size;
   Strided query, key, value, out;  // `out` may be `query`
   Mask mask;
+  double soft_cap;  // unless it is 0, a score s becomes soft_cap · tanh(s / soft_cap) before the mask applies
 };
+
+// Applies a soft cap to scores that are in octaves.
+inline void cap_scores(const Attention& a, float* scores, int64_t count) {
+  if (!a.soft_cap) return;
+  const float cap = a.soft_cap * kLog2E, slope = 2 / a.soft_cap;
+  in_chains(scores, scores, count, [=](const float* from, float* to) TA_LAMBDA {
+    const auto x = [=](int i) TA_LAMBDA { return load(from + i * kLanes); };
+    Chains y;
+    each_chain(y, [=](int i) TA_LAMBDA { return at_most(max(x(i) * slope, splat(-100)), 100); });
+    exponentiate(y);
+    // The last term keeps NaN.
+    each_chain(y, [&](int i) TA_LAMBDA { return cap * (y[i] - 1) / (y[i] + 1) + x(i) * 0; });
+    TA_UNROLL for (int i = 0; i < kChains; ++i) store(to + i * kLanes, y[i]);
+  });
+}
 
 }  // namespace

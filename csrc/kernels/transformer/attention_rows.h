@@ -87,7 +87,8 @@ struct Bundle {
     }
 
     for (int64_t r = 0; r < count; ++r, scores += pitch(a)) {
-      if (spans[r].needs_tensor) add_terms(a.mask.tensor.at(b, heads[r], queries[r]) + begin, end - begin, scores, 1);
+      cap_scores(a, scores, end - begin);
+      if (spans[r].needs_tensor) add_terms(a.mask.tensor.at(b, heads[r], queries[r]) + begin, end - begin, scores);
       const int64_t padded_end = begin + round_up(end - begin, kGroup);
       for (int64_t k = begin; k < lesser<int64_t>(spans[r].first, end); ++k) scores[k - begin] = -kInfinity;
       for (int64_t k = greater<int64_t>(spans[r].end, begin); k < padded_end; ++k) scores[k - begin] = -kInfinity;

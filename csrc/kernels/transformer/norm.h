@@ -4,7 +4,8 @@
 namespace {
 
 // NORMS in torchapprox/ops/transformer/sublayer.py.
-enum NormKind : int64_t { kNoNorm, kLayerNorm, kRmsNorm };
+// kRmsPlusOne multiplies by one plus its weight, and kScaleOnly only multiplies by its weight.
+enum NormKind : int64_t { kNoNorm, kLayerNorm, kRmsNorm, kRmsPlusOne, kScaleOnly };
 
 struct Norm {
   int64_t kind, type;
@@ -28,16 +29,21 @@ template <class Term> TA_INLINE float mean_of(const float* row, int64_t width, c
 // `from` may be `to`.
 inline void normalise(const Norm norm, const float* from, float* to, int64_t width) {
   const float mean = norm.kind == kLayerNorm ? mean_of(from, width, [](Floats x) { return x; }) : 0;
-  const float variance = mean_of(from, width, [=](Floats x) { return (x - mean) * (x - mean); });
-  const float inverse = 1 / __builtin_sqrtf(variance + static_cast<float>(norm.epsilon));
+  const auto variance = [=] { return mean_of(from, width, [=](Floats x) { return (x - mean) * (x - mean); }); };
+  const float inverse = norm.kind == kScaleOnly ? 1 : 1 / __builtin_sqrtf(variance() + static_cast<float>(norm.epsilon));
+  const float offset = norm.kind == kRmsPlusOne;
   with_type(norm.type, [=](auto type) {
     each_vector(width, [=](int64_t at, int64_t end) TA_LAMBDA {
       Floats value = (load_as<kFloat32>(from, at, end) - mean) * inverse;
-      if (norm.weight) value *= load_as<type.value>(norm.weight, at, end);
+      if (norm.weight) value *= load_as<type.value>(norm.weight, at, end) + offset;
       if (norm.bias) value += load_as<type.value>(norm.bias, at, end);
       store_as<kFloat32>(to, at, end, value);
     });
   });
+}
+
+inline void normalise_in_place(const Norm& norm, float* row, int64_t width) {
+  if (norm.kind != kNoNorm) normalise(norm, row, row, width);
 }
 
 }  // namespace

@@ -9,28 +9,46 @@
 
 namespace {
 
-enum SublayerKind : int64_t { kAttention, kFeedForward };
+// Cross-attention computes only queries. Its keys and values come from an attention sublayer with no query heads, which
+// projects the encoder's states.
+enum SublayerKind : int64_t { kAttention, kFeedForward, kCrossAttention };
 
+// stream = norm_after(stream + branch_scale * norm_branch(output(f(inputs(norm_before(stream))))))
 struct Sublayer {
   int64_t kind, width;
-  Norm norm_before;  // of the sublayer's input
-  Norm norm_after;   // of the stream, after the residual sum
-  // Attention has 3 inputs, or 1 that gives queries, keys and values side by side.
-  // A feed-forward sublayer has 1, or 2: a gate, which is activated, and the layer that it multiplies.
+  Norm norm_before, norm_branch, norm_after;
+  double branch_scale;
+  // The inputs' outputs lie side by side. For attention they are queries, keys and values. For a feed-forward
+  // sublayer they are what is activated and, if they are twice as wide, what that then multiplies.
   int64_t input_count;
   Projection inputs[kMostSiblings], output;
   int64_t activation;
   int64_t heads, key_heads, head_size;
-  double scale;
-  Norm query_norm, key_norm;  // of each head
+  int64_t interleaved;  // whether each head's query, key and value lie together, as in GPT-NeoX
+  int64_t rotates;
+  double scale, soft_cap;
+  Norm query_norm, key_norm;
+  int64_t norms_span_heads;  // otherwise each head is normalised by itself
 
   int64_t query_width() const { return heads * head_size; }
-  int64_t key_width() const { return key_heads * head_size; }
+  int64_t key_width() const { return kind == kAttention ? key_heads * head_size : 0; }
+
+  int64_t projected_width() const {
+    int64_t total = 0;
+    for (int i = 0; i < input_count; ++i) total += inputs[i].layer.out_features;
+    return total;
+  }
+
+  // Where head h of the queries (part 0), keys (1) or values (2) starts among the inputs' outputs.
+  int64_t column(int part, int64_t h) const {
+    return (interleaved ? 3 * h + part : h + (part ? heads + (part - 1) * key_heads : 0)) * head_size;
+  }
 };
 
 // What the attention sublayers of one call share.
 struct Context {
-  Values cosines, sines;  // rotary angles, [batch or 1][tokens][head_size]; or null
+  Values cosines, sines;  // rotary angles, [batch or 1][tokens][angle_size]; or null
+  int64_t angle_size;     // the first so many channels of a head rotate
   int64_t angle_stride;   // from one sequence to the next
   Strided mask;
 };
@@ -79,7 +97,7 @@ class SublayerRun {
     const int64_t width = sublayer_.query_width(), size = sublayer_.head_size;
     const Strided queries{{stream_.queries, kFloat32}, stream_.tokens * width, size, width};
     TA_TRY(attend({stream_.batch, sublayer_.heads, sublayer_.key_heads, stream_.tokens, step_.keys, size, size, queries,
-                   step_.key, step_.value, queries, {step_.diagonal, step_.context->mask}},
+                   step_.key, step_.value, queries, {step_.diagonal, step_.context->mask}, sublayer_.soft_cap},
                   sublayer_.scale));
     return each_slab(&SublayerRun::add_attended);
   }
@@ -87,16 +105,14 @@ class SublayerRun {
  private:
   bool allocate() {
     constexpr int64_t kSlabBytes = 2 << 20;
-    const bool attends = sublayer_.kind != kFeedForward;
-    int64_t widest = 0;
-    for (int i = 0; i < sublayer_.input_count; ++i) widest += sublayer_.inputs[i].layer.out_features;
+    const int64_t widest = greater(sublayer_.projected_width(), sublayer_.width);
     // An odd number of cache lines, so that a tile's rows do not collide in the caches.
     pitch_ = (ceil_div(widest, 16) | 1) * 16;
     slab_rows_ = lesser(rows_at_once(rows_, kTileRows * pitch_ * sizeof(float), kSlabBytes * ta::thread_count()), rows_);
     const int64_t input_bytes = greater(Siblings(sublayer_.inputs, sublayer_.input_count).input_bytes(slab_rows_),
                                         sublayer_.output.input_bytes(slab_rows_));
     const int64_t query_bytes = stream_.queries ? 0 : rows_ * sublayer_.query_width() * 4;
-    const bool own_keys = attends && !step_.key.values.data;
+    const bool own_keys = sublayer_.kind == kAttention && !step_.key.values.data;
     const int64_t key_bytes = own_keys ? rows_ * sublayer_.key_width() * size_of(step_.key.values.type) : 0;
     const int64_t sizes[] = {input_bytes, slab_rows_ * pitch_ * 4, query_bytes, key_bytes, key_bytes};
     int64_t starts[6] = {};
@@ -148,21 +164,34 @@ class SublayerRun {
   template <class Source> Status add_output(int64_t top, int64_t count, const Source& source) {
     const Siblings alone(&sublayer_.output, 1, inputs_, slab_rows_);
     TA_TRY(feed(alone, count, source));
-    const Output sum{{stream(top), kFloat32}, sublayer_.width, true};
-    TA_TRY(multiply(alone, count, &sum));
-    if (sublayer_.norm_after.kind == kNoNorm) return ta::kOk;
+    // A branch with a norm or a scale of its own waits in the slab, whose rows have been read by now.
+    const bool waits = sublayer_.norm_branch.kind != kNoNorm || sublayer_.branch_scale != 1;
+    const int64_t width = sublayer_.width;
+    const Output output = waits ? Output{{slab_, kFloat32}, pitch_} : Output{{stream(top), kFloat32}, width, true};
+    TA_TRY(multiply(alone, count, &output));
+    if (!waits && sublayer_.norm_after.kind == kNoNorm) return ta::kOk;
     return in_parts(count, 0, [&](int64_t begin, int64_t end, float*) {
-      for (int64_t r = top + begin; r < top + end; ++r) normalise(sublayer_.norm_after, stream(r), stream(r), sublayer_.width);
+      for (int64_t r = begin; r < end; ++r) {
+        float *row = stream(top + r), *branch = slab_ + r * pitch_;
+        if (waits) {
+          normalise_in_place(sublayer_.norm_branch, branch, width);
+          each_vector(width, [=, scale = splat(sublayer_.branch_scale)](int64_t at, int64_t last) TA_LAMBDA {
+            store_as<kFloat32>(row, at, last, fma(load_as<kFloat32>(branch, at, last), scale, load_as<kFloat32>(row, at, last)));
+          });
+        }
+        normalise_in_place(sublayer_.norm_after, row, width);
+      }
     });
   }
 
   Status feed_forward(int64_t top, int64_t count) {
     const int64_t inner = sublayer_.output.layer.in_features;
+    const bool gated = sublayer_.projected_width() > inner;
     TA_TRY(multiply_inputs(top, count));
     return add_output(top, count, [&](int64_t r, float* spare) {
       const float* row = slab_ + r * pitch_;
       activate(sublayer_.activation, row, spare, inner);
-      if (sublayer_.input_count == 1) return spare;
+      if (!gated) return spare;
       each_vector(inner, [=](int64_t at, int64_t end) TA_LAMBDA {
         store_as<kFloat32>(spare, at, end, load_as<kFloat32>(spare, at, end) * load_as<kFloat32>(row + inner, at, end));
       });
@@ -172,38 +201,44 @@ class SublayerRun {
 
   Status project_heads(int64_t top, int64_t count) {
     TA_TRY(multiply_inputs(top, count));
-    const int64_t size = sublayer_.head_size, queries = sublayer_.query_width();
+    const int64_t size = sublayer_.head_size;
     return in_parts(count, 2 * size * sizeof(float), [&](int64_t begin, int64_t end, float* spare) {
       for (int64_t r = begin; r < end; ++r) {
-        position_heads(top + r, slab_ + r * pitch_, spare);
-        memcpy(stream_.queries + (top + r) * queries, slab_ + r * pitch_, queries * sizeof(float));
+        float *heads = slab_ + r * pitch_, *queries = stream_.queries + (top + r) * sublayer_.query_width();
+        position_heads(top + r, heads, spare);
+        for (int64_t h = 0; h < sublayer_.heads; ++h) widen({heads + sublayer_.column(0, h), kFloat32}, queries + h * size, size);
       }
-      store_heads(step_.key, queries, top, begin, end);
-      store_heads(step_.value, queries + sublayer_.key_width(), top, begin, end);
+      if (sublayer_.kind == kAttention) store_heads(step_.key, 1, top, begin, end), store_heads(step_.value, 2, top, begin, end);
     });
   }
 
-  // Normalises and rotates one token's query heads and key heads, which lie side by side.
+  // Normalises and rotates one token's query heads and key heads.
   void position_heads(int64_t row, float* heads, float* spare) const {
     const Context& context = *step_.context;
-    const int64_t size = sublayer_.head_size;
-    const int64_t angles = row / stream_.tokens * context.angle_stride + row % stream_.tokens * size;
-    const float* cosines = context.cosines.data ? as_floats(context.cosines + angles, spare, size) : nullptr;
-    const float* sines = cosines ? as_floats(context.sines + angles, spare + size, size) : nullptr;
-    for (int64_t h = 0; h < sublayer_.heads + sublayer_.key_heads; ++h) {
-      const Norm& norm = h < sublayer_.heads ? sublayer_.query_norm : sublayer_.key_norm;
-      if (norm.kind != kNoNorm) normalise(norm, heads + h * size, heads + h * size, size);
-      if (cosines) rotate_head(heads + h * size, size, cosines, sines);
+    const int64_t size = sublayer_.head_size, turned = context.angle_size;
+    const int64_t angles = row / stream_.tokens * context.angle_stride + row % stream_.tokens * turned;
+    const float* cosines = sublayer_.rotates ? as_floats(context.cosines + angles, spare, turned) : nullptr;
+    const float* sines = sublayer_.rotates ? as_floats(context.sines + angles, spare + turned, turned) : nullptr;
+    for (int part = 0; part < 2; ++part) {
+      const Norm& norm = part ? sublayer_.key_norm : sublayer_.query_norm;
+      const int64_t count = part ? sublayer_.key_width() / size : sublayer_.heads;
+      if (sublayer_.norms_span_heads) normalise_in_place(norm, heads + sublayer_.column(part, 0), count * size);
+      for (int64_t h = 0; h < count; ++h) {
+        float* head = heads + sublayer_.column(part, h);
+        if (!sublayer_.norms_span_heads) normalise_in_place(norm, head, size);
+        if (sublayer_.rotates) rotate_head(head, turned, cosines, sines);
+      }
     }
   }
 
-  // Stores the slab's rows [begin, end) from `column` on. It goes head by head, because the places of one token's
-  // heads are often a power of two apart, and would evict each other from the caches.
-  void store_heads(const Strided& to, int64_t column, int64_t top, int64_t begin, int64_t end) const {
-    const int64_t size = sublayer_.head_size, tokens = stream_.tokens, past = step_.keys - tokens;
-    for (int64_t h = 0; h < sublayer_.key_heads; ++h, column += size) {
+  // Stores the keys (part 1) or values (2) of the slab's rows [begin, end). It goes head by head, because the places
+  // of one token's heads are often a power of two apart, and would evict each other from the caches.
+  void store_heads(const Strided& to, int part, int64_t top, int64_t begin, int64_t end) const {
+    const int64_t tokens = stream_.tokens, past = step_.keys - tokens;
+    for (int64_t h = 0; h < sublayer_.key_heads; ++h) {
+      const float* heads = slab_ + sublayer_.column(part, h);
       for (int64_t r = begin, b = (top + r) / tokens, token = (top + r) % tokens; r < end; ++r) {
-        narrow(slab_ + r * pitch_ + column, to.at(b, h, past + token), size);
+        narrow(heads + r * pitch_, to.at(b, h, past + token), sublayer_.head_size);
         if (++token == tokens) token = 0, ++b;
       }
     }

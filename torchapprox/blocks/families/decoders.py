@@ -1,6 +1,7 @@
 """Causal language models."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,45 +9,103 @@ from torch import Tensor
 
 from torchapprox.blocks.family import Attention, Block, Decoder, Family, FeedForward, LanguageModel
 
-_LLAMA_ATTENTION = Attention(
+LLAMA_ATTENTION = Attention(
     norm="input_layernorm",
     inputs=("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj"),
     output="self_attn.o_proj",
     head_size="self_attn.head_dim",
     scale="self_attn.scaling",
+    rotates=True,
     cache_index="self_attn.layer_idx",
 )
-_LLAMA_FEED_FORWARD = FeedForward(
+LLAMA_FEED_FORWARD = FeedForward(
     norm="post_attention_layernorm",
     inputs=("mlp.gate_proj", "mlp.up_proj"),
     activation="mlp.act_fn",
     output="mlp.down_proj",
 )
-_LLAMA = Decoder(tokens="embed_tokens", rotary="rotary_emb", blocks="layers", finish=("norm",))
-_WITH_LAYER_TYPES = replace(_LLAMA, layer_types=lambda config: config.layer_types)
-_WITH_ONE_WINDOW = replace(
-    _LLAMA,
-    layer_types=lambda config: (
-        ["full_attention" if config.sliding_window is None else "sliding_attention"]
-        * config.num_hidden_layers
-    ),
+_HEAD_NORMS = "self_attn.q_norm", "self_attn.k_norm"
+
+
+def _by_config(model: Any) -> list[str]:
+    return model.config.layer_types
+
+
+def _all_alike(kind: str, model: Any) -> list[str]:
+    return [kind] * model.config.num_hidden_layers
+
+
+def _one_window(model: Any) -> list[str]:
+    return _all_alike("full_attention" if model.config.sliding_window is None else "sliding_attention", model)
+
+
+_LLAMA = Decoder(
+    tokens="embed_tokens",
+    rotary="rotary_emb",
+    layer_types=partial(_all_alike, "full_attention"),
+    blocks="layers",
+    finish=("norm",),
 )
+_WITH_LAYER_TYPES = replace(_LLAMA, layer_types=_by_config, takes_masks_by_type=True)
+_WITH_ONE_WINDOW = replace(_LLAMA, layer_types=_one_window)
 
 
-def _like_llama(name: str, model: Decoder, attention: Attention = _LLAMA_ATTENTION) -> Family:
+def _like_llama(
+    name: str, model: Decoder, attention: Any = (), feed_forward: Any = (), **block: Any
+) -> Family:
+    """`attention` and `feed_forward` are dicts of what differs from Llama's."""
+    sublayers = replace(LLAMA_ATTENTION, **dict(attention)), replace(LLAMA_FEED_FORWARD, **dict(feed_forward))
     return {
-        f"{name}DecoderLayer": Block((attention, _LLAMA_FEED_FORWARD)),
+        f"{name}DecoderLayer": Block(sublayers, **block),
         f"{name}Model": model,
         f"{name}ForCausalLM": LanguageModel(),
     }
 
 
-def _add_gpt2_positions(model: Any, embedded: Tensor, positions: Tensor, past: int, given: Any) -> Tensor:
+def _like_gemma(name: str, model: Decoder, **attention: Any) -> Family:
+    feed_forward = {"norm": "pre_feedforward_layernorm", "branch_norm": "post_feedforward_layernorm"}
+    attention["branch_norm"] = "post_attention_layernorm"
+    return _like_llama(name, model, attention, feed_forward, rms_kind="rms_plus_one")
+
+
+_GEMMA3_TEXT = replace(
+    _WITH_LAYER_TYPES,
+    rotary_by_type=True,
+    layer_types=lambda model: [] if model.config.use_bidirectional_attention else _by_config(model),
+)
+_GEMMA3 = _like_gemma("Gemma3", _GEMMA3_TEXT, head_norms=_HEAD_NORMS)
+_GEMMA3["Gemma3TextModel"] = _GEMMA3.pop("Gemma3Model")  # the model of that name also reads images
+
+_GPT_NEOX_BLOCK = Block(
+    (
+        Attention(
+            norm="input_layernorm",
+            inputs=("attention.query_key_value",),
+            output="attention.dense",
+            head_size="attention.head_size",
+            scale="attention.scaling",
+            interleaved=True,
+            rotates=True,
+            rotates_part=True,
+            cache_index="attention.layer_idx",
+        ),
+        FeedForward(
+            norm="post_attention_layernorm",
+            inputs=("mlp.dense_h_to_4h",),
+            activation="mlp.act",
+            output="mlp.dense_4h_to_h",
+            parallel="use_parallel_residual",
+        ),
+    )
+)
+
+
+def _start_gpt2(model: Any, embedded: Tensor, positions: Tensor, past: int, given: Any) -> Tensor:
     return model.drop(embedded + model.wpe(positions))
 
 
 _GPT2_FEED_FORWARD = FeedForward(norm="ln_2", inputs=("mlp.c_fc",), activation="mlp.act", output="mlp.c_proj")
-_GPT2_MODEL = Decoder(tokens="wte", add_positions=_add_gpt2_positions, blocks="h", finish=("ln_f",))
+_GPT2_MODEL = Decoder(tokens="wte", start=_start_gpt2, blocks="h", finish=("ln_f",))
 _GPT2_ATTENTION = Attention(
     norm="ln_1",
     inputs=("attn.c_attn",),
@@ -66,7 +125,7 @@ _GPT_NEO_ATTENTION = Attention(
 )
 
 
-def _add_opt_positions(model: Any, embedded: Tensor, positions: Tensor, past: int, given: Any) -> Tensor:
+def _start_opt(model: Any, embedded: Tensor, positions: Tensor, past: int, given: Any) -> Tensor:
     """Unless the caller gives positions, OPT counts them from the mask, and so skips padding."""
     mask = given.get("attention_mask")
     if mask is None:
@@ -76,9 +135,10 @@ def _add_opt_positions(model: Any, embedded: Tensor, positions: Tensor, past: in
 
 
 _OPT_ATTENTION = replace(
-    _LLAMA_ATTENTION,
+    LLAMA_ATTENTION,
     norm="self_attn_layer_norm",
     output="self_attn.out_proj",
+    rotates=False,
     norm_first="do_layer_norm_before",
 )
 _OPT_FEED_FORWARD = FeedForward(
@@ -93,25 +153,58 @@ FAMILIES: dict[str, Family] = {
     "llama": _like_llama("Llama", _LLAMA),
     "mistral": _like_llama("Mistral", _WITH_ONE_WINDOW),
     "qwen2": _like_llama("Qwen2", _WITH_LAYER_TYPES),
-    "qwen3": _like_llama(
-        "Qwen3",
-        _WITH_LAYER_TYPES,
-        replace(_LLAMA_ATTENTION, head_norms=("self_attn.q_norm", "self_attn.k_norm")),
+    "qwen3": _like_llama("Qwen3", _WITH_LAYER_TYPES, {"head_norms": _HEAD_NORMS}),
+    "smollm3": _like_llama("SmolLM3", _WITH_LAYER_TYPES, {"rotates": "self_attn.use_rope"}),
+    "gemma2": _like_gemma("Gemma2", _WITH_LAYER_TYPES, soft_cap="self_attn.attn_logit_softcapping"),
+    "gemma3": _GEMMA3,
+    "phi3": _like_llama(
+        "Phi3",
+        _WITH_ONE_WINDOW,
+        {"inputs": ("self_attn.qkv_proj",), "rotates_part": True},
+        {"inputs": ("mlp.gate_up_proj",), "activation": "mlp.activation_fn"},
     ),
+    "olmo2": _like_llama(
+        "Olmo2",
+        _LLAMA,
+        {
+            "norm": None,
+            "branch_norm": "post_attention_layernorm",
+            "head_norms": _HEAD_NORMS,
+            "norms_span_heads": True,
+        },
+        {"norm": None, "branch_norm": "post_feedforward_layernorm"},
+    ),
+    "granite": _like_llama(
+        "Granite",
+        replace(_LLAMA, start=lambda model, embedded, *_: embedded * model.embedding_multiplier),
+        {"branch_scale": "residual_multiplier"},
+        {"branch_scale": "residual_multiplier"},
+    ),
+    "gpt_neox": {
+        "GPTNeoXLayer": _GPT_NEOX_BLOCK,
+        "GPTNeoXModel": Decoder(
+            tokens="embed_in",
+            start=lambda model, embedded, *_: model.emb_dropout(embedded),
+            rotary="rotary_emb",
+            blocks="layers",
+            finish=("final_layer_norm",),
+        ),
+        "GPTNeoXForCausalLM": LanguageModel(),
+    },
     "gpt2": {
         "GPT2Block": Block((_GPT2_ATTENTION, _GPT2_FEED_FORWARD)),
         "GPT2Model": replace(_GPT2_MODEL, output="BaseModelOutputWithPastAndCrossAttentions"),
         "GPT2LMHeadModel": LanguageModel(),
     },
     "gpt_neo": {
-        "GPTNeoBlock": Block((_GPT_NEO_ATTENTION, _GPT2_FEED_FORWARD), returns_weights=True),
+        "GPTNeoBlock": Block((_GPT_NEO_ATTENTION, _GPT2_FEED_FORWARD), returns=("attention_weights",)),
         "GPTNeoModel": _GPT2_MODEL,
     },
     "opt": {
         "OPTDecoderLayer": Block((_OPT_ATTENTION, _OPT_FEED_FORWARD)),
         "OPTDecoder": Decoder(
             tokens="embed_tokens",
-            add_positions=_add_opt_positions,
+            start=_start_opt,
             blocks="layers",
             finish=("final_layer_norm", "project_out"),
         ),

@@ -1,5 +1,8 @@
-"""Encoders of text and of images."""
+"""Encoders of text."""
 
+from dataclasses import replace
+
+from torchapprox.blocks.families.decoders import LLAMA_ATTENTION, LLAMA_FEED_FORWARD
 from torchapprox.blocks.family import Attention, Block, Encoder, Family, FeedForward
 
 _BERT_BLOCK = Block(
@@ -48,18 +51,34 @@ _DISTILBERT_BLOCK = Block(
     )
 )
 
-_VIT_BLOCK = Block(
+_MPNET_BLOCK = Block(
     (
         Attention(
-            norm="layernorm_before",
-            inputs=("attention.q_proj", "attention.k_proj", "attention.v_proj"),
-            output="attention.o_proj",
-            head_size="attention.head_dim",
-            scale="attention.scaling",
+            inputs=("attention.attn.q", "attention.attn.k", "attention.attn.v"),
+            output="attention.attn.o",
+            norm="attention.LayerNorm",
+            norm_first=False,
+            head_size="attention.attn.attention_head_size",
+            is_eager=True,
         ),
-        FeedForward(
-            norm="layernorm_after", inputs=("mlp.fc1",), activation="mlp.activation_fn", output="mlp.fc2"
+        _BERT_BLOCK.sublayers[1],
+    ),
+    returns=(),
+)
+
+_MODERNBERT_BLOCK = Block(
+    (
+        Attention(
+            norm="attn_norm", inputs=("attn.Wqkv",), output="attn.Wo", head_size="attn.head_dim", rotates=True
         ),
+        FeedForward(norm="mlp_norm", inputs=("mlp.Wi",), activation="mlp.act", output="mlp.Wo"),
+    )
+)
+
+_NOMIC_BLOCK = Block(
+    (
+        replace(LLAMA_ATTENTION, norm="post_attention_layernorm", norm_first=False, cache_index=None),
+        replace(LLAMA_FEED_FORWARD, norm="post_mlp_layernorm", norm_first=False),
     )
 )
 
@@ -75,12 +94,34 @@ FAMILIES: dict[str, Family] = {
             output="BaseModelOutput",
         ),
     },
-    "vit": {
-        "ViTLayer": _VIT_BLOCK,
-        "ViTModel": Encoder(
-            embedded=("pixel_values", "bool_masked_pos", "interpolate_pos_encoding"),
+    "mpnet": {
+        "MPNetLayer": _MPNET_BLOCK,
+        "MPNetModel": Encoder(
+            embedded=("input_ids", "inputs_embeds", "position_ids"),
+            bias=lambda model, hidden: model.encoder.compute_position_bias(hidden[:1]),
+            blocks="encoder.layer",
+        ),
+    },
+    "modernbert": {
+        "ModernBertEncoderLayer": _MODERNBERT_BLOCK,
+        "ModernBertModel": Encoder(
+            embedded=("input_ids", "inputs_embeds"),
+            rotary="rotary_emb",
+            rotary_by_type=True,
+            layer_types=lambda model: [block.attention_type for block in model.layers],
+            takes_masks_by_type=True,
             blocks="layers",
-            finish=("layernorm",),
+            finish=("final_norm",),
+            output="BaseModelOutput",
+        ),
+    },
+    "nomic_bert": {
+        "NomicBertLayer": _NOMIC_BLOCK,
+        "NomicBertModel": Encoder(
+            embedded=("input_ids", "inputs_embeds", "token_type_ids"),
+            rotary="rotary_emb",
+            layer_types=lambda model: ["full_attention"] * model.config.num_hidden_layers,
+            blocks="layers",
         ),
     },
 }

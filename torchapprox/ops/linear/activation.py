@@ -17,6 +17,7 @@ _REFERENCES: dict[str, Callable[[Tensor], Tensor]] = {
     "gelu": F.gelu,
     "gelu_tanh": functools.partial(F.gelu, approximate="tanh"),
     "silu": F.silu,
+    "quick_gelu": lambda values: values * (1.702 * values).sigmoid(),
 }
 ACTIVATIONS = tuple(_REFERENCES)
 

@@ -20,6 +20,7 @@ class Attention(ctypes.Structure):
         *((name, Strided) for name in ("query", "key", "value", "out")),
         *integers("diagonal"),
         ("mask", Strided),
+        ("soft_cap", ctypes.c_double),
     ]
 
 

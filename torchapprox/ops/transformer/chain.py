@@ -17,6 +17,7 @@ from torchapprox.ops.transformer.sublayer import Step, Stream, Sublayer
 Heads = tuple[Tensor, Tensor]  # keys and values, each (batch, key heads, rows, head size)
 
 _PROJECT, _ATTEND = 1, 2
+_LARGEST_CLAMPED = torch.finfo(torch.float16).max - 1000
 _MOST_SCRATCH_VALUES = 1 << 19  # a thread never frees its scratch, so larger arrays come from torch
 _MOST_ROWS_OF_ONE_CALL = 1024  # summed over its sublayers; Python sees Ctrl-C only between native calls
 
@@ -72,35 +73,56 @@ class Chain:
         room: Heads | None = None,
         update: Callable[[Tensor, Tensor], Heads] | None = None,
         last_tokens: int = 0,
+        beside: Sublayer | None = None,
     ) -> None:
-        """Self-attention over so many keys. With `causal`, token i sees only the first i + 1.
+        """Attention over so many keys. With `causal`, token i sees only the first i + 1.
 
-        A cache gives `room`, whose last rows these tokens will fill, or `update`, which takes these tokens'
-        keys and values and returns all of them. With `last_tokens`, only so many stay in the stream.
+        Args:
+            room: Keys and values. Self-attention fills their last rows, and cross-attention only reads them.
+            update: In place of `room`, takes these tokens' keys and values, and returns all of them.
+            last_tokens: If given, only so many tokens stay in the stream.
+            beside: A feed-forward sublayer that reads the same stream as attention does, and not its result.
         """
         tokens, width = self._tokens, sublayer.heads * sublayer.head_size
         diagonal = 0 if causal else keys
-        in_two_calls = update is not None or 0 < last_tokens < tokens
-        if in_two_calls or self._batch * tokens * width > _MOST_SCRATCH_VALUES:
+        drops_tokens = 0 < last_tokens < tokens
+        in_phases = drops_tokens or update is not None or beside is not None
+        if in_phases or self._batch * tokens * width > _MOST_SCRATCH_VALUES:
             self._hold_queries(width)
             room = room or self._new_heads(sublayer, shared=update is None)
         elif self._queries is not None:
             self._hold_queries(width)
-        if not in_two_calls:
-            return self._queue_attention(sublayer, context, _PROJECT | _ATTEND, keys, diagonal, room)
+        if not in_phases:
+            self._queue_attention(sublayer, context, _PROJECT | _ATTEND, keys, diagonal, room)
+            return
 
         assert room is not None
         self._queue_attention(sublayer, context, _PROJECT, room[0].shape[2], diagonal, room)
-        self._run()
         if update is not None:
-            room = _checked(update(*room), (self._batch, sublayer.key_heads, keys, sublayer.head_size))
-        if 0 < last_tokens < tokens:
+            self._run()
+            room = checked_heads(update(*room), (self._batch, sublayer.key_heads, keys, sublayer.head_size))
+        if drops_tokens:
+            self._run()
             context, diagonal = self._keep_last(last_tokens, context), diagonal + tokens - last_tokens
-        return self._queue_attention(sublayer, context, _ATTEND, keys, diagonal, room)
+        if beside is not None:
+            self.feed_forward(beside)
+        self._queue_attention(sublayer, context, _ATTEND, keys, diagonal, room)
 
-    def finish(self) -> Tensor:
-        """The hidden states after the last sublayer, in the dtype that they came in."""
+    def keys_and_values(self, sublayer: Sublayer) -> Heads:
+        """What a sublayer with no query heads makes of the stream, for cross-attention to read."""
+        heads = self._new_heads(sublayer, shared=False)
+        self._queue_attention(sublayer, AttentionContext(self._stream), _PROJECT, self._tokens, 0, heads)
         self._run()
+        return heads
+
+    def finish(self, clamps: bool = False) -> Tensor:
+        """The hidden states after the last sublayer, in the dtype that they came in.
+
+        With `clamps`, float16 ones stay finite, as some families see to.
+        """
+        self._run()
+        if clamps and self._dtype is torch.float16:
+            self._stream.clamp_(-_LARGEST_CLAMPED, _LARGEST_CLAMPED)
         output = self._stream.to(self._dtype)
         if output is not self._stream:
             _carry.keep(output, self._stream)
@@ -160,7 +182,8 @@ def _float32_copy(hidden: Tensor) -> Tensor:
     return hidden.to(torch.float32, copy=True, memory_format=torch.contiguous_format)
 
 
-def _checked(heads: Heads, shape: tuple[int, ...]) -> Heads:
+def checked_heads(heads: Heads, shape: tuple[int, ...]) -> Heads:
+    """Keys and values that a cache has returned, as native code can read them."""
     for tensor in heads:
         if not (is_plain(tensor) and tensor.dtype in TYPES and tensor.shape == shape):
             raise RuntimeError(

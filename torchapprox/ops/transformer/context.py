@@ -22,40 +22,58 @@ def check_input(tensor: Any, dimensions: int, dtypes: Any = TYPES) -> None:
 
 
 class AttentionContext:
-    """Raises `Unsupported` for a mask or angles that do not fit the (batch, tokens, width) hidden states.
+    """Raises `Unsupported` for arguments that do not fit the (batch, tokens, width) hidden states.
 
-    `mask` is (batch, heads, tokens, keys), where the first three may be 1. It is true where a key is seen,
-    or is added to the scores. `angles` is the rotary cosines and sines, each (batch or 1, tokens, head size).
+    Args:
+        mask: (batch, heads, tokens, keys), where the first three may be 1. It is true where a key is seen,
+            or is added to the scores.
+        angles: The rotary cosines and sines, each (batch or 1, tokens, size).
+        bias: Shaped as the mask, and added to the scores too.
     """
 
-    def __init__(self, hidden: Tensor, mask: Any = None, angles: Any = None) -> None:
+    def __init__(self, hidden: Tensor, mask: Any = None, angles: Any = None, bias: Any = None) -> None:
         batch, tokens, _ = hidden.shape
         self._struct = Context()
         self.address = ctypes.addressof(self._struct)
-        self.mask: Tensor | None = None
-        self.angles: tuple[Tensor, Tensor] | None = None
-        if mask is not None:
-            check_input(mask, 4, MASK_TYPES)
-            if mask.shape[0] not in (1, batch) or mask.shape[2] not in (1, tokens):
-                raise Unsupported("the mask does not fit the input")
-            self.mask = with_unit_stride(mask)
-            self._struct.mask = broadcast(self.mask)
+        for each, dtypes in ((mask, MASK_TYPES), (bias, TYPES)):
+            if each is not None:
+                check_input(each, 4, dtypes)
+                if each.shape[0] not in (1, batch) or each.shape[2] not in (1, tokens):
+                    raise Unsupported("the mask does not fit the input")
+        self.mask_dtype = None if mask is None else mask.dtype
+        mask = mask if bias is None else _with_bias(mask, bias)
+        self.mask: Tensor | None = None if mask is None else with_unit_stride(mask)
+        self._struct.mask = broadcast(self.mask)
+        self._angle_size = 0
         if angles is not None:
             if type(angles) is not tuple or len(angles) != 2:
                 raise Unsupported("the rotary angles are not a pair")
             for each in angles:
                 check_input(each, 3)
-            count, length, self._angle_size = shape = angles[0].shape
-            if angles[1].shape != shape or count not in (1, batch) or length != tokens or shape[2] % 2:
+            count, length, size = shape = angles[0].shape
+            if angles[1].shape != shape or count not in (1, batch) or length != tokens or size % 2:
                 raise Unsupported("the rotary angles do not fit the input")
-            self.angles = angles[0].contiguous(), angles[1].contiguous()
-            self._struct.cosines, self._struct.sines = map(values_of, self.angles)
-            self._struct.angle_stride = tokens * shape[2] * (count > 1)
+            self._angles = angles[0].contiguous(), angles[1].contiguous()
+            self._struct.cosines, self._struct.sines = map(values_of, self._angles)
+            self._struct.angle_size = self._angle_size = size
+            self._struct.angle_stride = tokens * size * (count > 1)
 
-    def check(self, attention: Sublayer, keys: int) -> None:
+    def check(self, attention: Sublayer, keys: int, rotates_part: bool = False) -> None:
         """Raises `Unsupported` unless this also fits an attention sublayer that reads so many keys."""
-        mask = self.mask
+        mask, size = self.mask, self._angle_size
         if mask is not None and (mask.shape[3] != keys or mask.shape[1] not in (1, attention.heads)):
             raise Unsupported("the mask does not fit the heads and keys")
-        if self.angles is not None and self._angle_size != attention.head_size:
+        if attention.rotates and not (
+            size == attention.head_size or (rotates_part and 0 < size < attention.head_size)
+        ):
             raise Unsupported("the rotary angles do not fit the heads")
+
+
+def _with_bias(mask: Tensor | None, bias: Tensor) -> Tensor:
+    if mask is None:
+        return bias
+    if mask.shape[3] != bias.shape[3] or mask.shape[1] not in (1, bias.shape[1]):
+        raise Unsupported("the mask does not fit the position bias")
+    if mask.is_floating_point():
+        return bias.float() + mask
+    return torch.where(mask, bias, torch.finfo(bias.dtype).min)
