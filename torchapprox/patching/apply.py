@@ -42,8 +42,8 @@ def patch(
         model: Any module. Layers that are already replaced stay as they are.
         config: An `ApproxConfig`. The default keeps the residue product in int8.
         calibration: An iterable of what `model(...)` takes: tensors, tuples or dicts. It is read once, a
-            batch at a time. Without it, a transformers language model calibrates itself on random tokens,
-            and under a budget on text that it samples.
+            batch at a time. Without it, a transformers model calibrates itself on random tokens or on
+            made-up images or speech. Under a budget, a language model uses text that it samples.
         progress: Whether to show progress bars.
     """
     config = as_approx_config(config)

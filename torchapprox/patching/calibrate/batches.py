@@ -77,8 +77,14 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 
 def language_models(model: nn.Module) -> list[PreTrainedModel]:
-    """The transformers models in `model` that take token ids."""
-    return [part for part in outermost_pretrained(model) if vocabulary_size(part)]
+    """The transformers models in `model` that take token ids. Of a pair such as CLIP, that is one tower."""
+    found = []
+    for part in outermost_pretrained(model):
+        if hasattr(part, "get_text_features") and not part.can_generate():
+            found += [each for child in part.children() for each in language_models(child)]
+        elif vocabulary_size(part):
+            found.append(part)
+    return found
 
 
 def is_causal(model: PreTrainedModel) -> bool:
@@ -106,6 +112,24 @@ def vocabulary_size(model: PreTrainedModel) -> int:
     return getattr(getattr(embedding, "base_layer", embedding), "num_embeddings", 0)
 
 
+def draw_ids(size: int, length: int, generator: torch.Generator) -> Tensor:
+    """(1, length) random ids below `size`."""
+    # Tokenizers number frequent tokens first, so half of the ids are log-uniform, as in text.
+    place, kind = torch.rand(2, 1, length, generator=generator, dtype=torch.float64, device="cpu")
+    return torch.where(kind < 0.5, size**place - 1, size * place).long()
+
+
+def text_markers(model: PreTrainedModel) -> tuple[int, int] | None:
+    """The two tokens that open and close a text, such as [CLS] and [SEP], if the config names them."""
+    config, size = model.config.get_text_config(), vocabulary_size(model)
+    for names in (("cls_token_id", "sep_token_id"), ("bos_token_id", "eos_token_id")):
+        first, last = (getattr(config, name, -1) for name in names)
+        # One token in both roles, as in GPT-2, only parts documents.
+        if first != last and all(isinstance(each, int) and 0 <= each < size for each in (first, last)):
+            return first, last
+    return None
+
+
 def random_tokens(model: PreTrainedModel, count: int, seed: int) -> Iterator[dict[str, Any]]:
     """Batches of about `count` seeded token ids in all. They reveal the same outlier directions as text."""
     config = model.config.get_text_config()
@@ -116,10 +140,7 @@ def random_tokens(model: PreTrainedModel, count: int, seed: int) -> Iterator[dic
     accepted = inspect.signature(model.forward).parameters
 
     def draw() -> Tensor:
-        # Tokenizers number frequent tokens first, so half of the ids are log-uniform, as in text.
-        place, kind = torch.rand(2, 1, length, generator=generator, dtype=torch.float64, device="cpu")
-        size = vocabulary_size(model)
-        return torch.where(kind < 0.5, size**place - 1, size * place).long()
+        return draw_ids(vocabulary_size(model), length, generator)
 
     for _ in range(-(-count // length)):
         batch: dict[str, Any] = {"input_ids": draw()}

@@ -3,10 +3,11 @@
 import itertools
 import warnings
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
+from statistics import median_low
 from typing import Any
 
 import torch
@@ -26,8 +27,10 @@ from torchapprox.patching.calibrate.batches import (
     language_models,
     random_tokens,
     run,
+    text_markers,
     vocabulary_size,
 )
+from torchapprox.patching.calibrate.made_up.towers import MEDIA, made_up_batches, towers
 from torchapprox.patching.calibrate.processes import Processes
 from torchapprox.patching.calibrate.self_changes import SelfChanges, weights_as_stored
 from torchapprox.patching.select.selection import Candidate
@@ -36,6 +39,8 @@ from torchapprox.patching.structure import running_device
 
 RANDOM_TOKENS = 1024
 ENOUGH_ROWS = 128
+_MADE_UP_ROWS = 800  # images or sounds are added until half of the layers have this many rows
+_MOST_MADE_UP = 16  # images or sounds
 _PROBE_TOKENS = 16  # enough to see which layers are called
 
 
@@ -72,7 +77,7 @@ class Observations:
 def calibrate(
     model: nn.Module, candidates: list[Candidate], batches: Iterable[Any] | None, seed: int, progress: bool
 ) -> Observations:
-    """Runs the batches and records each candidate's input. A language model may add random tokens."""
+    """Runs the batches and records each candidate's input. If there are few rows, it adds made-up inputs."""
     seen = Observations()
     if batches is not None:
         seen = _observe_across_processes(model, candidates, batches, progress)
@@ -82,6 +87,8 @@ def calibrate(
     if max((statistics.count for statistics in seen.statistics.values()), default=0) < ENOUGH_ROWS:
         for language_model in language_models(model):
             _observe_random_tokens(language_model, candidates, seed, seen, progress)
+        for tower in towers(model):
+            _observe_made_up(tower, candidates, seed, seen, progress)
     if seen.non_finite_rows:
         seen.notes.append(f"Calibration ignored {seen.non_finite_rows:,} rows that were not finite.")
     if not seen.notes and any(candidate.settings.basis == "calibrated" for candidate in candidates):
@@ -118,14 +125,13 @@ def _observe_random_tokens(
         if needs_rows and is_causal(model):
             tokens = iter(_half_predicted(model, list(tokens), seed))
         elif needs_rows and not model.config.is_encoder_decoder:
-            tokens = map(_as_sentences, tokens, itertools.chain([0, 32], itertools.repeat(16)))
+            lengths = itertools.chain([0, 32], itertools.repeat(16))
+            tokens = map(partial(_as_sentences, markers=text_markers(model)), tokens, lengths)
         _Recorder(candidates, extra).observe(model, enumerate(tokens, seen.batches), progress)
     except MissingInternal:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:  # it needs more than tokens
-        message = f"{type(model).__name__} could not calibrate itself on random tokens ({error})"
-        warnings.warn(f"{message}: pass calibration= for a lower error", stacklevel=6)
-        seen.notes.append(f"{message}.")
+        _report_failure(model, "random tokens", error, seen)
         return
     if not needs_rows:
         extra.statistics.clear()
@@ -138,14 +144,56 @@ def _observe_random_tokens(
     seen.merge(extra)
 
 
-def _as_sentences(batch: dict[str, Any], length: int) -> dict[str, Any]:
+def _observe_made_up(
+    tower: Any, candidates: list[Candidate], seed: int, seen: Observations, progress: bool
+) -> None:
+    """Runs a model of images or sound on made-up ones, and adds what its own layers read to `seen`."""
+    modules = set(tower.modules())
+    candidates = [each for each in candidates if each.linear in modules]
+    if not any(candidate.settings.basis == "calibrated" for candidate in candidates):
+        return
+    media, device, extra = f"made-up {MEDIA[tower.main_input_name]}", running_device(tower), Observations()
+
+    def batches() -> Iterator[dict[str, Any]]:
+        for batch in itertools.islice(made_up_batches(tower, seed), _MOST_MADE_UP):
+            yield batch
+            counts = [statistics.count for statistics in extra.statistics.values()]
+            if not counts or median_low(counts) >= _MADE_UP_ROWS:
+                return
+
+    try:
+        # Some models draw random numbers even in evaluation mode, as a masked autoencoder does.
+        with torch.random.fork_rng([device] if device.type == "cuda" else []):
+            torch.default_generator.manual_seed(seed)
+            _Recorder(candidates, extra).observe(tower, enumerate(batches(), seen.batches), progress)
+    except (MissingInternal, torch.OutOfMemoryError):
+        raise
+    except (AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        _report_failure(tower, media, error, seen)  # it needs more inputs, or another shape
+        return
+    seen.notes.append(f"{type(tower).__name__} calibrated itself on {media}.")
+    seen.merge(extra)
+
+
+def _report_failure(model: nn.Module, inputs: str, error: Exception, seen: Observations) -> None:
+    message = f"{type(model).__name__} could not calibrate itself on {inputs} ({error})"
+    warnings.warn(f"{message}: pass calibration= for a lower error", stacklevel=6)
+    seen.notes.append(f"{message}.")
+
+
+def _as_sentences(batch: dict[str, Any], length: int, markers: tuple[int, int] | None) -> dict[str, Any]:
     """Cuts a batch into texts of `length` tokens, or leaves it whole if `length` is 0.
 
     An encoder mostly reads short texts, whose activations lie in other directions than those of long ones.
+    Each text opens and closes with the `markers`, whose activations are unlike any word's and affect all.
     """
-    if not length or batch["input_ids"].numel() % length:
-        return batch
-    return {name: each.view(-1, length) if isinstance(each, Tensor) else each for name, each in batch.items()}
+    if length and not batch["input_ids"].numel() % length:
+        batch = {
+            name: each.view(-1, length) if isinstance(each, Tensor) else each for name, each in batch.items()
+        }
+    if markers:
+        batch["input_ids"][:, 0], batch["input_ids"][:, -1] = markers
+    return batch
 
 
 def _half_predicted(model: Any, batches: list[dict[str, Any]], seed: int) -> list[dict[str, Any]]:

@@ -14,6 +14,7 @@ from torchapprox.nn import ApproxLinear, LayerConfig, RowStatistics, ToleranceNo
 from torchapprox.nn.head import head_kind
 from torchapprox.nn.marks import set_mark
 from torchapprox.patching.calibrate.calibration import ENOUGH_ROWS, Observations
+from torchapprox.patching.calibrate.directions import widened_settings
 from torchapprox.patching.select.selection import TOO_SMALL, Candidate
 from torchapprox.patching.select.weight_readers import code_reads_weight
 from torchapprox.patching.structure import plain_name, widths
@@ -51,11 +52,12 @@ def fit(model: nn.Module, candidates: list[Candidate], seen: Observations, progr
     """Fits the candidates. It removes each layer's entry from `seen.statistics`, to free the memory."""
     groups, left = group_candidates(model, candidates, seen)
     fitted, tied = {}, shared_embeddings(model)
+    widened = widened_settings(model, groups, seen.statistics)
     bar = tqdm(total=len(candidates) - len(left), desc="Fitting", unit=" layers", disable=not progress)
     with bar, _one_warning_of_a_kind():
         for group in groups:
             statistics, *_ = (seen.statistics.pop(member.name, None) for member in group)
-            settings = group[0].settings
+            settings = widened.get(group[0].name, group[0].settings)
             try:
                 layers = fit_group(group, _with_margin(settings, statistics), statistics, tied)
             except ToleranceNotMet as miss:

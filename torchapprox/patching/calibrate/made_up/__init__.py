@@ -1,0 +1,1 @@
+"""Images and speech from a seed, on which a model calibrates itself when it is given no data."""
