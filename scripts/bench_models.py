@@ -13,12 +13,15 @@ from torchapprox.bench.tables import markdown
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--text", type=Path, metavar="FILE", help="English text, for GPT-2, RoBERTa, Flan-T5 and BART")
+    add("--text", type=Path, metavar="FILE", help="English text, for the models of text")
     add(
-        "--sst2", type=Path, metavar="FILE", help="SST-2's tab-separated sentences, for DistilBERT and MiniLM"
+        "--sst2",
+        type=Path,
+        metavar="FILE",
+        help="SST-2's tab-separated sentences, for sst2, minilm and mpnet",
     )
-    add("--images", type=Path, metavar="FOLDER", help="photographs, for ViT")
-    add("--speech", type=Path, metavar="FILE", help="a 16-bit WAV file of English speech, for Whisper")
+    add("--images", type=Path, metavar="FOLDER", help="photographs, for ViT and DINOv2")
+    add("--speech", type=Path, metavar="FILE", help="a WAV file of English speech, for Whisper")
     add("--models", nargs="+", choices=list(CASES), help="default: all whose input is given")
     add("--rounds", type=int, default=3, help="timed passes of each model (default: 3)")
     add("--threads", type=int, default=1, help="threads in the timed passes (default: 1)")

@@ -93,6 +93,22 @@ def test_semantic_search(example):
     assert "exception" in printed.partition("How do I catch an exception?")[2].lower()
 
 
+def test_transcribe(example):
+    """The file is espeak-ng's voice, at 8,000 samples a second."""
+    printed, names = example(ROOT / "tests" / "speech.wav", "--language", "en")
+    assert re.findall(r"\w+", printed.lower()) == [
+        "please",
+        "close",
+        "the",
+        "window",
+        "before",
+        "the",
+        "rain",
+        "begins",
+    ]
+    assert len(ta.report(names["recogniser"].model).replaced) >= 6 * 6 + 6 * 10
+
+
 def test_readme():
     """The blocks run in order and share their names, as for a reader who pastes them."""
     readme = ROOT / "README.md"

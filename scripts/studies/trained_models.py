@@ -2,7 +2,6 @@
 
 import csv
 import time
-import wave
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -13,8 +12,11 @@ import torch
 import transformers
 from torch import nn
 
+from studies.peers.turns import typical_seconds
+from studies.speech import WHISPER
+from torchapprox.bench.media import image_pixels, sound_features
 from torchapprox.bench.models import GPT2, load_tokenizer, shallow_copy
-from torchapprox.bench.timing import interleaved, using_threads
+from torchapprox.bench.timing import seconds_of, take_turns, using_threads
 from torchapprox.patching import patch
 from torchapprox.patching.calibrate.batches import run
 from torchapprox.reporting import report
@@ -27,7 +29,10 @@ _WINDOWS = 2
 _CONTEXT = 512
 _TARGET_LENGTH = 128
 _SENTENCES_IN_A_BATCH = 32
-_WHISPER_RATE = 16_000
+_QUERY_LENGTH = 11
+
+_MODERNBERT = "answerdotai/ModernBERT-base"
+_MPNET = "sentence-transformers/all-mpnet-base-v2"
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Inputs:
     text: Path | None = None
     sst2: Path | None = None  # tab-separated, a sentence and its label (0 or 1) in each row
     images: Path | None = None  # a folder
-    speech: Path | None = None  # a 16-bit WAV file
+    speech: Path | None = None  # a WAV file
 
 
 @dataclass(frozen=True)
@@ -68,8 +73,8 @@ def _windows(name: str, text: Path, length: int) -> list[torch.Tensor]:
     ]
 
 
-def _text_model(auto_class: str, name: str, text: Path, **options: Any) -> Case:
-    batches = _windows(name, text, _CONTEXT)
+def _text_model(auto_class: str, name: str, text: Path, length: int = _CONTEXT, **options: Any) -> Case:
+    batches = _windows(name, text, length)
     return Case(name, _load(auto_class, name, **options), batches, f"{batches[0].numel()} tokens")
 
 
@@ -110,46 +115,28 @@ def _classifier(path: Path) -> Case:
     return Case(name, model, batches, f"{len(batches[0].input_ids)} sentences", labels=torch.tensor(labels))
 
 
-def _sentence_encoder(path: Path) -> Case:
+def _sentence_encoder(name: str, path: Path) -> Case:
     from sentence_transformers import SentenceTransformer
 
-    name = "sentence-transformers/all-MiniLM-L6-v2"
     model = SentenceTransformer(name, device="cpu").eval()
     sentences = [sentence for sentence, _ in _labelled_sentences(path)[:_SENTENCES_IN_A_BATCH]]
     return Case(name, model, [model.preprocess(sentences)], f"{len(sentences)} sentences", "embeddings")
 
 
-def _vision_transformer(folder: Path) -> Case:
-    from PIL import Image
-
-    name = "google/vit-base-patch16-224"
-    paths = sorted(path for path in folder.iterdir() if path.suffix.lower() in (".png", ".jpg", ".jpeg"))
-    if not paths:
-        raise ValueError(f"{folder} holds no PNG or JPEG images")
-    processor = transformers.ViTImageProcessorPil.from_pretrained(name)
-    batch = processor([Image.open(path).convert("RGB") for path in paths], return_tensors="pt")
-    return Case(name, _load("AutoModelForImageClassification", name).vit, [batch], f"{len(paths)} images")
+def _vision_transformer(name: str, folder: Path, **options: Any) -> Case:
+    pixels = torch.stack(image_pixels(name, [folder]))
+    return Case(name, _load("AutoModel", name, **options), [pixels], f"{len(pixels)} images")
 
 
 def _speech_recogniser(path: Path) -> Case:
     """Whisper. Its decoder is teacher-forced on the exact model's own transcription."""
-    name = "openai/whisper-base"
-    with wave.open(str(path)) as file:
-        if file.getsampwidth() != 2:
-            raise ValueError(f"{path} is not a 16-bit WAV file")
-        samples = torch.frombuffer(bytearray(file.readframes(file.getnframes())), dtype=torch.int16) / 2**15
-        signal, rate = samples.view(-1, file.getnchannels()).mean(1), file.getframerate()
-    resampled = torch.fft.irfft(
-        torch.fft.rfft(signal, norm="forward"), len(signal) * _WHISPER_RATE // rate, norm="forward"
-    )
-    extractor = transformers.AutoFeatureExtractor.from_pretrained(name)
-    features = extractor(resampled.numpy(), sampling_rate=_WHISPER_RATE, return_tensors="pt").input_features
-    model = _load("AutoModelForSpeechSeq2Seq", name)
+    features = torch.stack(sound_features(WHISPER, [path], 1))
+    model = _load("AutoModelForSpeechSeq2Seq", WHISPER)
     tokens = model.generate(
         features, language="en", max_new_tokens=_TARGET_LENGTH, return_dict_in_generate=True
     )
     batch = {"input_features": features, "decoder_input_ids": tokens.sequences}
-    return Case(name, model, [batch], f"30 s window, {tokens.sequences.numel()} tokens")
+    return Case(WHISPER, model, [batch], f"30 s window, {tokens.sequences.numel()} tokens")
 
 
 # Each model, the field of `Inputs` that it needs, and how to set it up.
@@ -159,11 +146,17 @@ CASES: dict[str, tuple[str, Callable[[Path], Case]]] = {
         "text",
         partial(_text_model, "AutoModel", "FacebookAI/roberta-base", add_pooling_layer=False),
     ),
+    "modernbert": ("text", partial(_text_model, "AutoModel", _MODERNBERT)),
+    "modernbert-query": ("text", partial(_text_model, "AutoModel", _MODERNBERT, length=_QUERY_LENGTH)),
     "sst2": ("sst2", _classifier),
+    "flan-t5-small": ("text", partial(_sequence_to_sequence, "google/flan-t5-small")),
     "flan-t5": ("text", partial(_sequence_to_sequence, "google/flan-t5-base")),
     "bart": ("text", partial(_sequence_to_sequence, "facebook/bart-large-cnn")),
-    "minilm": ("sst2", _sentence_encoder),
-    "vit": ("images", _vision_transformer),
+    "minilm": ("sst2", partial(_sentence_encoder, "sentence-transformers/all-MiniLM-L6-v2")),
+    "mpnet": ("sst2", partial(_sentence_encoder, _MPNET)),
+    "mpnet-query": ("text", partial(_text_model, "AutoModel", _MPNET, length=_QUERY_LENGTH)),
+    "vit": ("images", partial(_vision_transformer, "google/vit-base-patch16-224", add_pooling_layer=False)),
+    "dinov2": ("images", partial(_vision_transformer, "facebook/dinov2-small")),
     "whisper": ("speech", _speech_recogniser),
 }
 
@@ -185,8 +178,11 @@ def measure_case(case: Case, rounds: int, threads: int) -> tuple[str, ...]:
     error = _error(case, patched)
     with using_threads(threads):
         models = {"stock": case.model, "patched": patched}
-        contenders = {name: partial(run, model, case.batches[0]) for name, model in models.items()}
-        stock, ours = interleaved(contenders, rounds, warmup=0).values()  # scoring has warmed both
+        passes = {
+            name: partial(seconds_of, partial(run, model, case.batches[0])) for name, model in models.items()
+        }
+        turns = {name: partial(typical_seconds, timed) for name, timed in passes.items()}
+        stock, ours = take_turns(turns, rounds, warmup=0).values()  # scoring has warmed both
     replaced = f"{len(layers.replaced)} of {len(layers.layers)}"
     speed_up = f"{stock.median / ours.median:.2f}×"
     return (

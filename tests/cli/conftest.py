@@ -79,6 +79,17 @@ def tiny_encoder(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="session")
+def tiny_t5(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("t5")
+    ids = {"decoder_start_token_id": 0, "pad_token_id": 0, "eos_token_id": 1}
+    save_byte_tokenizer(folder)
+    torch.manual_seed(0)
+    config = transformers.T5Config(vocab_size=256, d_model=256, d_ff=256, num_heads=4, num_layers=1, **ids)
+    transformers.T5ForConditionalGeneration(config).save_pretrained(folder)
+    return folder
+
+
 @pytest.fixture
 def prose():
     """Exactly 300 bytes, so 300 tokens, in several lines and with letters outside ASCII."""

@@ -3,16 +3,27 @@
 import json
 import sys
 import time
+from pathlib import Path
 
 import pytest
 import torch
 import transformers
-from studies.peers import bodies, entrants, gguf_quantize, on_llama_cpp, plot, results, turns, whole_models
+from studies.peers import (
+    bodies,
+    entrants,
+    generation,
+    gguf_quantize,
+    on_llama_cpp,
+    plot,
+    results,
+    turns,
+    whole_models,
+)
 from studies.peers.roster import Contender, choose
 from studies.peers.task import Task
 
 import torchapprox as ta
-from torchapprox.bench import models
+from torchapprox.bench import media, models
 from torchapprox.bench.decoding import continue_greedily
 from torchapprox.bench.timing import Timing
 
@@ -166,6 +177,25 @@ def test_a_peer_that_runs_another_model_is_not_timed(peers, tiny_llama, monkeypa
     assert row[3] == "wrong" and float(row[-1]) > 1
 
 
+def test_an_encoder_decoder_generates(peers, tiny_t5):
+    _, (stock, ours) = peers(tiny_t5, "--context 20 --decode 5 --only stock default")
+    assert stock[0] == ours[0] == "20 tokens in, 5 out"
+    assert float(stock[-1]) == 0 < float(ours[-1]) < 0.01
+
+
+@pytest.mark.parametrize("name", ["google/flan-t5-small", "openai/whisper-base"])
+def test_ctranslate2_runs_the_same_encoder_decoder(name, tmp_path):
+    needs("ctranslate2")
+    if "whisper" in name:
+        inputs = media.sound_features(name, [Path(__file__).parents[1] / "speech.wav"])[0][None]
+    else:
+        inputs = models.load_tokenizer(name)("What is the capital of Italy?", return_tensors="pt").input_ids
+    checkpoint = checkpoint_of(name, tmp_path)
+    peer = generation.GENERATORS["ctranslate2:onednn"].build(checkpoint)
+    score = generation.score(checkpoint.model, peer, [inputs], 2)
+    assert score.tokens == 2 and 0 < score.kl < 0.3
+
+
 def test_an_encoder_runs_whole(peers, tiny_encoder, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
     printed, rows = peers(tiny_encoder, "--encode 1x11 2x64 --only default onnxruntime:unsigned")
@@ -183,6 +213,8 @@ def test_an_encoder_runs_whole(peers, tiny_encoder, monkeypatch):
         ("tiny_llama", "--prefill 8 --only openvino", "--only openvino is not in this contest"),
         ("tiny_llama", "--dtype bfloat16", "--dtype does not apply to a body"),
         ("tiny_llama", "--json out.json", "--json does not apply to a body"),
+        ("tiny_t5", "--prefill 8", "--prefill does not apply to a text encoder-decoder"),
+        ("tiny_t5", "--audio a.wav", "--audio does not apply"),
         ("tiny_encoder", "--decode 4", "--decode does not apply to a text encoder"),
         ("tiny_encoder", "--encode 1x65", "longer than the model's 64"),
         ("tiny_encoder", "--encode 8", "joined by x"),

@@ -1,10 +1,11 @@
 """Each benchmark script, end to end at a small size."""
 
 import json
+import shutil
 
 import pytest
 import torch
-from studies import stand_ins
+from studies import speech, stand_ins
 
 from torchapprox.bench import machine
 
@@ -83,3 +84,32 @@ def test_accuracy(script, tiny_model, prose_file):
     assert len(others) == 3 and sentence[2] == "s=2"
     assert float(as_opt[3]) == pytest.approx(float(main[3]), rel=1e-4)
     assert all(float(row[-1]) < 1e-3 for row in (main, *others, as_opt))
+
+
+def test_gemma(script):
+    printed, rows = script("bench_gemma.py", "--blocks 1 --vocabulary 256 --prefill 8 --decode 2 --rounds 1")
+    assert printed.count(": 8 layers replaced") == 2
+    assert [row[0] for row in rows[2:]] == ["Prefill of 8 tokens", "Decoding 2 tokens"]
+    for _, _, qwen, gemma, ratio in rows[2:]:
+        qwen_ms, gemma_ms = (float(cell.split()[0].replace(",", "")) for cell in (qwen, gemma))
+        assert float(ratio.rstrip("x")) == pytest.approx(gemma_ms / qwen_ms, rel=0.03, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("heard", "errors"),
+    [
+        ("The cat, sat down!", 0),
+        ("the bat sat down", 1),
+        ("cat sat down now", 2),
+        ("", 4),
+        ("the cat's at down", 2),
+    ],
+)
+def test_word_errors(heard, errors):
+    assert speech.word_errors(speech.words(heard), speech.words("The cat sat down.")) == errors
+
+
+@pytest.mark.skipif(not shutil.which("espeak-ng"), reason="needs espeak-ng")
+def test_speech(script):
+    _, rows = script("bench_speech.py", "--sentences 1")
+    assert rows[2:] == [["dense", "9", "0", "0.00%"], ["patched", "9", "0", "0.00%"]]

@@ -1,4 +1,4 @@
-"""Time and score patched copies of a language model or a text encoder beside the exact one."""
+"""Time and score patched copies of a model beside the exact one."""
 
 import gc
 import math
@@ -15,7 +15,8 @@ from torchapprox import ApproxConfig, ApproxLinear, patch
 from torchapprox.bench import processes
 from torchapprox.bench.decoding import PROMPT_TOKENS, Decoding, decode_models
 from torchapprox.bench.encoders import Deviation, deviations, encode
-from torchapprox.bench.models import is_encoder, shallow_copy
+from torchapprox.bench.generation import DEFAULT_STEPS, generate, score_generation
+from torchapprox.bench.models import Kind, kind_of, shallow_copy
 from torchapprox.bench.scoring import Score, Sums, model_logits, prefill, score_batch, total_scores
 from torchapprox.bench.tables import markdown
 from torchapprox.bench.timing import Timing, time_with_progress
@@ -81,14 +82,15 @@ def compare(
 ) -> dict[str, list[Run]]:
     """For each workload, time every model on its first batch and score them on all its batches.
 
-    With `decode`, that many greedy steps after the start of the first window are timed too.
+    An encoder-decoder generates `decode` tokens. For a causal model, that many greedy steps after the start
+    of the first window are timed as well as its pass.
     `calibration` is for the configs that have a budget.
 
     Under a launcher the processes share the scoring. Only the first takes timings, while the others wait,
     and only it gets runs back.
     """
     runs: dict[str, dict[tuple[int, str], Run]] = {workload: {} for workload in workloads}
-    group, encoder = processes.group(), is_encoder(exact.config)
+    group, kind = processes.group(), kind_of(exact.config)
     shown = progress and group.index == 0
 
     def measure(names: Sequence[str]) -> None:
@@ -97,20 +99,22 @@ def compare(
             slow = configs[name]._has_budget
             given = calibration if slow else None
             models[name] = patch(shallow_copy(exact), configs[name], given, progress=shown and slow)
-        forward: Any = encode if encoder else prefill
-        passes = {name: partial(forward, model) for name, model in models.items()}
+        timed, score = _work(kind, models, decode)
         for workload, batches in workloads.items():
-            scores = score_models(models, batches, progress=shown) if scored and not encoder else {}
-            gaps = _summed(partial(deviations, passes), batches, shown) if scored and encoder else {}
-            calls = {name: partial(call, batches[0]) for name, call in passes.items()}
+            errors = _summed(score, batches, shown) if scored else {}
+            calls = {name: partial(timed, model, batches[0]) for name, model in models.items()}
             prompt = batches[0][:1, :PROMPT_TOKENS]
             for count in threads if group.index == 0 else ():
                 timings = time_with_progress(calls, count, rounds, warmup=warmup, progress=shown)
-                decodings = decode_models(models, prompt, decode, count, rounds, shown) if decode else {}
+                decodings = {}
+                if decode and kind is Kind.CAUSAL:
+                    decodings = decode_models(models, prompt, decode, count, rounds, shown)
                 for name, timing in timings.items():
                     speedup = timings[EXACT].median / timing.median
                     replaced = None if name == EXACT else _layers_replaced(models[name])
-                    found = (scores.get(name), replaced, gaps.get(name), decodings.get(name))
+                    error = errors.get(name)
+                    kl, gap = (None, error) if isinstance(error, Deviation) else (error, None)
+                    found = (kl, replaced, gap, decodings.get(name))
                     runs[workload].setdefault((count, name), Run(name, count, timing, speedup, *found))
             group.gather(None)  # the others wait here, and leave the cores to the timings
 
@@ -120,12 +124,24 @@ def compare(
     return {workload: sorted(found.values(), key=lambda run: run.threads) for workload, found in runs.items()}
 
 
+def _work(kind: Kind, models: Mapping[str, Any], steps: int | None) -> tuple[Callable, Callable]:
+    """For this kind of model: the call to time on a model and a batch, and the call that scores a batch."""
+    if kind is Kind.CAUSAL:
+        return prefill, partial(
+            score_batch, {name: partial(model_logits, each) for name, each in models.items()}
+        )
+    if kind in (Kind.ENCODER, Kind.VISION):
+        return encode, partial(deviations, {name: partial(encode, each) for name, each in models.items()})
+    steps = steps or DEFAULT_STEPS[kind]
+    return partial(generate, steps=steps), partial(score_generation, models, steps)
+
+
 def score_models(
     models: Mapping[str, Any], batches: Sequence[torch.Tensor], *, progress: bool = True
 ) -> dict[str, Score]:
     """Score each causal model against the first."""
-    predictors = {name: partial(model_logits, model) for name, model in models.items()}
-    return _summed(partial(score_batch, predictors), batches, progress)
+    _, score = _work(Kind.CAUSAL, models, None)
+    return _summed(score, batches, progress)
 
 
 def _summed(

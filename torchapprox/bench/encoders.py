@@ -1,4 +1,4 @@
-"""A text encoder's pass, and how far its output is from the exact one's."""
+"""The pass of a text encoder or a vision model, and how far its output is from the exact one's."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -7,7 +7,9 @@ from typing import Any
 
 import torch
 
-Encoder = Callable[[torch.Tensor], torch.Tensor]  # token ids (passages, context) to last hidden states
+from torchapprox.bench.models import model_input
+
+Encoder = Callable[[torch.Tensor], torch.Tensor]  # a batch of token ids or of images to last hidden states
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,9 @@ def _relative(gap: float, size: float) -> float:
 
 
 @torch.inference_mode()
-def encode(model: Any, ids: torch.Tensor) -> torch.Tensor:
-    """The timed pass. It has an attention mask, as from a tokenizer, since reading one takes time."""
-    return model(input_ids=ids, attention_mask=torch.ones_like(ids))[0]
+def encode(model: Any, batch: torch.Tensor) -> torch.Tensor:
+    """The pass that is timed, to the last hidden state."""
+    return model(**model_input(model, batch))[0]
 
 
 def deviations(encoders: Mapping[str, Encoder], ids: torch.Tensor) -> dict[str, Deviation]:

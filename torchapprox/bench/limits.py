@@ -12,6 +12,9 @@ DEFAULT_CONTEXT = 1024
 MAX_BATCH = 1024
 MAX_BATCH_TOKENS = 1 << 17
 MAX_THREADS = 256
+MAX_LOGITS = 1 << 28  # an encoder-decoder's logits for one batch are held all at once
+
+_LONGEST_DECODER_PROMPT = 4  # Whisper's
 
 # A stock block holds about four tensors of its feed-forward width, itself four times the model's, in float32.
 _ACTIVATION_BYTES_PER_CHANNEL = 4 * 4 * 4
@@ -43,6 +46,17 @@ def check_decoding(config: Any, prompt: int, steps: int) -> None:
     )
 
 
+def check_generation(config: Any, batch: int, steps: int) -> None:
+    """Raise unless an encoder-decoder can generate `steps` tokens for a batch, and they can be scored."""
+    longest = getattr(config, "max_target_positions", None) or positions(config)
+    if longest and steps > (most := longest - _LONGEST_DECODER_PROMPT):
+        raise ValueError(f"--decode {steps} is too long: the decoder's {longest} positions allow {most}")
+    if (logits := batch * steps * config.get_text_config(decoder=True).vocab_size) > MAX_LOGITS:
+        raise ValueError(
+            f"--batch {batch} with --decode {steps} is {logits:,} logits; the limit is {MAX_LOGITS:,}"
+        )
+
+
 def choose_context(config: Any, asked: int | None, default: int = DEFAULT_CONTEXT) -> int:
     """`asked`, if the model can take it; otherwise `default` or the model's longest, whichever is less."""
     if asked is None:
@@ -53,7 +67,7 @@ def choose_context(config: Any, asked: int | None, default: int = DEFAULT_CONTEX
 
 def check_batch(config: Any, batch: int, context: int) -> None:
     tokens = batch * context
-    asked = f"--batch {batch} with --context {context} is {tokens:,} tokens at once"
+    asked = f"--batch {batch} of {context:,} tokens each is {tokens:,} tokens at once"
     if tokens > MAX_BATCH_TOKENS:
         raise ValueError(f"{asked}; the limit is {MAX_BATCH_TOKENS:,}")
     needed = tokens * getattr(config.get_text_config(), "hidden_size", 0) * _ACTIVATION_BYTES_PER_CHANNEL

@@ -1,18 +1,39 @@
-"""Load and copy the language models and text encoders that the benchmarks run."""
+"""Load and copy the models that the benchmarks run."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
+import torch
 import transformers
-from torch import nn
+from torch import Tensor, nn
 
 from torchapprox.text.errors import one_line
 
 GPT2 = "openai-community/gpt2"
 DTYPES = ("auto", "float32", "bfloat16", "float16")
+
+
+class Kind(Enum):
+    """The kinds of model that the benchmarks can run. Each value is the kind's name in messages."""
+
+    CAUSAL = "a causal language model"
+    ENCODER = "a text encoder"
+    ENCODER_DECODER = "a text encoder-decoder"
+    WHISPER = "a Whisper model"
+    VISION = "a vision model"
+
+
+_AUTO_CLASSES = {
+    Kind.CAUSAL: "AutoModelForCausalLM",
+    Kind.ENCODER: "AutoModel",
+    Kind.ENCODER_DECODER: "AutoModelForSeq2SeqLM",
+    Kind.WHISPER: "AutoModelForSpeechSeq2Seq",
+    Kind.VISION: "AutoModel",
+}
 
 
 @contextmanager
@@ -32,22 +53,51 @@ def load_config(name: str) -> Any:
         return transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
 
 
+def kind_of(config: Any) -> Kind:
+    """Raises ValueError for a model of no kind that the benchmarks can run."""
+    known = type(config)
+    if config.model_type == "whisper":
+        return Kind.WHISPER
+    if config.is_encoder_decoder:
+        if known in transformers.MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING:
+            return Kind.ENCODER_DECODER
+    elif is_encoder(config):
+        return Kind.ENCODER
+    elif known in transformers.MODEL_FOR_CAUSAL_LM_MAPPING:
+        return Kind.CAUSAL
+    else:
+        tower = type(_vision_tower(config) or config)
+        if getattr(transformers.MODEL_MAPPING.get(tower, None), "main_input_name", None) == "pixel_values":
+            return Kind.VISION
+    raise ValueError(f"a {config.model_type} model is not {_listed(list(Kind))}")
+
+
 def is_encoder(config: Any) -> bool:
-    """Whether the model reads text both ways, as BERT does."""
+    """Whether the model is a text encoder, which reads both ways as BERT does."""
     decodes = config.is_encoder_decoder or getattr(config, "is_decoder", False)
     return type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING and not decodes
 
 
-def check_scorable(config: Any, name: str, *, encoders: bool = False) -> None:
-    """Raise unless the model is an exact causal language model or, with `encoders`, a text encoder."""
-    causal = type(config) in transformers.MODEL_FOR_CAUSAL_LM_MAPPING and not config.is_encoder_decoder
-    if not (encoders if is_encoder(config) else causal):
-        wanted = "a causal language model" + " or a text encoder" * encoders
-        raise ValueError(f"{name} is a {config.model_type} model, not {wanted}")
+def _vision_tower(config: Any) -> Any:
+    """The config of the image half of a model such as CLIP, or None for any other model."""
+    paired = type(config) in transformers.MODEL_FOR_ZERO_SHOT_IMAGE_CLASSIFICATION_MAPPING
+    return getattr(config, "vision_config", None) if paired else None
+
+
+def _listed(kinds: Sequence[Kind]) -> str:
+    *others, last = (kind.value for kind in kinds)
+    return f"{', '.join(others)} or {last}" if others else last
+
+
+def check_scorable(config: Any, name: str, kinds: Sequence[Kind] = (Kind.CAUSAL,)) -> Kind:
+    """The model's kind. Raises unless that is one of `kinds`, and the model is exact."""
+    if (kind := kind_of(config)) not in kinds:
+        raise ValueError(f"{name} is {kind.value}, not {_listed(kinds)}")
     if getattr(config, "quantization_config", None):
         raise ValueError(
             f"{name} is already approximated or quantized: give the exact model that it came from"
         )
+    return kind
 
 
 def load_tokenizer(name: str) -> Any:
@@ -59,14 +109,19 @@ def load_tokenizer(name: str) -> Any:
     return tokenizer
 
 
+def load_preprocessor(name: str, auto_class: str) -> Any:
+    with _loading("preprocessor of", name):
+        return getattr(transformers, auto_class).from_pretrained(name, trust_remote_code=False)
+
+
 def load_model(name: str, *, allow_pickle: bool = False, dtype: str = "float32") -> Any:
-    """A causal language model, or an encoder without its task's head, in one of `DTYPES`.
+    """The model in one of `DTYPES`. A text encoder or a vision model comes without its task's head.
 
     The default is float32, because 16-bit weights make a slow baseline on most processors.
     """
-    encoder = is_encoder(load_config(name))
+    config = load_config(name)
     with _loading("model", name):
-        loader: Any = transformers.AutoModel if encoder else transformers.AutoModelForCausalLM
+        loader = getattr(transformers, _AUTO_CLASSES[kind_of(config)])
         model, loading = loader.from_pretrained(
             name,
             dtype=dtype,
@@ -74,10 +129,17 @@ def load_model(name: str, *, allow_pickle: bool = False, dtype: str = "float32")
             trust_remote_code=False,
             output_loading_info=True,
         )
-        # A masked language model is saved without the pooler, on which the hidden states do not depend.
+        # Many checkpoints are saved without the pooler, on which the hidden states do not depend.
         if missing := sorted(key for key in loading["missing_keys"] if not key.startswith("pooler.")):
             raise ValueError(f"its checkpoint lacks {len(missing)} weights, such as {missing[0]}")
-    return model.eval()
+    return (model.vision_model if _vision_tower(config) else model).eval()
+
+
+def model_input(model: Any, batch: Tensor) -> dict[str, Tensor]:
+    """A batch as keyword arguments. Token ids come with the attention mask that a tokenizer would give."""
+    if batch.is_floating_point():
+        return {model.main_input_name: batch.to(model.dtype)}
+    return {"input_ids": batch, "attention_mask": torch.ones_like(batch)}
 
 
 def dtype_name(model: Any) -> str:

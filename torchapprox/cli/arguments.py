@@ -78,7 +78,7 @@ def plot_file(text: str) -> Path:
 def refuse_overwriting(source: Path | str | None, *outputs: Path | None) -> None:
     for output in outputs:
         if source and output and output.exists() and Path(source).exists() and output.samefile(source):
-            raise ValueError(f"{output} is the text to score, and writing the results would destroy it")
+            raise ValueError(f"{output} is an input, and writing the results would destroy it")
 
 
 def add_text_format(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""Time and score a language model or a text encoder: exact, patched, and with the published layer."""
+"""Time and score a model of text, speech or images: exact, patched, and with the published layer."""
 
 import argparse
 import json
@@ -11,21 +11,33 @@ import torch
 from torchapprox.bench import limits, machine, models, processes
 from torchapprox.bench.compare import budget_configs, compare, runs_table, standard_configs
 from torchapprox.bench.decoding import PROMPT_TOKENS, decodings_table
+from torchapprox.bench.models import Kind
 from torchapprox.bench.tradeoff import plot_runs
 from torchapprox.cli import arguments as types
+from torchapprox.cli.bench_inputs import Inputs, read_inputs
 from torchapprox.decompositions.registry import TRUNCATIONS
-from torchapprox.patching.budget.inputs import ROWS
-from torchapprox.text import (
-    Text,
-    builtin_text,
-    dataset_text,
-    file_text,
-    read_passages,
-    read_windows,
-    stack_windows,
-)
 
-_BUILTIN_WINDOWS = 4
+_KL = "perplexity and KL(exact || run) in nats, over {predicted_tokens:,} "
+# For each kind of model: what is scored, and what is timed.
+_MEASURED = {
+    Kind.CAUSAL: (_KL + "predictions", "a forward pass of {batch} x {context:,} tokens, head included"),
+    Kind.ENCODER: (
+        "relative error of the last hidden state and of each window's mean, over {tokens:,} tokens",
+        "a forward pass of {batch} x {context:,} tokens, head left out",
+    ),
+    Kind.ENCODER_DECODER: (
+        _KL + "tokens that the exact model generates",
+        "encoding {batch} x {context:,} tokens and generating {decode:,} greedily",
+    ),
+    Kind.WHISPER: (
+        _KL + "tokens that the exact model generates",
+        "encoding {batch} x 30 seconds and generating {decode:,} tokens greedily",
+    ),
+    Kind.VISION: (
+        "relative error of the last hidden state and of each image's mean",
+        "a forward pass of a batch of {batch}, head left out",
+    ),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         default=models.GPT2,
         metavar="ID_OR_FOLDER",
-        help="a causal language model or a text encoder (default: GPT-2)",
+        help="a causal language model, text encoder, encoder-decoder or vision model (default: GPT-2)",
     )
     add(
         "--dtype",
@@ -46,10 +58,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group()
     source.add_argument("--text", type=Path, metavar="FILE", help="plain text, JSON Lines, CSV or Parquet")
     source.add_argument("--dataset", metavar="NAME", help="a hub name, a folder or a file, read as rows")
+    files: dict[str, Any] = {"type": Path, "nargs": "+", "action": "extend", "metavar": "PATH"}
+    source.add_argument("--audio", **files, help="WAV files or folders of them, for Whisper")
+    source.add_argument("--images", **files, help="image files or folders of them, for a vision model")
     add("--subset", metavar="NAME", help="the data set's configuration")
     add("--split", metavar="NAME", help="default: the first of test, validation and train that exists")
     types.add_text_format(parser)
-    add("--context", type=types.context_length, metavar="N", help="tokens in a window (default: 1024)")
+    add(
+        "--context",
+        type=types.context_length,
+        metavar="N",
+        help="tokens in a window (default: 1024, or 128 for an encoder-decoder)",
+    )
     add("--windows", type=types.count, metavar="N", help="score the first N (default: all; built-in text: 4)")
     add(
         "--batch", type=types.whole_number(1, limits.MAX_BATCH), default=1, metavar="N", help="windows a call"
@@ -57,7 +77,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "N"}
     add("--threads", type=types.thread_count, **several, help="time on each of these (default: torch's)")
     add("--rounds", type=types.count, default=5, metavar="N", help="timed rounds (default: 5)")
-    add("--decode", type=types.count, metavar="N", help="also time N steps of greedy generation")
+    add(
+        "--decode",
+        type=types.count,
+        metavar="N",
+        help="also time N steps of greedy generation; for an encoder-decoder, the tokens that it generates",
+    )
     add(
         "--s", type=types.positive_number, **several, help="add the published layer with s*log2(n) components"
     )
@@ -71,33 +96,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if arguments.method and not arguments.s:
         raise ValueError("--method needs --s, which sets the number of components")
-    types.refuse_overwriting(arguments.text or arguments.dataset, arguments.json, arguments.plot)
-    types.refuse_overwriting(arguments.calibration, arguments.json, arguments.plot)
+    media = arguments.audio or arguments.images or []
+    for source in (arguments.text, arguments.dataset, arguments.calibration, *media):
+        types.refuse_overwriting(source, arguments.json, arguments.plot)
     configs = standard_configs(arguments.s or [], arguments.method or "svd")
     configs |= budget_configs("max_kl", arguments.max_kl) | budget_configs("max_error", arguments.max_error)
-    model_config = models.load_config(arguments.model)
-    text, batches = _batches(arguments, model_config)
-    calibration = _calibration(arguments, model_config, batches[0].shape[1])
+    inputs = read_inputs(arguments, models.load_config(arguments.model))
 
     with processes.joined() as group:
         threads = sorted(set(arguments.threads or [torch.get_num_threads()]))
         exact = models.load_model(arguments.model, allow_pickle=arguments.allow_pickle, dtype=arguments.dtype)
-        protocol = _protocol(arguments, exact, text, batches, group.count)
+        protocol = _protocol(arguments, exact, inputs, group.count)
         warnings = machine.thread_warnings(threads)
-        if len(batches[0]) < arguments.batch:
-            warnings.append(f"the windows fill a batch of only {len(batches[0])}, not {arguments.batch}")
+        if protocol["batch"] < arguments.batch:
+            warnings.append(f"the windows fill a batch of only {protocol['batch']}, not {arguments.batch}")
         if arguments.windows and protocol["windows"] < arguments.windows:
-            warnings.append(f"the text ends after {protocol['windows']} of the {arguments.windows} windows")
+            warnings.append(f"the input ends after {protocol['windows']} of the {arguments.windows} windows")
         if group.index == 0:
-            print(_describe(protocol), flush=True)
-        workloads = {text.name: batches}
-        options = {"decode": arguments.decode, "calibration": calibration}
-        runs = compare(exact, configs, workloads, threads, arguments.rounds, **options)[text.name]
+            print(_describe(protocol, models.kind_of(exact.config)), flush=True)
+        options: dict[str, Any] = {"decode": inputs.steps, "calibration": inputs.calibration}
+        (runs,) = compare(exact, configs, {"": inputs.batches}, threads, arguments.rounds, **options).values()
         if group.index > 0:
             return
 
     print(f"\n{runs_table(runs)}")
-    if arguments.decode:
+    if runs[0].decoding:
         print("\n" + decodings_table((run.name, run.threads, run.decoding) for run in runs if run.decoding))
     warnings += [
         f"the patch replaced no layer for {name!r}: `print(ta.report(model))` gives the reasons"
@@ -115,111 +138,54 @@ def run(arguments: argparse.Namespace) -> None:
         )
 
 
-def _text(arguments: argparse.Namespace, tokenizer: Any) -> Text:
-    if arguments.dataset is not None:
-        options = (arguments.subset, arguments.split, arguments.column, arguments.encoding)
-        return dataset_text(arguments.dataset, *options, tokenizer)
-    if arguments.subset or arguments.split:
-        raise ValueError("--subset and --split need --dataset")
-    if arguments.text is not None:
-        return file_text(arguments.text, arguments.column, arguments.encoding, tokenizer)
-    if arguments.column or arguments.encoding:
-        raise ValueError("--column and --encoding need --text or --dataset")
-    return builtin_text()
-
-
-def _batches(arguments: argparse.Namespace, config: Any) -> tuple[Text, list[torch.Tensor]]:
-    """The text and its batches of tokens. This also makes every check that needs no weights."""
-    models.check_scorable(config, arguments.model, encoders=True)
-    context = limits.choose_context(config, arguments.context)
-    limits.check_batch(config, arguments.batch, context)
-    if arguments.decode:
-        limits.check_decoding(config, min(PROMPT_TOKENS, context), arguments.decode)
-    count = arguments.windows
-    if count is None and arguments.text is None and arguments.dataset is None:
-        count = max(_BUILTIN_WINDOWS, arguments.batch)
-    tokenizer = models.load_tokenizer(arguments.model)
-    text = _text(arguments, tokenizer)
-    read = read_passages if models.is_encoder(config) else read_windows
-    windows = read(text, tokenizer, context, count, shrink=arguments.context is None)
-    if max(int(window.max()) for window in windows) >= config.get_text_config().vocab_size:
-        raise ValueError(f"the tokenizer of {arguments.model} gives tokens that the model does not have")
-    return text, stack_windows(windows, arguments.batch)
-
-
-def _calibration(arguments: argparse.Namespace, config: Any, context: int) -> list[torch.Tensor] | None:
-    """Calibration batches for the budgets, or None to let a language model generate its own.
-
-    An encoder cannot generate text, so without --calibration it gets the end of the built-in text.
-    """
-    encoder = models.is_encoder(config)
-    if arguments.max_kl and encoder:
-        raise ValueError(f"{arguments.model} is run as an encoder, which has no logits: use --max-error")
-    if not (arguments.max_kl or arguments.max_error):
-        if arguments.calibration:
-            raise ValueError("--calibration needs --max-kl or --max-error")
-        return None
-    if not (arguments.calibration or encoder):
-        return None
-    tokenizer, count = models.load_tokenizer(arguments.model), -(-ROWS // context)
-    if arguments.calibration is None:
-        return [each[None] for each in read_passages(builtin_text(), tokenizer, context, None)[-count:]]
-    text = file_text(arguments.calibration, None, None, tokenizer)
-    read = read_passages if encoder else read_windows
-    return [each[None] for each in read(text, tokenizer, context, count, shrink=True)]
-
-
 def _protocol(
-    arguments: argparse.Namespace, exact: Any, text: Text, batches: list[torch.Tensor], process_count: int
+    arguments: argparse.Namespace, exact: Any, inputs: Inputs, process_count: int
 ) -> dict[str, Any]:
     """What was measured, as plain data."""
-    windows, tokens = sum(map(len, batches)), sum(ids.numel() for ids in batches)
+    kind, facts = models.kind_of(exact.config), inputs.facts
     protocol = {
         "model": arguments.model,
         "dtype": models.dtype_name(exact),
-        "text": text.name,
-        "reading": text.reading,
-        "column": text.column,
-        "context": batches[0].shape[1],
-        "windows": windows,
-        "last_window": batches[-1].shape[1],
-        "tokens": tokens,
-        "predicted_tokens": tokens - windows,
-        "batch": len(batches[0]),
+        **facts,
+        "predicted_tokens": 0,
+        "batch": len(inputs.batches[0]),
         "rounds": arguments.rounds,
         "method": (arguments.method or "svd") if arguments.s else None,
         "processes": process_count,
     }
-    if models.is_encoder(exact.config):
-        protocol |= {"predicted_tokens": 0, "encoder": True}
-    if arguments.decode:
-        protocol |= {"decode": arguments.decode, "prompt": min(PROMPT_TOKENS, batches[0].shape[1])}
+    if kind is Kind.CAUSAL:
+        protocol["predicted_tokens"] = facts["tokens"] - facts["windows"]
+        if inputs.steps:
+            protocol |= {"decode": inputs.steps, "prompt": min(PROMPT_TOKENS, facts["context"])}
+    elif inputs.steps:
+        protocol |= {"predicted_tokens": inputs.steps * facts["windows"], "decode": inputs.steps}
+    else:
+        protocol["encoder"] = True
     return protocol
 
 
-def _describe(protocol: dict[str, Any]) -> str:
-    method = "; s= runs use {method}" if protocol["method"] else ""
-    last = "; the last has {last_window:,}" if protocol["last_window"] < protocol["context"] else ""
-    shared = ", by {processes} processes" if protocol["processes"] > 1 else ""
-    scores, head = (
-        "perplexity and KL(exact || run) in nats, over {predicted_tokens:,} predictions",
-        "included",
-    )
-    if "encoder" in protocol:
-        scores = "relative error of the last hidden state and of each window's mean, over {tokens:,} tokens"
-        head = "left out"
-    lines = [
-        "Protocol",
-        "  model    {model}, {dtype}" + method,
-        "  text     {text}, {reading}",
-        "  windows  {windows:,} disjoint, of {context:,} tokens" + last,
-        "  scores   " + scores + shared,
-        "  latency  a forward pass of {batch} x {context:,} tokens, head "
-        + head
-        + "; {rounds} rounds in turns",
-    ]
-    if "decode" in protocol:
-        lines.append(
-            "  decoding {decode:,} greedy steps after a prompt of {prompt} tokens, whose pass is not timed"
+def _describe(protocol: dict[str, Any], kind: Kind) -> str:
+    """The protocol in words."""
+    lines = {"model": "{model}, {dtype}" + ("; s= runs use {method}" if protocol["method"] else "")}
+    if kind is Kind.VISION:
+        lines["images"] = "{windows:,} from {names}"
+    elif kind is Kind.WHISPER:
+        lines["sound"] = "{windows:,} x 30 seconds from {names}, transcribed as English"
+    else:
+        last = "; the last has {last_window:,}" if protocol["last_window"] < protocol["context"] else ""
+        lines |= {
+            "text": "{text}, {reading}",
+            "windows": "{windows:,} disjoint, of {context:,} tokens" + last,
+        }
+    scores, timed = _MEASURED[kind]
+    lines["scores"] = scores + (", by {processes} processes" if protocol["processes"] > 1 else "")
+    lines["latency"] = timed + "; {rounds} rounds in turns"
+    if "prompt" in protocol:
+        lines["decoding"] = (
+            "{decode:,} greedy steps after a prompt of {prompt} tokens, whose pass is not timed"
         )
-    return "\n".join(lines).format(**protocol) + f"\n  machine  {machine.hardware_line()}"
+    lines["machine"] = "{hardware}"
+    text = "\n".join(["Protocol", *(f"  {name:<9}{line}" for name, line in lines.items())])
+    return text.format(
+        **protocol, names=", ".join(protocol.get("files", [])), hardware=machine.hardware_line()
+    )

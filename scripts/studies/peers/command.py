@@ -1,8 +1,8 @@
 """torchapprox beside its peers: each one's latency, and its error against the float32 model.
 
-A language model runs without its output head (as a body), or whole with --prefill or --decode. An encoder
-runs whole. The optional extra `peers` installs the other runtimes. Converted models are cached, so a second
-run only measures.
+A language model runs without its output head (as a body), or whole with --prefill or --decode. Encoders and
+encoder-decoders run whole. The optional extra `peers` installs the other runtimes. Converted models are
+cached, so a second run only measures.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import json
 import math
 import os
 import sys
+import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -18,14 +19,18 @@ from typing import Any
 
 import torch
 
-from studies.peers import bodies, whole_models
+from studies import speech
+from studies.peers import bodies, generation, whole_models
 from studies.peers.entrants import Checkpoint, Decoder, SizedEncoder, TorchDecoder, stock_encoder
 from studies.peers.plot import plot_bodies, plot_whole_models
 from studies.peers.results import OURS, Result, results_data, results_table
 from studies.peers.roster import build_all, choose
 from studies.peers.task import Task
-from torchapprox.bench import limits, machine, models
+from torchapprox.bench import limits, machine, media, models
 from torchapprox.bench.decoding import PROMPT_TOKENS
+from torchapprox.bench.generation import DEFAULT_CONTEXT, DEFAULT_STEPS
+from torchapprox.bench.models import Kind
+from torchapprox.bench.scoring import Score
 from torchapprox.bench.timing import using_threads
 from torchapprox.cli import arguments as types
 from torchapprox.text import builtin_text, dataset_text, read_passages, read_windows
@@ -44,12 +49,18 @@ def main() -> None:
     arguments.threads = sorted(set(arguments.threads))
     os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(arguments.cache.absolute() / "inductor"))
     try:
-        for text in (arguments.dataset, arguments.calibration):
-            types.refuse_overwriting(text, arguments.json, arguments.plot)
+        for source in (arguments.dataset, arguments.calibration, *(arguments.audio or [])):
+            types.refuse_overwriting(source, arguments.json, arguments.plot)
         config = models.load_config(arguments.model)
-        models.check_scorable(config, arguments.model, encoders=True)
-        if models.is_encoder(config):
+        kind = models.check_scorable(
+            config, arguments.model, [each for each in Kind if each is not Kind.VISION]
+        )
+        if kind is not Kind.WHISPER:
+            _refuse(arguments, "audio", kind.value)
+        if kind is Kind.ENCODER:
             _encoders(arguments, config)
+        elif kind is not Kind.CAUSAL:
+            _generators(arguments, config, kind)
         elif arguments.prefill or arguments.decode:
             _decoders(arguments, config)
         else:
@@ -67,22 +78,39 @@ def _parser() -> types.Parser:
         "a body": bodies.CONTENDERS,
         "a whole model": whole_models.DECODERS,
         "an encoder": whole_models.ENCODERS,
+        "an encoder-decoder": generation.GENERATORS,
     }
     choices = " ".join(f"For {kind}: {', '.join(roster)}." for kind, roster in rosters.items())
     parser = types.Parser(description=__doc__, epilog=f"The contenders. {choices}")
     add = parser.add_argument
-    add("--model", default=models.GPT2, help="a causal language model or a text encoder")
+    add("--model", default=models.GPT2, help="a causal language model, a text encoder or an encoder-decoder")
     add("--dtype", choices=models.DTYPES, help="in which a whole model is patched (default: auto)")
     add(
         "--prefill", type=types.context_length, nargs="+", metavar="TOKENS", help="time these prompts' passes"
     )
-    add("--decode", type=types.count, metavar="N", help="time N greedy steps after each of --prompts")
+    add(
+        "--decode",
+        type=types.count,
+        metavar="N",
+        help="time N greedy steps after each of --prompts, or the encoder",
+    )
     add("--prompts", type=types.context_length, nargs="+", metavar="TOKENS", help=f"default: {PROMPT_TOKENS}")
     add("--encode", type=types.shape, nargs="+", metavar="PASSAGESxTOKENS", help="default: 1x11 8x256")
     add("--dataset", help="text to score, read as rows (default: Python's documentation)")
+    add(
+        "--audio",
+        type=Path,
+        nargs="+",
+        metavar="PATH",
+        help="WAV files for Whisper (default: espeak-ng's speech)",
+    )
     add("--calibration", help="text for static int8 and 4-bit files (default: what follows the scored text)")
     add("--calibration-windows", type=types.count, default=8)
-    add("--context", type=types.context_length, help="tokens in a scored window (default: 1024)")
+    add(
+        "--context",
+        type=types.context_length,
+        help="tokens in a scored window (default: 1024; encoder-decoder: 128)",
+    )
     add("--windows", type=types.count, default=2)
     add("--threads", type=types.thread_count, nargs="+", default=[1, 2])
     add("--rounds", type=types.count, default=5)
@@ -148,12 +176,7 @@ def _decoders(arguments: argparse.Namespace, config: Any) -> None:
     with contextlib.redirect_stdout(sys.stderr), using_threads(max(arguments.threads)):
         decoders, failures = build_all(chosen, checkpoint, try_out)
         scores = whole_models.score(TorchDecoder(checkpoint.model), decoders, scored)
-    for label, score in scores.items():
-        if not (score.kl < whole_models.BROKEN_KL or label.startswith(OURS) or arguments.time_broken):
-            failures[label] = (
-                f"not timed: a KL of {score.kl:.2f} means that its output is broken (see --time-broken)"
-            )
-            del decoders[label]
+    _drop_broken(arguments, scores, decoders, failures)
     _introduce(checkpoint, config, decoders, failures)
     text = f"{len(scored)} windows of {context:,} tokens of {arguments.dataset or 'pydoc_data'}"
     perplexity = scores[whole_models.STOCK].perplexity
@@ -190,6 +213,50 @@ def _encoders(arguments: argparse.Namespace, config: Any) -> None:
     )
     cases = (whole_models.encode(stock_encoder(checkpoint), encoders, ids, schedule) for ids in batches)
     _report(arguments, {"Encoding: token ids to the last hidden state.": cases}, encoders, failures)
+
+
+def _generators(arguments: argparse.Namespace, config: Any, kind: Kind) -> None:
+    _refuse(arguments, "prefill prompts encode calibration", kind.value)
+    chosen, steps = choose(generation.GENERATORS, arguments.only), arguments.decode or DEFAULT_STEPS[kind]
+    limits.check_generation(config, 1, steps)
+    if kind is Kind.WHISPER:
+        _refuse(arguments, "dataset context", kind.value)
+        with tempfile.TemporaryDirectory() as folder:
+            paths = arguments.audio or [speech.speak(" ".join(speech.SENTENCES), Path(folder, "speech.wav"))]
+            batches = [each[None] for each in media.sound_features(arguments.model, paths, arguments.windows)]
+    else:
+        context = limits.choose_context(config, arguments.context, DEFAULT_CONTEXT)
+        tokenizer = models.load_tokenizer(arguments.model)
+        batches = _windows(arguments.dataset, tokenizer, context, arguments.windows, read_passages)
+    checkpoint = _checkpoint(arguments)
+
+    def try_out(generator: generation.Generator) -> tuple[generation.Generator, Score]:
+        return generator, generation.score(checkpoint.model, generator, batches, steps)
+
+    with contextlib.redirect_stdout(sys.stderr), using_threads(max(arguments.threads)):
+        ready, failures = build_all(chosen, checkpoint, try_out)
+    generators = {label: generator for label, (generator, _) in ready.items()}
+    scores = {label: score for label, (_, score) in ready.items()}
+    _drop_broken(arguments, scores, generators, failures)
+    _introduce(checkpoint, config, generators, failures)
+    print(f"Scored by the float32 model, on each contender's own {len(batches)} x {steps} tokens.\n")
+    cases = [generation.results(generators, scores, batches[0], steps, _schedule(arguments))]
+    _report(arguments, {"Generation: the encoder's pass and greedy decoding.": cases}, generators, failures)
+
+
+def _drop_broken(
+    arguments: argparse.Namespace,
+    scores: Mapping[str, Score],
+    contenders: dict[str, Any],
+    failures: dict[str, str],
+) -> None:
+    """Move each peer whose KL shows a broken output from `contenders` to `failures`."""
+    for label, score in scores.items():
+        if not (score.kl < whole_models.BROKEN_KL or label.startswith(OURS) or arguments.time_broken):
+            failures[label] = (
+                f"not timed: a KL of {score.kl:.2f} means that its output is broken (see --time-broken)"
+            )
+            del contenders[label]
 
 
 def _refuse(arguments: argparse.Namespace, flags: str, contest: str) -> None:

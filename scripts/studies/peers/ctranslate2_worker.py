@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,15 @@ class Jobs:
     def __init__(self, folder: Path) -> None:
         import ctranslate2
 
-        self.vocabulary = json.loads((folder / "vocabulary.json").read_text(encoding="utf-8"))
-        self.generator = cache(
-            lambda threads: ctranslate2.Generator(
-                str(folder), compute_type="int8_float32", intra_threads=threads
+        def loader(runtime: Any) -> Callable[[int], Any]:
+            return cache(
+                lambda threads: runtime(str(folder), compute_type="int8_float32", intra_threads=threads)
             )
-        )
+
+        (vocabulary,) = folder.glob("*vocabulary.json")
+        self.vocabulary = json.loads(vocabulary.read_text(encoding="utf-8"))
+        self.generator, self.translator = loader(ctranslate2.Generator), loader(ctranslate2.Translator)
+        self.whisper, self.storage = loader(ctranslate2.models.Whisper), ctranslate2.StorageView.from_array
 
     def logits(self, threads: int, ids: list[int], path: str) -> None:
         np.save(path, np.asarray(self.generator(threads).forward_batch([ids]))[0])
@@ -56,6 +60,55 @@ class Jobs:
         if len(tokens) != steps + 1:
             raise RuntimeError(f"CTranslate2 stopped after {len(tokens)} of {steps + 1} tokens")
         return tokens, times[-1] - times[0]
+
+    def translate(
+        self, threads: int, ids: list[int], prompt: list[int], steps: int, with_logits: bool, path: str
+    ) -> None:
+        translator, source = self.translator(threads), [self.vocabulary[index] for index in ids]
+        start = time.perf_counter()
+        (result,) = translator.translate_batch(
+            [source],
+            beam_size=1,
+            max_input_length=0,
+            min_decoding_length=steps,
+            max_decoding_length=steps,
+            return_logits_vocab=with_logits,
+        )
+        seconds = time.perf_counter() - start
+        numbers = {token: index for index, token in enumerate(self.vocabulary)}
+        _save(path, seconds, prompt, [numbers[token] for token in result.hypotheses[0]], steps, result.logits)
+
+    def transcribe(
+        self,
+        threads: int,
+        features: list[list[float]],
+        prompt: list[int],
+        steps: int,
+        with_logits: bool,
+        path: str,
+    ) -> None:
+        whisper, array = self.whisper(threads), np.array([features], dtype=np.float32)
+        suppressed = [-1, self.vocabulary.index("<|endoftext|>")]  # -1 stands for the model's own list
+        start = time.perf_counter()
+        (result,) = whisper.generate(
+            self.storage(array),
+            [prompt],
+            beam_size=1,
+            max_length=max(2 * steps, steps + len(prompt) - 1),  # it allows new tokens half of this at most
+            suppress_tokens=suppressed,
+            return_logits_vocab=with_logits,
+        )
+        _save(path, time.perf_counter() - start, prompt, result.sequences_ids[0], steps, result.logits)
+
+
+def _save(
+    path: str, seconds: float, prompt: list[int], tokens: list[int], steps: int, logits: list[Any]
+) -> None:
+    """Write an encoder-decoder's results. `logits` has a list of steps for each hypothesis, or is empty."""
+    if len(tokens) != steps:
+        raise RuntimeError(f"CTranslate2 generated {len(tokens)} tokens, not {steps}")
+    values = [np.asarray(step).ravel() for hypothesis in logits for step in hypothesis]
+    np.savez(path, seconds=seconds, tokens=prompt + tokens, logits=values)
 
 
 def main() -> None:

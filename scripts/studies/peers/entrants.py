@@ -89,7 +89,7 @@ def stock_decoder(checkpoint: Checkpoint) -> Decoder:
 
 
 def patched_decoder(checkpoint: Checkpoint, fuse: bool) -> Decoder:
-    return TorchDecoder(_patched(checkpoint, fuse))
+    return TorchDecoder(patched_model(checkpoint, fuse))
 
 
 def stock_encoder(checkpoint: Checkpoint) -> SizedEncoder:
@@ -97,7 +97,7 @@ def stock_encoder(checkpoint: Checkpoint) -> SizedEncoder:
 
 
 def patched_encoder(checkpoint: Checkpoint, fuse: bool) -> SizedEncoder:
-    model = _patched(checkpoint, fuse)
+    model = patched_model(checkpoint, fuse)
     return SizedEncoder(partial(encode, model), saved_size(model))
 
 
@@ -110,6 +110,6 @@ def saved_size(model: Any) -> int:
         return sum(path.stat().st_size for path in Path(folder).iterdir())
 
 
-def _patched(checkpoint: Checkpoint, fuse: bool) -> Any:
+def patched_model(checkpoint: Checkpoint, fuse: bool) -> Any:
     """As a user would: loaded afresh, and patched with no data."""
     return patch(load_model(checkpoint.name, dtype=checkpoint.dtype), ApproxConfig(fuse=fuse))

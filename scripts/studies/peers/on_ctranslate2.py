@@ -15,14 +15,18 @@ import numpy as np
 import torch
 
 from studies.peers.entrants import Checkpoint
+from studies.peers.roster import Contender
 from torchapprox.bench.decoding import Continuation
+from torchapprox.bench.generation import generate
 from torchapprox.bench.models import load_model
 from torchapprox.bench.scoring import block_rows
 
 _SCRIPTS = Path(__file__).resolve().parents[2]
 
 
-class CTranslate2:
+class _Process:
+    """A converted model, and the worker process that runs it."""
+
     def __init__(self, checkpoint: Checkpoint, switches: Mapping[str, str]) -> None:
         from ctranslate2.converters import TransformersConverter
 
@@ -44,6 +48,16 @@ class CTranslate2:
         )
         weakref.finalize(self, self.worker.communicate)  # closing its input makes it exit
 
+    def _ask(self, job: str, batch: torch.Tensor, *more: object) -> Any:
+        assert self.worker.stdin and self.worker.stdout
+        request = [job, torch.get_num_threads(), batch[0].tolist(), *more]
+        print(json.dumps(request), file=self.worker.stdin, flush=True)
+        if not (answer := self.worker.stdout.readline()):
+            raise RuntimeError(f"CTranslate2's process ended with status {self.worker.wait()}")
+        return json.loads(answer)
+
+
+class CTranslate2Decoder(_Process):
     def logits(self, ids: torch.Tensor) -> Iterable[torch.Tensor]:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "logits.npy")
@@ -58,10 +72,38 @@ class CTranslate2:
         # CTranslate2 caches the prompt's state, so only each thread count's first turn reads it, untimed.
         return partial(self._ask, "decode", prompt, steps)
 
-    def _ask(self, job: str, ids: torch.Tensor, *more: object) -> Any:
-        assert self.worker.stdin and self.worker.stdout
-        request = [job, torch.get_num_threads(), ids[0].tolist(), *more]
-        print(json.dumps(request), file=self.worker.stdin, flush=True)
-        if not (answer := self.worker.stdout.readline()):
-            raise RuntimeError(f"CTranslate2's process ended with status {self.worker.wait()}")
-        return json.loads(answer)
+
+class CTranslate2Generator(_Process):
+    def __init__(self, checkpoint: Checkpoint, switches: Mapping[str, str]) -> None:
+        super().__init__(checkpoint, switches)
+        self.model = checkpoint.model
+        self._prompt: list[int] | None = None
+
+    def seconds(self, inputs: torch.Tensor, steps: int) -> float:
+        return self._generate(inputs, steps, with_logits=False)["seconds"].item()
+
+    def trace(self, inputs: torch.Tensor, steps: int) -> tuple[torch.Tensor, torch.Tensor]:
+        found = self._generate(inputs, steps, with_logits=True)
+        return found["tokens"][None], found["logits"][None]
+
+    def _generate(self, inputs: torch.Tensor, steps: int, with_logits: bool) -> dict[str, torch.Tensor]:
+        if self._prompt is None:  # the tokens that transformers starts the decoder with
+            self._prompt = generate(self.model, inputs, 1).sequences[0, :-1].tolist()
+        job = "transcribe" if inputs.is_floating_point() else "translate"
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "found.npz")
+            self._ask(job, inputs, self._prompt, steps, with_logits, str(path))
+            with np.load(path) as found:
+                return {name: torch.from_numpy(values) for name, values in found.items()}
+
+
+def ctranslate2_contenders(runtime: Callable[..., Any]) -> dict[str, Contender[Any]]:
+    """One of the classes above, in each setting that may be the quickest."""
+    settings = {"onednn": ("without MKL", 0, 0), "mkl": ("MKL", 1, 0), "packed": ("MKL, packed", 1, 1)}
+    return {
+        f"ctranslate2:{key}": Contender(
+            f"CTranslate2 int8, {label}",
+            partial(runtime, switches={"CT2_USE_MKL": str(mkl), "CT2_PACKED_GEMM": str(packed)}),
+        )
+        for key, (label, mkl, packed) in settings.items()
+    }

@@ -19,7 +19,7 @@ Errors = Mapping[str, Score] | Mapping[str, Deviation]
 class Result:
     """Every contender's time for one case on one thread count. The mappings are by contender's label."""
 
-    work: str  # "prefill", "decoding" or "encoding"
+    work: str  # "prefill", "decoding", "encoding" or "generation"
     case: str  # the input's size, in words
     tokens: int  # how many tokens one timed call reads or generates
     threads: int

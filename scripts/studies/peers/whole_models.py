@@ -13,7 +13,7 @@ import torch
 
 from studies.peers import entrants, on_llama_cpp, onnx_encoder
 from studies.peers.entrants import Decoder, SizedEncoder
-from studies.peers.on_ctranslate2 import CTranslate2
+from studies.peers.on_ctranslate2 import CTranslate2Decoder, ctranslate2_contenders
 from studies.peers.results import OURS, Result
 from studies.peers.roster import Contender, announce
 from studies.peers.turns import settle, typical_seconds
@@ -46,11 +46,6 @@ def _llama_cpp(peer: str, file_type: str) -> dict[str, Contender[Decoder]]:
     }
 
 
-def _ctranslate2(label: str, mkl: bool, packed: bool) -> Contender[Decoder]:
-    switches = {"CT2_USE_MKL": str(int(mkl)), "CT2_PACKED_GEMM": str(int(packed))}
-    return Contender(f"CTranslate2 int8, {label}", partial(CTranslate2, switches=switches))
-
-
 def _onnxruntime(label: str, **settings: bool) -> Contender[SizedEncoder]:
     build = partial(onnx_encoder.onnxruntime_encoder, settings=onnx_encoder.Settings(**settings))
     return Contender(f"ONNX Runtime int8, {label}", build)
@@ -61,9 +56,7 @@ DECODERS: dict[str, Contender[Decoder]] = {
     **_llama_cpp("llama.cpp", "Q8_0"),
     **_llama_cpp("llama.cpp-q4_k_m", "Q4_K_M"),
     **_llama_cpp("llama.cpp-q4_0", "Q4_0"),
-    "ctranslate2:onednn": _ctranslate2("without MKL", mkl=False, packed=False),
-    "ctranslate2:mkl": _ctranslate2("MKL", mkl=True, packed=False),
-    "ctranslate2:packed": _ctranslate2("MKL, packed", mkl=True, packed=True),
+    **ctranslate2_contenders(CTranslate2Decoder),
     "linear-only": Contender(f"{OURS}, approximation only", partial(entrants.patched_decoder, fuse=False)),
     "default": Contender(OURS, partial(entrants.patched_decoder, fuse=True)),
 }
@@ -108,7 +101,7 @@ def prefill(
         with using_threads(count):
             for decoder in decoders.values():  # a whole warm-up round of a long prompt would take minutes
                 decoder.prefill(ids[:, :_WARMUP_TOKENS])()
-            timings = _in_turns(turns, schedule)
+            timings = in_turns(turns, schedule)
         yield Result("prefill", case, ids.numel(), count, timings, scores)
 
 
@@ -144,12 +137,12 @@ def encode(
         with using_threads(count):
             for call in timed.values():
                 call()
-            timings = _in_turns(
+            timings = in_turns(
                 {label: partial(typical_seconds, call) for label, call in timed.items()}, schedule
             )
         yield Result("encoding", case, ids.numel(), count, timings, errors)
 
 
-def _in_turns(turns: Mapping[str, Callable[[], float]], schedule: Schedule) -> dict[str, Timing]:
+def in_turns(turns: Mapping[str, Callable[[], float]], schedule: Schedule) -> dict[str, Timing]:
     settle()
     return take_turns(turns, schedule.rounds, warmup=0, after_call=settle, budget=schedule.budget)
