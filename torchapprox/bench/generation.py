@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import torch
+import transformers
 
 from torchapprox.bench.models import Kind, kind_of, model_input
 from torchapprox.bench.scoring import Score, block_rows, score_batch
@@ -34,17 +35,13 @@ def generate(model: Any, inputs: torch.Tensor, steps: int, **options: Any) -> An
         options |= whisper_options(model)
     else:
         options |= {"no_repeat_ngram_size": 0, "forced_eos_token_id": None}
-    return model.generate(
-        **model_input(model, inputs),
-        do_sample=False,
-        num_beams=1,
-        min_new_tokens=steps,
-        max_new_tokens=steps,
-        min_length=None,  # or transformers warns that the model's own limits are overridden
-        max_length=None,
-        return_dict_in_generate=True,
-        **options,
-    )
+    options |= {"do_sample": False, "num_beams": 1, "min_new_tokens": steps, "max_new_tokens": steps}
+    verbosity = transformers.logging.get_verbosity()
+    transformers.logging.set_verbosity_error()  # every call would warn that these override the model's limits
+    try:
+        return model.generate(**model_input(model, inputs), return_dict_in_generate=True, **options)
+    finally:
+        transformers.logging.set_verbosity(verbosity)
 
 
 @torch.inference_mode()

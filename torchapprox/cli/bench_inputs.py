@@ -50,7 +50,7 @@ def read_inputs(arguments: argparse.Namespace, config: Any) -> Inputs:
         if getattr(arguments, flag) is not None:
             raise ValueError(f"--{flag.replace('_', '-')} does not apply: {arguments.model} is {kind.value}")
     steps = arguments.decode or generation.DEFAULT_STEPS.get(kind)
-    if kind in generation.DEFAULT_STEPS:
+    if steps and config.is_encoder_decoder:
         limits.check_generation(config, arguments.batch, steps)
     if kind in (Kind.WHISPER, Kind.VISION):
         return _media_inputs(arguments, config, kind, steps)
