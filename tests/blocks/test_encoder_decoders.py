@@ -1,5 +1,6 @@
 """Cross-attention, its cache, and the ways that `generate` uses them."""
 
+import numpy as np
 import pytest
 import torch
 import transformers as tf
@@ -129,3 +130,17 @@ def test_states_that_do_not_fit_never_reach_native_code(native_runs):
     with pytest.raises(RuntimeError):
         block(torch.zeros(2, 5, 256), encoder_hidden_states=torch.zeros(2, 7, 255))
     assert not native_runs
+
+
+@pytest.mark.parametrize("beams", [1, 3])
+def test_forbidden_tokens_are_found_by_a_table_only_for_a_native_model(beams, monkeypatch):
+    searches, isin = [], np.isin
+    monkeypatch.setattr(np, "isin", lambda *args: searches.append(args) or isin(*args))
+    given, _ = padded("t5")
+    options = {"suppress_tokens": [3, 7, 10**6], "begin_suppress_tokens": [5], "min_new_tokens": 2}
+    options |= {"eos_token_id": [1, 2], "max_new_tokens": 3, "num_beams": beams}
+    for model, native in ((stock("t5"), False), (patched("t5"), True)):
+        scores = model.generate(**given, **options, output_scores=True, return_dict_in_generate=True).scores
+        forbidden = [step.isinf().all(0).nonzero().flatten().tolist() for step in scores]
+        assert forbidden == [[1, 2, 3, 5, 7], [1, 2, 3, 7], [3, 7]]
+        assert bool(searches) == native

@@ -7,7 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import nn
-from transformers import AttentionInterface, AttentionMaskInterface, GenerationMixin, PreTrainedModel
+from transformers import (
+    AttentionInterface,
+    AttentionMaskInterface,
+    GenerationMixin,
+    LogitsProcessorList,
+    PreTrainedModel,
+)
 
 from torchapprox.blocks import attention, generating
 from torchapprox.integrations import peft, torch, transformers
@@ -22,6 +28,7 @@ def install() -> None:
     wrap(PreTrainedModel, "resize_token_embeddings", transformers.resize_token_embeddings)
     wrap(PreTrainedModel, "save_pretrained", transformers.save_pretrained)
     wrap(GenerationMixin, "generate", generating.generate)
+    wrap(LogitsProcessorList, "__call__", generating.process_logits)
     _wrap_sdpa()
     nn.modules.module.register_module_module_registration_hook(_on_new_submodule)
     if "peft" in sys.modules:  # it may hold a model already
