@@ -8,7 +8,7 @@ from torchapprox.patching.budget import inputs
 @pytest.fixture(autouse=True)
 def _few_rows(monkeypatch):
     monkeypatch.setattr(inputs, "ROWS", 768)
-    monkeypatch.setattr("torchapprox.cli.bench.ROWS", 768)
+    monkeypatch.setattr("torchapprox.cli.bench_inputs.ROWS", 768)
 
 
 def test_bench_runs_and_draws_each_budget(bench, tiny_llama, tmp_path):
