@@ -104,7 +104,7 @@ inline void check_extreme_sums(int64_t count, int64_t width, bool bounded, int64
     tiles.scale(r) = 1;
   }
   const Matrix found(count, out);
-  call("multiply", &weight.layer, tiles, count, found, 0);
+  call("multiply", &weight.layer, tiles, count, found);
   for (int64_t r = 0; r < count; ++r) {
     const Codes codes = tiles.row(r);
     for (int64_t n = 0; n < out; ++n)

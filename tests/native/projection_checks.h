@@ -43,7 +43,7 @@ struct AnyLayer {
       std::copy(rows.begin(), rows.end(), from.data());
       Layer bare = projection.layer;
       bare.bias = nullptr;
-      call("linear", &bare, from, count, in, nullptr, to, 0);
+      call("linear", &bare, from, count, in, to);
       for (int64_t i = 0; i < count * out; ++i) sums[i].add(to[i]), sums[i].magnitude += 1;
     }
     for (int64_t n = 0; n < out; ++n) {

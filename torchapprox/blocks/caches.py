@@ -49,8 +49,8 @@ class _UpdatedSlot(Slot):
 class _Spare:
     """The rows that lie past the end of a layer's keys and values, while it holds these very tensors."""
 
-    keys: weakref.ref[Tensor]
-    values: weakref.ref[Tensor]
+    keys: weakref.ref[Any]
+    values: weakref.ref[Any]
     strides: tuple[int, ...]
     rows = 0
 

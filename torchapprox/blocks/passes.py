@@ -50,7 +50,7 @@ def decode(model: Any, table: Decoder, plans: list[Plan], given: dict[str, Any],
     tokens = embedded.shape[1]
     if use_cache and cache is None:
         cache = DynamicCache(config=config)
-    own_cache = caches.self_attention_part(cache, True) if table.reads_encoder else cache
+    own_cache: Any = caches.self_attention_part(cache, True) if table.reads_encoder else cache
     positions = given.get("position_ids")
     past = own_cache.get_seq_length() if cache is not None and (positions is None or table.start) else 0
     if positions is None:

@@ -113,7 +113,8 @@ class _StandIn(nn.Module):
 
 
 def _random_twin(block: nn.Module, plan: Plan, noise: Noise) -> nn.Module:
-    twin, norms = _without_hooks(block), []
+    twin = _without_hooks(block)
+    norms: list[str] = []
     for table, sublayer in zip(plan.table.sublayers, plan.sublayers, strict=True):
         shapes = sublayer.shapes()
         if sublayer.kind == FEED_FORWARD:
@@ -143,7 +144,7 @@ def _arguments(
         )
 
     names, own = parameter_names(type(block)), plan.attention
-    given = {"hidden_states": noise(2, tokens, plan.width), "attention_mask": mask(keys)}
+    given: dict[str, Any] = {"hidden_states": noise(2, tokens, plan.width), "attention_mask": mask(keys)}
     if "position_embeddings" in names:
         size = own.sublayer.head_size if own else 2
         angles = noise(2, tokens, size // 4 * 2 if own and own.table.rotates_part else size)

@@ -4,6 +4,7 @@ The decomposed weight is a dict of plain tensors, which a module holds as buffer
 share one decomposition, so each row's result depends on the others. `LayerConfig` checks the settings.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -58,7 +59,7 @@ def fit_weight(weight: Tensor, method: str, k: int, order: int, seed: int) -> St
     return {name: tensor.clone(memory_format=torch.contiguous_format) for name, tensor in state.items()}
 
 
-def check_indices(state: State, shape: tuple[int, int], method: str, k: int) -> None:
+def check_indices(state: Mapping[str, Tensor], shape: tuple[int, int], method: str, k: int) -> None:
     """Raise ValueError if an index is out of range. The tensors must already follow `state_spec`."""
     for name, stored in _layout(shape, method, k).items():
         tensor = state[name]
