@@ -10,7 +10,7 @@ import torch
 sys.modules["torchapprox"] = importlib.util.module_from_spec(importlib.util.find_spec("torchapprox"))
 ops = importlib.import_module("torchapprox.ops")
 
-ops.library.load()
+importlib.import_module("torchapprox.ops.runtime.library").load()
 a, b = torch.randn(9, 130), torch.randn(130, 20)
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")

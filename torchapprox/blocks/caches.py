@@ -49,8 +49,8 @@ class _UpdatedSlot(Slot):
 class _Spare:
     """The rows that lie past the end of a layer's keys and values, while it holds these very tensors."""
 
-    keys: weakref.ref[Any]
-    values: weakref.ref[Any]
+    keys: weakref.ref[Tensor]
+    values: weakref.ref[Tensor]
     strides: tuple[int, ...]
     rows = 0
 
@@ -76,9 +76,9 @@ class _GrowingSlot(Slot):
         if not (
             spare is not None
             and spare.rows >= tokens
+            and keys.stride() == values.stride() == spare.strides
             and spare.keys() is keys
             and spare.values() is values
-            and keys.stride() == values.stride() == spare.strides
         ):
             if not (is_plain(keys) and is_plain(values)):
                 raise Unsupported("the cache does not hold plain tensors")
