@@ -24,7 +24,7 @@ from torchapprox.patching.select.selection import select
 from torchapprox.patching.structure import LINEAR_TYPES, holds_replacements, outermost_pretrained
 from torchapprox.patching.swap.experts import stacked_experts, unstacking
 from torchapprox.patching.swap.layers import swap
-from torchapprox.patching.swap.memory import leave_files, mapped_bytes, trim_heap
+from torchapprox.patching.swap.memory import drop_pages, leave_files, mapped_bytes, trim_heap
 from torchapprox.patching.swap.state_dicts import follow_loaded_states
 from torchapprox.patching.swap.tripwire import set_tripwires
 
@@ -59,9 +59,10 @@ def patch(
         warnings.warn(complaint, stacklevel=2)
         return model
     finish(model, config)
-    leave_files(model, mapped)  # before native blocks store pointers to the tensors
+    kept_files = leave_files(model, mapped)  # before native blocks store pointers to the tensors
     if failure := failed_trial(model):
         warnings.warn(f"some blocks stay on their modules, which is slower: {failure}", stacklevel=2)
+    drop_pages(kept_files)  # after the trial, which reads some rows of the embeddings
     trim_heap()
     return model
 

@@ -34,17 +34,17 @@ def mapped_bytes(model: nn.Module) -> int:
 
 
 @torch.inference_mode(False)
-def leave_files(model: nn.Module, mapped_before: int) -> None:
+def leave_files(model: nn.Module, mapped_before: int) -> set[range]:
     """Copies the remaining tensors out of memory-mapped checkpoint files, so that those can be unmapped.
 
     One tensor still in a file keeps the whole file resident, including the weights that were replaced. A
     large embedding is not copied if the file's pages can be dropped instead: only the rows that are used are
-    read back.
+    read back. Returns the address ranges of such files, for `drop_pages`.
     """
     trim_heap()
     remaining = mapped_bytes(model)
     if not remaining or remaining > _MOST_COPIED * (mapped_before - remaining):
-        return
+        return set()
     tables = {
         id(each._parameters.get("weight")) for each in model.modules() if isinstance(each, nn.Embedding)
     }
@@ -59,7 +59,12 @@ def leave_files(model: nn.Module, mapped_before: int) -> None:
         if view not in copies:
             copies[view] = tensor.detach().clone()
         tensor.data = copies[view]
-    for addresses in kept:
+    return kept
+
+
+def drop_pages(files: set[range]) -> None:
+    """Takes mapped files out of memory, but for any that has been written to since."""
+    for addresses in files.intersection(_unwritten_mappings()):
         start, size = ctypes.c_void_p(addresses.start), ctypes.c_size_t(len(addresses))
         ctypes.CDLL(None).madvise(start, size, mmap.MADV_DONTNEED)
 
