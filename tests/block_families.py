@@ -116,9 +116,12 @@ def stock(family, **changes):
                 parameter += torch.randn_like(parameter) / 8
             elif "relative_attention_bias" in name:
                 parameter.normal_()
+            elif family == "t5" and name == "shared.weight":
+                parameter *= 3  # with `damped`, this keeps one changed int8 code from growing past 1%
             elif "layer" in name or ".h." in name:
                 unscaled = (family == "gpt_neo" and "q_proj" in name) or (family == "t5" and ".q." in name)
-                parameter.normal_(std=0.06 / (8 if unscaled else 1))
+                damped = family == "t5" and name.endswith((".o.weight", ".wo.weight"))
+                parameter.normal_(std=0.06 / (8 if unscaled else 2 if damped else 1))
     return model
 
 
