@@ -34,5 +34,7 @@ def native_runs(monkeypatch):
 def chains(monkeypatch):
     """One entry for each stretch of blocks that runs natively on one stream."""
     made, start = [], Chain.__init__
-    monkeypatch.setattr(Chain, "__init__", lambda *arguments: (made.append(1), start(*arguments))[1])
+    monkeypatch.setattr(
+        Chain, "__init__", lambda *args, **kwargs: (made.append(1), start(*args, **kwargs))[1]
+    )
     return made

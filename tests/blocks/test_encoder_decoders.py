@@ -144,3 +144,13 @@ def test_forbidden_tokens_are_found_by_a_table_only_for_a_native_model(beams, mo
         forbidden = [step.isinf().all(0).nonzero().flatten().tolist() for step in scores]
         assert forbidden == [[1, 2, 3, 5, 7], [1, 2, 3, 7], [3, 7]]
         assert bool(searches) == native
+
+
+@pytest.mark.parametrize("family", ENCODER_DECODERS)
+def test_in_16_bits_the_decoder_reads_only_what_the_encoder_returned(family, native_runs):
+    model, given = patched(family, torch.bfloat16), inputs(family, torch.bfloat16)
+    first, second = model(**given), model(**given)
+    copied = (first.encoder_last_hidden_state.clone(),)
+    apart = model(encoder_outputs=copied, decoder_input_ids=given["decoder_input_ids"])
+    assert torch.equal(first.logits, second.logits) and torch.equal(first.logits, apart.logits)
+    assert len(native_runs) >= 2 * 4 + 2

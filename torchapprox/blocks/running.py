@@ -11,7 +11,7 @@ from torchapprox.blocks import attention, caches, family
 from torchapprox.blocks.plan import AttentionPlan, Plan
 from torchapprox.blocks.subclasses import once_per_class, stock_class
 from torchapprox.ops.runtime.snapshot import Unsupported
-from torchapprox.ops.transformer.chain import Chain
+from torchapprox.ops.transformer.chain import Chain, Heads
 from torchapprox.ops.transformer.context import AttentionContext, check_input
 
 _CACHE_NAMES = ("cache", "past_key_values", "layer_past")
@@ -77,7 +77,7 @@ def run_blocks(
         chain.attend(own.sublayer, context, slot.keys, causal, slot.room, slot.update, kept, beside)
         if encoded is not None and (cross := plan.cross_attention):
             store = stores[index]
-            heads = store.heads or store.keep(Chain(encoded.states).keys_and_values(cross.keys_and_values))
+            heads = store.heads or store.keep(_encoded_heads(cross, encoded.states))
             chain.attend(cross.sublayer, encoded.context, store.keys, False, heads)
         if beside is None:
             chain.feed_forward(plan.feed_forward)
@@ -85,6 +85,11 @@ def run_blocks(
     for slot in slots:
         slot.commit()
     return output
+
+
+def _encoded_heads(cross: AttentionPlan, states: Tensor) -> Heads:
+    """Every block must read the same 16-bit states, so none takes the encoder's float32 ones."""
+    return Chain(states, follows_block=False).keys_and_values(cross.keys_and_values)
 
 
 def _check_block(plan: Plan, hidden: Tensor) -> None:

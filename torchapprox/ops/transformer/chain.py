@@ -51,10 +51,10 @@ class Chain:
     The caller has checked the (batch, tokens, width) hidden states, each sublayer's widths and each context.
     """
 
-    def __init__(self, hidden: Tensor) -> None:
+    def __init__(self, hidden: Tensor, follows_block: bool = True) -> None:
         self._dtype = hidden.dtype
         self._batch, self._tokens, _ = hidden.shape
-        carried = _carry.take(hidden)
+        carried = _carry.take(hidden) if follows_block else None
         self._stream = _float32_copy(hidden) if carried is None else carried
         self._queries: Tensor | None = None  # (batch, tokens, heads · head size), unless they are scratch
         self._heads: Heads | None = None
