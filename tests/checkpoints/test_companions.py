@@ -42,7 +42,7 @@ def embed(model):
 
 
 def test_a_converted_pipeline_is_the_same_and_holds_no_weights_pickles_or_code(kit, source, tmp_path):
-    needed = {path.relative_to(source) for path in source.rglob("*")}
+    needed = {path.relative_to(source) for path in (*source.rglob("*"), source / "README.md")}
     (source / "onnx").mkdir()
     for name in (
         "onnx/config.json",
@@ -101,3 +101,13 @@ def test_a_generation_config_that_transformers_would_not_save_is_kept(kit, tmp_p
     (tmp_path / "source" / "generation_config.json").write_text('{"temperature": 0.5}')
     convert(tmp_path / "source", tmp_path / "out", ta.ApproxConfig(include="*.q_proj"), progress=False)
     assert transformers.GenerationConfig.from_pretrained(tmp_path / "out").temperature == 0.5
+
+
+def test_the_card_that_sentence_transformers_writes_says_how_to_load_the_model(source, tmp_path):
+    (source / "README.md").write_text("# Mine\n")
+    model = ta.patch(SentenceTransformer(str(source)))
+    model.save_pretrained(str(tmp_path / "out"))
+    card = (tmp_path / "out" / "README.md").read_text()
+    assert "torchapprox run" in card and card.endswith("# Mine\n")
+    ta.unpatch(SentenceTransformer(str(tmp_path / "out"))).save(str(tmp_path / "dense"))
+    assert (tmp_path / "dense" / "README.md").read_text() == "# Mine\n"

@@ -40,6 +40,7 @@ def test_an_existing_folder_is_replaced_only_when_asked(kit, source, tmp_path, c
     convert(source, tmp_path, ta.ApproxConfig(include="*.c_fc"), [kit.tokens(8)], overwrite=True)
     assert "Fitting" in capsys.readouterr().err
     assert set(listing(tmp_path)) == {
+        "README.md",
         "config.json",
         "generation_config.json",
         "model.safetensors",

@@ -14,7 +14,9 @@ import transformers
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from torchapprox.checkpoints import gguf_source
 from torchapprox.checkpoints.companions import copy_companions, find_companions, source_folder
+from torchapprox.checkpoints.model_card import update_loading_note
 from torchapprox.compat.transformers_internals import conversions_on_save, loaded_keys
 from torchapprox.nn import LayerConfig
 from torchapprox.patching.apply import patch
@@ -33,20 +35,21 @@ def convert(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Report:
-    """Patch the model `source`, a hub name or a folder, and save it in the folder `out`.
+    """Patch the model `source`, a hub name, a folder or a GGUF file, and save it in the folder `out`.
 
     Its tokenizer, processor and pipeline stages come along.
     `out` appears whole or not at all. An existing one is replaced only with `overwrite`.
     """
     source, out, config = os.fspath(source), Path(out).resolve(), as_approx_config(config)
     _check_destination(out, overwrite)
-    model_config = _read_config(source)
+    is_gguf = gguf_source.is_gguf(source)
+    model_config = gguf_source.read_config(source) if is_gguf else _read_config(source)
     if getattr(model_config, "quantization_config", None):
         raise ValueError(
             f"{source} is already approximated or quantized: convert the model that it came from"
         )
-    folder = source_folder(source)
-    companions = find_companions(folder)
+    folder = Path(source).parent if is_gguf else source_folder(source)
+    companions = [] if is_gguf else find_companions(folder)
     out.parent.mkdir(parents=True, exist_ok=True)
     # Work next to `out`, on the same file system, so that the last step is a rename.
     with tempfile.TemporaryDirectory(prefix=f".{out.name}-", dir=out.parent) as scratch:
@@ -59,9 +62,13 @@ def convert(
         }
         if config._has_budget:  # a budget's backward pass needs every weight in memory
             offload = {}
-        with _silenced("accelerate.big_modeling"):  # it would warn about the offloading
-            is_pipeline = Path("modules.json") in companions
-            model, unexpected = _load(source, model_config, is_pipeline, **offload)
+        if is_gguf:
+            gguf_source.save_tokenizer(source, staged)
+            model, unexpected = gguf_source.read_model(source, model_config), set[str]()
+        else:
+            with _silenced("accelerate.big_modeling"):  # it would warn about the offloading
+                is_pipeline = Path("modules.json") in companions
+                model, unexpected = _load(source, model_config, is_pipeline, **offload)
         with warnings.catch_warnings():
             warnings.filterwarnings(
                 "ignore", "patch replaced no layer|Attempting to save a model with offloaded"
@@ -78,6 +85,7 @@ def convert(
             spare = _spare_tensors(model, folder, unexpected)
             model.save_pretrained(staged, state_dict=spare | model.state_dict())
         copy_companions(folder, companions, staged)
+        update_loading_note(staged)
         _check_destination(out, overwrite)  # it may have appeared meanwhile
         _move_into_place(staged, out, Path(scratch, "previous"))
     return result

@@ -121,6 +121,24 @@ def rescale_rwkv(model: Any) -> None:
     model._rescale_layers()
 
 
+# GGUF files
+
+
+def was_unpacked_from_gguf(quantizer: Any) -> bool:
+    """Whether the quantizer read a GGUF file and left only float weights in the model."""
+    return quantizer.quantization_config.quant_method == "gguf" and not getattr(
+        quantizer, "packed_modules", True
+    )
+
+
+def forget_quantizer(model: Any) -> None:
+    """Removes the marks of a quantized model, with which transformers refuses to cast or save it."""
+    model.hf_quantizer.remove_quantization_config(model)
+    for module in model.modules():
+        if isinstance(module, _get("PreTrainedModel")):
+            vars(module.config).pop(QUANTIZED_FLAG, None)
+
+
 # Stacked experts. If a name is gone, they stay exact and the report lists them.
 
 _EXPERT_SETTINGS = ("has_gate", "has_bias", "is_transposed", "has_post_expert_norm", "_apply_gate")

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from torchapprox.checkpoints.model_card import update_loading_note
 from torchapprox.checkpoints.saving import prepared_for_saving
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import mark_of, set_mark
@@ -43,4 +44,7 @@ def save_pretrained(original: Callable, model: Any, *args: Any, **kwargs: Any) -
     """
     given = inspect.signature(original).bind(model, *args, **kwargs).arguments
     with prepared_for_saving(model, given.get("state_dict"), given.get("save_original_format", True)):
-        return original(model, *args, **kwargs)
+        result = original(model, *args, **kwargs)
+    if given.get("is_main_process", True):
+        update_loading_note(given["save_directory"])
+    return result

@@ -16,7 +16,23 @@ from transformers import (
 )
 
 from torchapprox.blocks import attention, generating
-from torchapprox.integrations import peft, torch, transformers
+from torchapprox.integrations import (
+    diffusers,
+    huggingface_hub,
+    peft,
+    sentence_transformers,
+    torch,
+    transformers,
+)
+
+# Functions of optional libraries, as (module, class, method, wrapper). Each waits for its module's import.
+_OPTIONAL: list[tuple[str, str, str, Callable]] = [
+    ("diffusers.models.modeling_utils", "ModelMixin", "save_pretrained", diffusers.save_pretrained),
+    ("huggingface_hub.hub_mixin", "PyTorchModelHubMixin", "save_pretrained", huggingface_hub.save_pretrained),
+    ("sentence_transformers", "SentenceTransformer", "save", sentence_transformers.save),
+    ("sentence_transformers", "CrossEncoder", "save", sentence_transformers.save),
+    ("sentence_transformers", "SparseEncoder", "save", sentence_transformers.save),
+]
 
 _lock = threading.Lock()
 _wrapped: set[tuple[Any, str]] = set()
@@ -31,6 +47,7 @@ def install() -> None:
     wrap(LogitsProcessorList, "__call__", generating.process_logits)
     _wrap_sdpa()
     nn.modules.module.register_module_module_registration_hook(_on_new_submodule)
+    _wrap_optional()
     if "peft" in sys.modules:  # it may hold a model already
         _wrap_peft()
 
@@ -57,7 +74,14 @@ def _wrap_peft() -> None:
     wrap(PeftModel, "save_pretrained", peft.save_pretrained)
 
 
+def _wrap_optional() -> None:
+    for module, owner, name, wrapper in _OPTIONAL:
+        if found := getattr(sys.modules.get(module), owner, None):
+            wrap(found, name, wrapper)
+
+
 def _on_new_submodule(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+    _wrap_optional()
     if child is not None and peft.is_wrapping(parent, name):
         _wrap_peft()
         peft.prepare_wrapped(parent, name, child)

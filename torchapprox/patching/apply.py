@@ -11,7 +11,11 @@ from transformers.quantizers import AutoHfQuantizer
 
 from torchapprox.blocks.fusion import fuse
 from torchapprox.blocks.status import failed_trial
-from torchapprox.compat.transformers_internals import require_patching
+from torchapprox.compat.transformers_internals import (
+    forget_quantizer,
+    require_patching,
+    was_unpacked_from_gguf,
+)
 from torchapprox.nn import LayerConfig
 from torchapprox.nn.marks import set_mark
 from torchapprox.patching.budget.search import check_budget, fit_within_budget
@@ -105,7 +109,9 @@ def _check_model(model: Any) -> None:
     for part in outermost_pretrained(model):
         require_patching(part)
         quantizer = getattr(part, "hf_quantizer", None)
-        if quantizer is not None and (method := quantizer.quantization_config.quant_method) != QUANT_METHOD:
+        if quantizer is not None and was_unpacked_from_gguf(quantizer):
+            forget_quantizer(part)
+        elif quantizer is not None and (method := quantizer.quantization_config.quant_method) != QUANT_METHOD:
             raise ValueError(f"the model is already quantized with {method}: patch its float weights instead")
 
 
