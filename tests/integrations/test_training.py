@@ -1,5 +1,8 @@
 """A replaced layer that is asked to train becomes a dense one."""
 
+import re
+import warnings
+
 import peft
 import pytest
 import torch
@@ -8,7 +11,9 @@ from transformers import AutoModelForCausalLM
 
 import torchapprox as ta
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:peft")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning:peft", "ignore:a replaced layer cannot be trained"
+)
 
 ADAPTERS = {
     "classifier": ("roberta", {"task_type": "SEQ_CLS"}),
@@ -140,3 +145,77 @@ def test_freezing_changes_no_layer_and_a_new_embedding_can_be_tied(kit):
     model.set_input_embeddings(torch.nn.Embedding(320, 256))
     model.tie_weights()
     assert model.lm_head.weight is model.transformer.wte.weight
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda model: model.requires_grad_(True),
+        lambda model: [block.requires_grad_() for block in model.transformer.h],
+        lambda model: [each.weight.requires_grad_() for each in model.modules() if hasattr(each, "weight")],
+        lambda model: setattr(model.lm_head.weight, "requires_grad", True),
+    ],
+)
+def test_unfreezing_replaced_layers_warns_once_at_the_users_line(kit, ask):
+    model = kit.patched()
+    replaced = kit.replaced(model)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("error")
+        with pytest.raises(UserWarning, match="dense and slow again"):
+            ask(model)
+        assert kit.replaced(model) == replaced
+        warnings.simplefilter("default")
+        ask(model)
+        warnings.simplefilter("always")
+        ask(model), model.requires_grad_(False), model.transformer.ln_f.requires_grad_()
+    assert [each.filename for each in caught] == [__file__]
+    assert kit.replaced(model) != replaced
+
+
+def mlp(_):
+    return torch.nn.Sequential(torch.nn.Linear(256, 256), torch.nn.GELU(), torch.nn.Linear(256, 256))
+
+
+@pytest.mark.parametrize(
+    ("kind", "pattern"),
+    [
+        ("llama", "lm_head"),
+        ("llama", "norm|embed"),
+        ("llama", "q_proj|v_proj"),
+        ("mixtral", "experts.down"),
+        ("mixtral", "norm"),
+        ("mlp", "bias"),
+        ("mlp", "weight"),
+    ],
+)
+def test_unpatch_gives_back_the_flags_that_the_model_had(kit, kind, pattern):
+    model = (mlp if kind == "mlp" else kit.model)(kind)
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad = bool(re.search(pattern, name))
+    before = trainable(model)
+    config = ta.ApproxConfig(exclude=["*.gate_up_proj.0"] if kind == "mixtral" else [])
+    assert kit.replaced(ta.patch(model, config))
+    assert trainable(ta.unpatch(model)) == before != {}
+
+
+def freeze_by_loop(model):
+    for parameter in model.parameters():
+        parameter.requires_grad = False
+
+
+@pytest.mark.parametrize("kind", ["llama", "gpt2"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        freeze_by_loop,
+        lambda model: model.base_model.requires_grad_(False),
+        lambda model: model.requires_grad_(False).get_input_embeddings().requires_grad_(),
+        lambda model: [
+            each.weight.requires_grad_(False) for name, each in model.named_modules() if "_proj" in name
+        ],
+    ],
+)
+def test_freezing_a_patched_model_has_the_dense_models_effect_after_unpatch(kit, kind, change):
+    model, dense = kit.patched(kind), kit.model(kind)
+    change(model), change(dense)
+    assert trainable(ta.unpatch(model)) == trainable(dense)

@@ -1,6 +1,7 @@
 """A stand-in for `layer.weight`, for code that reads it without calling the layer."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchapprox.compat.torch_internals import make_wrapper_subclass, written_by
 from torchapprox.compat.transformers_internals import mark_initialized
-from torchapprox.nn.origin import TO_TRAIN, make_dense
+from torchapprox.nn.origin import TO_TRAIN, TRAINING_WARNING, freeze, make_dense
 
 READ_ONLY = (
     "an ApproxLinear's weight is read-only, because the layer holds it in approximate form; "
@@ -58,15 +59,22 @@ class LazyWeight(Tensor):
 
     @requires_grad.setter
     def requires_grad(self, wanted: bool) -> None:
-        self.requires_grad_(wanted)
+        self._set_trainable(wanted)
 
     def requires_grad_(self, requires_grad: bool = True) -> Tensor:  # type: ignore[override]
         """Asking for a gradient makes the layer dense, and returns its new weight parameter."""
-        if self.layer is None or not requires_grad:
-            return super().requires_grad_(requires_grad)
+        return self._set_trainable(requires_grad)
+
+    def _set_trainable(self, wanted: bool) -> Tensor:
+        if self.layer is None:
+            return super().requires_grad_(wanted)
         if isinstance(self.layer.weight, LazyWeight):
+            if not wanted:
+                freeze(self.layer)
+                return self
+            warnings.warn(TRAINING_WARNING, stacklevel=3)
             make_dense(self.layer, TO_TRAIN)
-        return self.layer.weight.requires_grad_()
+        return self.layer.weight.requires_grad_(wanted)
 
     def numpy(self, *, force: bool = False) -> Any:
         values = self._build().numpy(force=force)

@@ -14,6 +14,11 @@ from torchapprox.nn.building import stores_transposed
 from torchapprox.nn.marks import set_mark
 
 TO_TRAIN = "made dense again, to be trained"
+TRAINING_WARNING = (
+    "a replaced layer cannot be trained, so asking for its gradient makes it dense and slow again; "
+    "to train and keep the patch, unfreeze single parameters or use an adapter, "
+    "and to undo the patch on purpose, call torchapprox.unpatch"
+)
 
 _PROBE_ROWS, _CHANNELS_AT_ONCE = 4, 4096
 _LARGEST_TIED_ERROR = 0.1
@@ -28,6 +33,7 @@ class Origin:
     requires_grad: bool = True
     is_head: bool = False
     embedding: Any = None  # the module whose weight the dense layer shared
+    bias_requires_grad: bool | None = None  # None if it had no bias
 
     @classmethod
     def of(cls, dense: Any, is_head: bool = False, embedding: nn.Module | None = None) -> "Origin":
@@ -36,7 +42,8 @@ class Origin:
             for name, value in vars(dense).items()
             if name not in MODULE_ATTRIBUTES | HOOK_ATTRIBUTES and not name.startswith("_torchapprox")
         }
-        return cls(type(dense), attributes, dense.weight.requires_grad, is_head, embedding)
+        bias_flag = None if dense.bias is None else dense.bias.requires_grad
+        return cls(type(dense), attributes, dense.weight.requires_grad, is_head, embedding, bias_flag)
 
 
 def origin_of(layer: nn.Module) -> Origin:
@@ -50,6 +57,12 @@ def has_origin(layer: nn.Module) -> bool:
 
 def set_origin(layer: nn.Module, origin: Origin) -> None:
     vars(layer)["_torchapprox_origin"] = origin
+
+
+def freeze(layer: nn.Module) -> None:
+    """Records that the layer's weight is to stay frozen when it becomes dense again."""
+    if has_origin(layer):
+        origin_of(layer).requires_grad = False
 
 
 def tied_weight(layer: Any) -> nn.Parameter | None:

@@ -39,31 +39,47 @@ def unpatch(model: Model) -> Model:
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"unpatch takes a torch.nn.Module, not a {type(model).__name__}")
-    wanted = {parameter.requires_grad for parameter in model.parameters()}
-    # If the other parameters are all frozen or all trainable, the new weights follow them. Otherwise each
-    # gets the `requires_grad` it had before the patch. Under an adapter they stay frozen.
-    trainable = False if adapter_layers(model) else wanted.pop() if len(wanted) == 1 else None
     for part in outermost_pretrained(model):
         recover_origins(part)
-    make_all_dense(model, "", trainable)
+    make_all_dense(model, "", False if adapter_layers(model) or _was_frozen_by_loop(model) else None)
     unfuse(model)
     for module in model.modules():
         _remove_traces(module)
     return model
 
 
+def _was_frozen_by_loop(model: nn.Module) -> bool:
+    """Whether a loop over `parameters()`, which skips replaced weights, froze the model after the patch."""
+    if {parameter.requires_grad for parameter in model.parameters()} != {False}:
+        return False
+    origins = [origin_of(layer) for layer in model.modules() if isinstance(layer, ApproxLinear)]
+    biases = [origin.bias_requires_grad for origin in origins if origin.bias_requires_grad is not None]
+    # With no bias to tell by, a model whose replaced weights all trained is taken to have trained whole.
+    return any(biases) if biases else all(origin.requires_grad for origin in origins)
+
+
 def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -> None:
-    """Makes every replaced layer in `model` dense. A tied weight keeps its embedding's `requires_grad`."""
+    """Makes every replaced layer in `model` dense. A tied weight keeps its embedding's `requires_grad`.
+
+    Each other weight gets `trainable`, or by default the flag that it had.
+    """
 
     def wanted(layer: nn.Module) -> bool:
-        return origin_of(layer).requires_grad if trainable is None else trainable
+        if trainable is not None:
+            return trainable
+        # An expert that stayed exact still has its own flag.
+        weight = layer._parameters.get("weight")
+        return origin_of(layer).requires_grad if weight is None else weight.requires_grad
 
     module: Any
     for module in [each for each in model.modules() if can_restack(each)]:
-        first = getattr(module, stack_names(module)[0])[0] if isinstance(module, Unstacked) else module
+        flags = {
+            name: any(map(wanted, getattr(module, name))) if isinstance(module, Unstacked) else wanted(module)
+            for name in stack_names(module)
+        }
         restack(module, note)
-        for name in stack_names(module):
-            module._parameters[name].requires_grad_(wanted(first))
+        for name, flag in flags.items():
+            module._parameters[name].requires_grad_(flag)
     for module in [each for each in model.modules() if isinstance(each, ApproxLinear)]:
         tied, requires_grad = tied_weight(module), wanted(module)
         make_dense(module, note)
