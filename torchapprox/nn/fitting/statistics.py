@@ -1,16 +1,33 @@
 """Statistics of a layer's input rows, gathered from a stream in bounded memory."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchapprox.nn.fitting.copies import are_copies, unit_rows
 from torchapprox.ops.runtime.precision import without_autocast
 
 SKETCH_ROWS = 256
 HELD_OUT_ROWS = 64
 _HELD_OUT_SHARE = 1 / 16
 _ROWS_AT_ONCE = 1024
+_COMPARED_ROWS, _COMPARED_CHANNELS = 384, 128  # of the fitted rows, kept to recognise their copies
+
+
+class _Sample:
+    """The rows with the lowest priorities so far. The order in which they came does not matter."""
+
+    def __init__(self, size: int, width: int) -> None:
+        self._size = size
+        self.rows = torch.zeros(0, width, dtype=torch.float32, device="cpu")
+        self.priorities = torch.zeros(0, dtype=torch.float64, device="cpu")
+
+    def add(self, rows: Tensor, priorities: Tensor) -> None:
+        priorities = torch.cat([self.priorities, priorities])
+        kept = priorities.argsort(stable=True)[: self._size]
+        self.rows, self.priorities = torch.cat([self.rows, rows])[kept], priorities[kept]
 
 
 class RowStatistics:
@@ -30,9 +47,20 @@ class RowStatistics:
         self.count = 0  # all rows seen, held out or not
         self.energy = torch.zeros(width, dtype=torch.float64, device="cpu")
         self.sketch = torch.zeros(SKETCH_ROWS, width, dtype=torch.float32, device="cpu")
-        self.held_out = torch.zeros(0, width, dtype=torch.float32, device="cpu")
-        self._priorities = torch.zeros(0, dtype=torch.float64, device="cpu")
+        self._channels = slice(None, None, -(-width // _COMPARED_CHANNELS) or 1)
+        self._held = _Sample(HELD_OUT_ROWS, width)
+        self._fitted = _Sample(_COMPARED_ROWS, len(range(width)[self._channels]))
         self._batches = 0
+
+    @cached_property
+    def held_out(self) -> Tensor:
+        """Rows to measure a fit on: those that were held out, except for copies of fitted rows."""
+        held = self._held.rows
+        if not len(held):
+            return held
+        with without_autocast(held):
+            units = unit_rows(torch.cat([held[:, self._channels], self._fitted.rows]))
+            return held[~are_copies(units[: len(held)], units[len(held) :]).any(1)]
 
     def add(self, rows: Tensor, batch: int | None = None) -> None:
         """Adds (..., width) rows. `batch` is their position in the stream, and seeds the random choices."""
@@ -51,7 +79,9 @@ class RowStatistics:
         signs = torch.randint(2, (len(rows), 1), generator=generator, device="cpu") * 2 - 1
         places = torch.randperm(max(len(rows), SKETCH_ROWS), generator=generator, device="cpu") % SKETCH_ROWS
         held = priorities < _HELD_OUT_SHARE
-        self._hold(rows[held], priorities[held])
+        self._held.add(rows[held], priorities[held])
+        self._fitted.add(rows[:, self._channels][~held], priorities[~held])
+        vars(self).pop("held_out", None)
         with without_autocast(rows):
             for fitted in (~held).nonzero()[:, 0].split(_ROWS_AT_ONCE):
                 some = rows[fitted]
@@ -66,9 +96,6 @@ class RowStatistics:
         self.count += other.count
         self.energy += other.energy
         self.sketch += other.sketch
-        self._hold(other.held_out, other._priorities)
-
-    def _hold(self, rows: Tensor, priorities: Tensor) -> None:
-        priorities = torch.cat([self._priorities, priorities])
-        kept = priorities.argsort(stable=True)[:HELD_OUT_ROWS]
-        self.held_out, self._priorities = torch.cat([self.held_out, rows])[kept], priorities[kept]
+        self._held.add(other._held.rows, other._held.priorities)
+        self._fitted.add(other._fitted.rows, other._fitted.priorities)
+        vars(self).pop("held_out", None)

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchapprox.patching.budget.inputs import GIVEN, INVENTED, SAMPLED, Piece
+from torchapprox.patching.budget.inputs import GIVEN, INVENTED, SAMPLED, VARIED, Piece
 from torchapprox.patching.budget.metrics import ModelError
 from torchapprox.patching.budget.running import Runner
 
 # For each kind of input, the fraction of the allowed cost that its mean plus one standard error may use.
 # Invented texts stand in for real languages that the model half knows, which can be over twice as sensitive.
-_MARGINS = {GIVEN: 0.9, SAMPLED: 0.8, INVENTED: 0.45}
+_MARGINS = {GIVEN: 0.9, VARIED: 0.9, SAMPLED: 0.8, INVENTED: 0.45}
 _OUTLIER = 2  # times the median piece
 
 
@@ -40,6 +40,8 @@ class Checks:
         for piece in pieces:
             rows = runner.rows(piece.batch)
             if rows.isnan().any() or rows.isposinf().any() or not math.isfinite(size := error.size(rows)):
+                if piece.kind == VARIED:  # the model may not be defined there
+                    continue
                 raise unmeasurable(error)
             if size:
                 self._exact.append((piece, size, error.remember(rows, generator)))
@@ -47,7 +49,10 @@ class Checks:
             raise unmeasurable(error)
 
     def judge(self, runner: Runner, progress: bool) -> tuple[float, float]:
-        """The model's mean cost, and the cost with a safety margin on its worst kind of input."""
+        """The model's mean cost, and the cost with a safety margin on its worst kind of input.
+
+        Given input and made-up input each have a mean, and the larger counts.
+        """
         kinds = defaultdict(list)
         for piece, size, remembered in tqdm(
             self._exact, desc="Checking", unit=" pieces", disable=not progress
@@ -55,9 +60,11 @@ class Checks:
             kinds[piece.kind].append(
                 (runner.error.summed(runner.rows(piece.batch), *remembered) / size, size)
             )
-        cost = _mean([pair for pairs in kinds.values() for pair in pairs])
-        if not math.isfinite(cost):
+        made_up = [pair for kind, pairs in kinds.items() if kind != GIVEN for pair in pairs]
+        means = [_mean(pairs) for pairs in (kinds.get(GIVEN), made_up) if pairs]
+        if not all(map(math.isfinite, means)):
             return math.inf, math.inf
+        cost = max(means)
         return cost, max(cost, *(_with_margin(kind, pairs) for kind, pairs in kinds.items()))
 
 

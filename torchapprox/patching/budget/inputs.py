@@ -30,16 +30,32 @@ _CACHE_SHARE, _SMALLEST_CACHE = 0.3, 512 << 20  # limit on the key-value cache, 
 _SAMPLED_SHARE, _INVENTED_SHARE = 5 / 8, 1 / 2  # of ROWS
 _INVENTED_WORDS, _LONGEST_WORD = 30, 4
 _WORD_PIECES = 1 / 192, 1 / 6  # the range of a frequency-sorted vocabulary that holds word pieces
-GIVEN, SAMPLED, INVENTED = "given", "sampled", "invented"
+GIVEN, SAMPLED, INVENTED, VARIED = "given", "sampled", "invented", "varied"
+# What a piece is for: fitting the layers, comparing a layer's roundings, or checking the finished model.
+FIT, TRIAL, CHECK = "fit", "trial", "check"
+_ROLES = FIT, CHECK, FIT, FIT, CHECK, TRIAL
 
 
 @dataclass
 class Piece:
-    """A small batch, its number of rows, and where it came from."""
+    """A small batch, its number of rows, where it came from, and what it is for."""
 
     batch: Any
     rows: int
     kind: str = GIVEN
+    role: str = FIT
+
+
+def role_in_turn(turn: int) -> str:
+    return _ROLES[turn % len(_ROLES)]
+
+
+def example_count(batch: Any) -> int:
+    """The size of a batch's first dimension, or 1 if its tensors do not agree on it."""
+    tensors = _tensors(batch)
+    if not tensors or tensors[0].ndim < 2 or any(len(each) != len(tensors[0]) for each in tensors):
+        return 1
+    return len(tensors[0])
 
 
 def _tensors(batch: Any) -> list[Tensor]:
@@ -53,15 +69,14 @@ def _tensors(batch: Any) -> list[Tensor]:
     return [value for value in values if isinstance(value, Tensor) and value.ndim]
 
 
-def _taken(batch: Any, index: Any) -> Any:
+def taken(batch: Any, index: Any) -> Any:
     """`batch[index]` for each tensor, copied so that a piece does not keep its whole batch alive."""
     if isinstance(batch, Mapping):
         return {
-            name: _taken(value, index) if isinstance(value, Tensor) else value
-            for name, value in batch.items()
+            name: taken(value, index) if isinstance(value, Tensor) else value for name, value in batch.items()
         }
     if isinstance(batch, list | tuple):
-        return tuple(_taken(value, index) if isinstance(value, Tensor) else value for value in batch)
+        return tuple(taken(value, index) if isinstance(value, Tensor) else value for value in batch)
     return batch[index].detach().clone() if batch.ndim else batch
 
 
@@ -72,7 +87,7 @@ def _cropped(batch: Any) -> Any:
         return batch
     mask = batch.get("attention_mask") if isinstance(batch, Mapping) else None
     start = int(mask[0].ne(0).int().argmax()) if isinstance(mask, Tensor) else 0
-    return _taken(batch, (slice(None), slice(start, start + _LONGEST_TEXT)))
+    return taken(batch, (slice(None), slice(start, start + _LONGEST_TEXT)))
 
 
 def _split(batch: Any) -> Iterator[Piece]:
@@ -90,7 +105,7 @@ def _split(batch: Any) -> Iterator[Piece]:
         return
     step = max(1, min(_PIECE_ROWS // max(rows, 1), count // _FEWEST_PIECES))
     for start in range(0, count, step):
-        piece = _taken(batch, slice(start, start + step))
+        piece = taken(batch, slice(start, start + step))
         if rows > _LONGEST_TEXT:
             piece = _cropped(piece)
         kept = _tensors(piece)[0]
@@ -148,7 +163,10 @@ def sampled_pieces(model: Any, seed: int, progress: bool) -> list[Piece]:
     finally:
         model.generation_config = own
         bar.close()
-    return [Piece(_as_batch(model, text.clone()), length, SAMPLED) for text in texts]
+    return [
+        Piece(_as_batch(model, text.clone()), length, SAMPLED, role_in_turn(turn))
+        for turn, text in enumerate(texts)
+    ]
 
 
 def invented_pieces(model: Any, seed: int) -> list[Piece]:
@@ -160,7 +178,7 @@ def invented_pieces(model: Any, seed: int) -> list[Piece]:
     length = next(random_tokens(model, _SAMPLED_LENGTH, 0))["input_ids"].shape[1]
     chance, (low, high), size = random.Random(seed), _WORD_PIECES, vocabulary_size(model)
     frequencies, pieces = [1 / (rank + 2) for rank in range(_INVENTED_WORDS)], []
-    for _ in range(math.ceil(_INVENTED_SHARE * ROWS / length)):
+    for turn in range(math.ceil(_INVENTED_SHARE * ROWS / length)):
         words = [
             [
                 int(size * low * (high / low) ** chance.random())
@@ -169,7 +187,8 @@ def invented_pieces(model: Any, seed: int) -> list[Piece]:
             for _ in frequencies
         ]
         ids = [token for word in chance.choices(words, frequencies, k=length) for token in word][:length]
-        pieces.append(Piece(_as_batch(model, torch.tensor([ids], device="cpu")), length, INVENTED))
+        batch = _as_batch(model, torch.tensor([ids], device="cpu"))
+        pieces.append(Piece(batch, length, INVENTED, role_in_turn(turn)))
     return pieces
 
 

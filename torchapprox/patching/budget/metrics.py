@@ -9,7 +9,8 @@ from torch import Tensor
 from torchapprox.patching.calibrate.batches import main_output
 
 _KEPT = 128  # keep this many likeliest tokens of a distribution, and sample as many from the rest
-_WIDEST_KEPT = 4096
+_WIDEST_KEPT = 4096  # a wider output is summed into this many columns
+_TINY = 1e-30
 _ROWS_AT_ONCE = 16  # keeps a softmax's temporaries in cache
 
 
@@ -93,11 +94,19 @@ class Divergence(ModelError):
         return tokens, weights, logs.gather(1, tokens)
 
     def summed(self, approximate: Tensor, *remembered: Tensor) -> float:
-        tokens, weights, logs = remembered
-        parts = zip(approximate.split(_ROWS_AT_ONCE), tokens.split(_ROWS_AT_ONCE), strict=True)
-        gaps = torch.cat([rows.to(logs.dtype).log_softmax(-1).gather(1, at) for rows, at in parts]) - logs
+        parts = (each.split(_ROWS_AT_ONCE) for each in (approximate, *remembered))
+        return float(sum(self._each_row(*some).sum() for some in zip(*parts, strict=True)))
+
+    @staticmethod
+    def _each_row(approximate: Tensor, tokens: Tensor, weights: Tensor, logs: Tensor) -> Tensor:
+        ours = approximate.to(logs.dtype).log_softmax(-1)
+        gaps = ours.gather(1, tokens) - logs
         # KL is Σ p·(q/p − 1 − log(q/p)). No term is negative, so a sample of them estimates it well.
-        return float((weights * (gaps.expm1() - gaps)).masked_fill_(weights == 0, 0).sum())
+        terms = (weights * (gaps.expm1() - gaps)).masked_fill_(weights == 0, 0)
+        # The sample misses an unlikely token that became likely. The rest's total probability shows it.
+        p, q = weights[:, _KEPT:].sum(1), ours.exp_().scatter_(1, tokens[:, :_KEPT], 0).sum(1)
+        as_one_token = q - p - torch.xlogy(p, (q + _TINY) / (p + _TINY))
+        return terms[:, :_KEPT].sum(1) + torch.maximum(terms[:, _KEPT:].sum(1), as_one_token)
 
     def shown(self, error: float) -> str:
         return f"a mean KL of {error:.2g} nats"
@@ -113,14 +122,23 @@ class Deviation(ModelError):
         return _signs(exact, generator)
 
     def remember(self, exact: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
-        columns = torch.randperm(exact.shape[1], generator=generator, device="cpu")[:_WIDEST_KEPT].to(
-            exact.device
+        if exact.shape[1] <= _WIDEST_KEPT:
+            return (exact.clone(),)
+        places = torch.randperm(exact.shape[1], generator=generator, device="cpu") % _WIDEST_KEPT
+        folding = places.to(exact.device), _signs(exact[0], generator)
+        return self._folded(exact, *folding), *folding
+
+    @staticmethod
+    def _folded(rows: Tensor, places: Tensor, signs: Tensor) -> Tensor:
+        """Sums the columns, with random signs, into a few. Unlike a sample, that misses no large column."""
+        parts = rows.split(_ROWS_AT_ONCE)
+        return torch.cat(
+            [signs.new_zeros(len(some), _WIDEST_KEPT).index_add_(1, places, some * signs) for some in parts]
         )
-        return columns, exact[:, columns]
 
     def summed(self, approximate: Tensor, *remembered: Tensor) -> float:
-        columns, exact = remembered
-        return self.size(approximate[:, columns] - exact) * approximate.shape[1] / len(columns)
+        exact, *folding = remembered
+        return self.size((self._folded(approximate, *folding) if folding else approximate) - exact)
 
     def shown(self, error: float) -> str:
         return f"a relative error of {error:.2%}"

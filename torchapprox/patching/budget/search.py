@@ -14,11 +14,13 @@ from torchapprox.nn.marks import set_mark, set_share
 from torchapprox.nn.origin import Origin, set_origin
 from torchapprox.patching.budget import inputs
 from torchapprox.patching.budget.checks import Checks, unmeasurable
-from torchapprox.patching.budget.inputs import Piece
+from torchapprox.patching.budget.inputs import CHECK, FIT, Piece
 from torchapprox.patching.budget.metrics import Deviation, Divergence, ModelError
+from torchapprox.patching.budget.repeats import divide
 from torchapprox.patching.budget.running import SHORT_FLOATS, Runner
 from torchapprox.patching.budget.sensitivity import Sensitivity, measure
 from torchapprox.patching.budget.spending import Choice, Setting, cheapest, finer_settings
+from torchapprox.patching.budget.variations import varied_pieces
 from torchapprox.patching.calibrate.calibration import Observations, calibrate
 from torchapprox.patching.calibrate.fitting import Replacements, fit, fit_group, group_candidates
 from torchapprox.patching.config import ApproxConfig
@@ -27,7 +29,6 @@ from torchapprox.patching.structure import holds_replacements, widths
 from torchapprox.patching.swap.memory import trim_heap
 from torchapprox.patching.swap.ties import shared_embeddings
 
-_CHECKED_EVERY = 3  # every third piece is held out for the check
 _AIM = 0.95  # aim at this fraction of the allowed cost
 _CLOSE_ENOUGH = 0.85  # of the allowed cost; a plan that uses less is made quicker
 _MOST_TRIALS = 6
@@ -63,11 +64,18 @@ def fit_within_budget(
 ) -> Replacements:
     """Fits the quickest replacements that meet the budget. It does not change the model."""
     error = _error_of(config)
-    given = [] if batches is None else inputs.given_pieces(batches, config.seed)
-    sampler = inputs.text_sampler(model) if sum(each.rows for each in given) < inputs.FEWEST_TOKENS else None
-    if sampler is None and len(given) < 2:
-        raise ValueError(f"{error.setting} needs two examples or more in calibration=: to fit, and to check")
-    first = [each.batch for each in _parted(given)[0][:4]]
+    data = divide([] if batches is None else inputs.given_pieces(batches, config.seed))
+    sampler = (
+        inputs.text_sampler(model) if data.distinct_rows < inputs.FEWEST_TOKENS or data.groups < 2 else None
+    )
+    varied = varied_pieces(model, data, config.seed) if sampler is None and data.checks_too_little else []
+    if sampler is None and (data.examples < 2 or (data.groups < 2 and not varied)):
+        raise ValueError(
+            f"{error.setting} needs two examples or more in calibration=, unlike each other: "
+            "to fit, and to check"
+        )
+    given = data.pieces + varied
+    first = [each.batch for each in given if each.role == FIT][:4]
     seen = calibrate(model, candidates, None if sampler else first, config.seed, progress)
     if seen.weight_changed:
         raise ValueError(
@@ -88,14 +96,13 @@ def fit_within_budget(
     search.price()
     limit = getattr(config, error.setting)
     plan, cost = search.tighten(limit**error.power)
-    source = "sampled and invented text" if sampler else "the calibration"
-    return search.replacements(plan, cost ** (1 / error.power), f"{error.setting}={limit:g}", source)
-
-
-def _parted(pieces: list[Piece]) -> tuple[list[Piece], list[Piece]]:
-    """Splits the pieces into those to fit on and those to check on."""
-    fitted = [each for index, each in enumerate(pieces) if index % _CHECKED_EVERY != 1]
-    return fitted, pieces[1::_CHECKED_EVERY]
+    source = (
+        "sampled and invented text" if sampler else "the calibration" + " and its variations" * bool(varied)
+    )
+    found = search.replacements(plan, cost ** (1 / error.power), f"{error.setting}={limit:g}", source)
+    if data.is_mostly_repeats:
+        found.notes.append(f"{data.examples:,} calibration examples were near copies of {data.groups:,}.")
+    return found
 
 
 class Search:
@@ -123,7 +130,8 @@ class Search:
 
     def observe(self, pieces: list[Piece]) -> None:
         """Measures the exact outputs and each layer's sensitivity. Call it inside `runner.exact()`."""
-        fitted, checked = _parted(pieces)
+        fitted = [each for each in pieces if each.role != CHECK]
+        checked = [each for each in pieces if each.role == CHECK]
         self._checks.remember(self.runner, checked, self._config.seed)
         self._size = measure(self.runner, self._groups, fitted, self._config.seed, self._progress)
         if not 0 < self._size < math.inf:

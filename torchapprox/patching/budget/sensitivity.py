@@ -5,6 +5,7 @@ layers' costs add up. For each row only the norm of g is kept. The directions of
 which makes the estimate steady enough to choose between two roundings of one layer.
 """
 
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,7 +17,8 @@ from tqdm.auto import tqdm
 
 from torchapprox.nn import ApproxLinear, RowStatistics
 from torchapprox.nn.building import source_weight
-from torchapprox.patching.budget.inputs import Piece
+from torchapprox.nn.fitting.statistics import HELD_OUT_ROWS
+from torchapprox.patching.budget.inputs import TRIAL, VARIED, Piece
 from torchapprox.patching.budget.metrics import Divergence
 from torchapprox.patching.budget.running import Runner
 from torchapprox.patching.select.selection import Candidate
@@ -25,7 +27,6 @@ from torchapprox.patching.structure import widths
 _GRADIENT_ROWS = 96
 _PRINCIPAL_ROWS = 512
 _ROWS_SHARE, _FEWEST_BYTES = 0.15, 320 << 20  # memory for kept rows, relative to the float32 model
-_TRIAL_EVERY = 4  # every fourth piece is held out from the fit, to compare roundings on
 _MOST_TRIAL_ROWS = 512
 _ROWS_AT_ONCE = 128
 _GENERIC_WEIGHT = 0.25  # of plain calibration's rows, which stop the fit favouring one kind of text
@@ -114,7 +115,9 @@ class Sensitivity:
         rows, weights = (self._fitted if self._fitted.values else self._trial).joined()
         found = RowStatistics(rows.shape[1], self.members[0].settings.seed)
         found.damping = _DAMPING
-        found.held_out = (self._trial.values or self._fitted.values)[0][:64].float()
+        if self._fitted.values and self._trial.values:
+            trial = torch.cat(self._trial.values)
+            found.held_out = trial[:: -(-len(trial) // HELD_OUT_ROWS)].float()
         importance = weights.sum(1, keepdim=True).sqrt()  # with ‖g‖² itself, a few rows would dominate
         rows *= (importance / importance.mean()).sqrt()
         found.count, found.energy = len(rows), rows.norm(dim=0).double().square()
@@ -193,10 +196,12 @@ def measure(
                 hooks.enter_context(
                     candidate.linear.register_forward_hook(hook, with_kwargs=True, prepend=True)
                 )
-        for index, piece in enumerate(tqdm(pieces, desc="Measuring", unit=" pieces", disable=not progress)):
+        for piece in tqdm(pieces, desc="Measuring", unit=" pieces", disable=not progress):
             with torch.enable_grad():
                 rows = runner.rows(piece.batch)
-            size += runner.error.size(rows.detach())
+            if not math.isfinite(added := runner.error.size(rows.detach())) and piece.kind == VARIED:
+                rows, added = rows.detach(), 0.0  # the model may not be defined there
+            size += added
             if rows.requires_grad:
                 torch.autograd.grad(
                     rows, anchor, runner.error.gradient(rows.detach(), generator), allow_unused=True
@@ -205,5 +210,5 @@ def measure(
             held = sum(group.pending_bytes for group in groups)
             share = allowed * piece.rows / sum(each.rows for each in pieces) / max(held, 1)
             for group in groups:
-                group.keep(share, index % _TRIAL_EVERY == _TRIAL_EVERY - 1, generator)
+                group.keep(share, piece.role == TRIAL, generator)
     return size
