@@ -31,11 +31,23 @@ struct Context {
   Strided mask;
 };
 
+struct Requests {
+  int64_t count;
+  const int64_t *token_starts, *key_starts, *read_places, *write_places;
+  int64_t window;
+};
+
+struct Pages {
+  const Requests* requests;
+  void *keys, *values;
+};
+
 struct Step {
   const Sublayer* sublayer;
   const Context* context;
   int64_t phases, keys, diagonal;
   Strided key, value;
+  Pages pages{};
 };
 
 struct Stream {
@@ -267,6 +279,69 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
   for (int64_t k = 0; k < width; ++k) expect_near(stream[k], found[(tokens - 1) * width + k], 0, "a decoded token");
 }
 
+// Packed requests on a paged cache must have the bits that each has alone, under a mask and on a dense cache.
+inline void check_paged(int style, int64_t type, int64_t count, int64_t most_tokens, int64_t most_past, int64_t page,
+                        int64_t window, int64_t size) {
+  const int64_t width = 24;
+  const AnyBlock model(style, kMixed, type, width, size, 8);
+  const int64_t key_heads = model.key_heads, turned = model.angle_size(), bytes = size * (type == kFloat32 ? 4 : 2);
+  std::vector<int64_t> token_starts{0}, key_starts{0}, read, write;
+  int64_t rows = 0;
+  for (int64_t i = 0; i < count; ++i) {
+    const int64_t tokens = i == 0 ? most_tokens : i == 3 ? 0 : i % 2 ? 1 : 1 + below(most_tokens);
+    const int64_t past = i == 0 ? most_past : below(most_past + 1), keys = past + tokens, pages = ceil_div(keys, page);
+    // Its pages lie in reverse order. In a window, its tokens take the rows of its first keys.
+    const auto place = [&](int64_t k) { return rows + (pages - 1 - k / page) * page + k % page; };
+    for (int64_t k = 0; k < keys; ++k) read.push_back(place(k));
+    for (int64_t t = 0; t < tokens; ++t) write.push_back(place(window ? t : past + t));
+    rows += pages * page;
+    token_starts.push_back(write.size()), key_starts.push_back(read.size());
+  }
+  const int64_t total = write.size();
+  const Typed input(kFloat32, total * width), stream(kFloat32, total * width), cosines(type, total * turned), sines(type, total * turned);
+  const Typed stored[] = {{type, rows * key_heads * size}, {type, rows * key_heads * size}};
+  Rows wanted_cache[] = {values_of(stored[0]), values_of(stored[1])};
+  const auto context_from = [&](int64_t top) {
+    return model.rotary() ? Context{cosines.data(top * turned), type, sines.data(top * turned), type, turned, 0, {}} : Context{};
+  };
+
+  memcpy(stream.data(), input.data(), total * width * sizeof(float));
+  for (int64_t i = 0; i < count; ++i) {
+    const int64_t top = token_starts[i], tokens = token_starts[i + 1] - top, keys = key_starts[i + 1] - key_starts[i];
+    if (!tokens) continue;
+    const int64_t past = keys - tokens;
+    const Typed dense[] = {{type, keys * key_heads * size}, {type, keys * key_heads * size}};
+    for (int part = 0; part < 2; ++part) {
+      for (int64_t k = 0; k < past; ++k) {
+        memcpy(dense[part].data(k * key_heads * size), stored[part].data(read[key_starts[i] + k] * key_heads * size), key_heads * bytes);
+      }
+    }
+    std::vector<char> seen(tokens * keys);
+    for (int64_t at = 0; at < tokens * keys; ++at) seen[at] = !window || at % keys > past + at / keys - window;
+    Context context = context_from(top);
+    context.mask = {seen.data(), 3, 0, 0, keys};
+    const auto strided = [&](const Typed& heads) { return Strided{heads.data(), type, 0, size, key_heads * size}; };
+    Step step{&model.attention, &context, 3, keys, past, strided(dense[0]), strided(dense[1])};
+    Stream alone{stream.data(top * width), 1, tokens, nullptr};
+    call("sublayers", &alone, &step, 1);
+    for (int part = 0; part < 2; ++part) {
+      for (int64_t at = 0, row = key_heads * size; at < tokens * row; ++at) {
+        wanted_cache[part][write[top + at / row] * row + at % row] = dense[part][past * row + at];
+      }
+    }
+  }
+  const Rows wanted = values_of(stream);
+
+  memcpy(stream.data(), input.data(), total * width * sizeof(float));
+  const Requests requests{count, token_starts.data(), key_starts.data(), read.data(), write.data(), window};
+  const Context context = context_from(0);
+  Step step{&model.attention, &context, 3, total, 0, {nullptr, type}, {nullptr, type}, {&requests, stored[0].data(), stored[1].data()}};
+  Stream packed{stream.data(), 1, total, nullptr};
+  call("sublayers", &packed, &step, 1);
+  expect(values_of(stream) == wanted, "a request differs from itself alone");
+  expect(values_of(stored[0]) == wanted_cache[0] && values_of(stored[1]) == wanted_cache[1], "the paged cache differs");
+}
+
 inline void check_struct_sizes() {
   const auto expect_size = [](const char* name, int64_t wanted) {
     int64_t size = -1;
@@ -275,6 +350,7 @@ inline void check_struct_sizes() {
   };
   expect_size("Attention", sizeof(Attention)), expect_size("Projection", sizeof(Projection));
   expect_size("Sublayer", sizeof(Sublayer)), expect_size("Context", sizeof(Context));
+  expect_size("Requests", sizeof(Requests)), expect_size("Pages", sizeof(Pages));
   expect_size("Step", sizeof(Step)), expect_size("Stream", sizeof(Stream)), expect_size("no such struct", 0);
 }
 
@@ -289,4 +365,10 @@ inline void check_blocks() {
   }
   CASE(check_block, kRotary, kAllRounded, kBfloat16, 1, 1, 300, 64, 16, 200);
   CASE(check_block, kRotary, kAllDense, kFloat32, 180, 6, 0, 3, 2, 3);  // more rows than a slab
+  for (int64_t type = 0; type < 3; ++type) {
+    CASE(check_paged, kRotary, type, 5, 3, 100, 72, 0, 16);
+    CASE(check_paged, kBranched, type, 5, 37, 20, 4, 9, 6);
+  }
+  CASE(check_paged, kJoined, kFloat32, 3, 140, 3, 5, 0, 2);      // more tokens than a task
+  CASE(check_paged, kRotary, kBfloat16, 1, 1, 300, 100, 290, 8);  // keys split among the threads
 }

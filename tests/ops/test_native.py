@@ -16,7 +16,8 @@ from torchapprox.ops.linear.projection import Projection
 from torchapprox.ops.runtime import library, native
 from torchapprox.ops.runtime.values import Strided, Values
 from torchapprox.ops.transformer.attention import Attention
-from torchapprox.ops.transformer.sublayer import Context, Norm, Step, Stream, Sublayer
+from torchapprox.ops.transformer.pages import Requests
+from torchapprox.ops.transformer.sublayer import Context, Norm, Pages, Step, Stream, Sublayer
 
 AVX2 = "fma f16c avx2"
 AVX512 = f"{AVX2} avx512f avx512dq avx512bw avx512vl"
@@ -152,7 +153,21 @@ def test_a_kernel_that_cannot_run_is_refused(monkeypatch, name, problem):
 
 @pytest.mark.parametrize(
     "struct",
-    [Values, Strided, Layer, Projection, Refinement, Attention, Norm, Sublayer, Context, Step, Stream],
+    [
+        Values,
+        Strided,
+        Layer,
+        Projection,
+        Refinement,
+        Attention,
+        Norm,
+        Sublayer,
+        Context,
+        Step,
+        Stream,
+        Pages,
+        Requests,
+    ],
     ids=lambda struct: struct.__name__,
 )
 def test_a_struct_has_the_size_that_the_library_gives_it(native_kernel, struct):

@@ -12,6 +12,7 @@ from torchapprox.blocks.hooks import has_hooks
 from torchapprox.blocks.stock_code import SDPA, code_of
 from torchapprox.blocks.subclasses import Fused
 from torchapprox.compat.model_code import ATTENTION_NAME, has_global_hooks
+from torchapprox.compat.paged_cache import STEP_ARGUMENTS
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.transformer import attention as kernel
@@ -56,6 +57,13 @@ def sdpa(original: Callable[..., Any], module: nn.Module, *args: Any, **kwargs: 
     return original(module, *args, **kwargs)
 
 
+def paged_eager(original: Callable[..., Any], module: nn.Module, *args: Any, **kwargs: Any) -> Any:
+    """Wraps continuous batching's eager attention, which drops a soft cap. A fused module keeps its cap."""
+    if MARK in vars(module) and kwargs.get("softcap"):
+        original = getattr(sys.modules[type(module).__module__], "eager_attention_forward", original)
+    return original(module, *args, **kwargs)
+
+
 def _on_kernel(
     module: nn.Module,
     query: Tensor,
@@ -71,7 +79,7 @@ def _on_kernel(
     if (
         dropout
         or more
-        or not changes_nothing(kwargs)
+        or not changes_nothing({name: kwargs[name] for name in kwargs.keys() - STEP_ARGUMENTS})
         or not kernel.supports(query, key, value, attention_mask)
     ):
         return None

@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 from transformers import cache_utils as stock
 
+from torchapprox.blocks.paging import PagedStep
 from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.runtime.values import is_plain
 from torchapprox.ops.transformer.chain import Heads, checked_heads
 from torchapprox.ops.transformer.context import check_input
-from torchapprox.ops.transformer.sublayer import Sublayer
+from torchapprox.ops.transformer.sublayer import Pages, Sublayer
 
 _CACHES = (stock.DynamicCache, stock.StaticCache)
 _GROWING = (stock.DynamicLayer, stock.DynamicSlidingWindowLayer)
@@ -28,8 +29,9 @@ METHODS = tuple((kind, "update") for kind in (*_CACHES, *_GROWING, *_FIXED))  # 
 class Slot:
     """Where one block's keys and values go during one call. This base class keeps none."""
 
-    room: Heads | None = None  # these two are as for `Chain.attend`
+    room: Heads | None = None  # these three are as for `Chain.attend`
     update: Callable[[Tensor, Tensor], Heads] | None = None
+    pages: Pages | None = None
 
     def __init__(self, keys: int) -> None:
         self.keys = keys  # how many attention reads, the new tokens' among them
@@ -44,6 +46,12 @@ class _UpdatedSlot(Slot):
     def __init__(self, layer: Any, tokens: int) -> None:
         super().__init__(int(layer.get_mask_sizes(tokens)[0]))
         self.update = layer.update
+
+
+class _PagedSlot(Slot):
+    def __init__(self, step: PagedStep, index: Any, attention: Sublayer, hidden: Tensor) -> None:
+        super().__init__(hidden.shape[1])
+        self.pages = step.pages(index, attention, hidden)
 
 
 class _Spare:
@@ -114,13 +122,16 @@ def slots(cache: Any, blocks: Sequence[tuple[Any, Sublayer]], hidden: Tensor) ->
     """A slot for each block's cache index and attention. Raises `Unsupported` for a cache we cannot serve."""
     if cache is None:
         return [Slot(hidden.shape[1])] * len(blocks)
-    _check_cache(cache)
     if len({index for index, _ in blocks}) < len(blocks):
         raise Unsupported("two blocks share a layer of the cache")
+    if type(cache) is PagedStep:
+        return [_PagedSlot(cache, index, attention, hidden) for index, attention in blocks]
+    check_cache(cache)
     return [_slot(_layer_of(cache, index), attention, hidden) for index, attention in blocks]
 
 
-def _check_cache(cache: Any) -> None:
+def check_cache(cache: Any) -> None:
+    """Raises `Unsupported`. Other caches may lack even the methods that give their lengths."""
     if type(cache) not in _CACHES or cache.offloading or "update" in vars(cache):
         raise Unsupported("the cache is not a plain dynamic or static one")
 
@@ -168,7 +179,7 @@ class CrossStore:
         self._shape = len(states), attention.key_heads, self.keys, attention.head_size
         if cache is None:
             return
-        _check_cache(cache.cross_attention_cache)
+        check_cache(cache.cross_attention_cache)
         layer = _layer_of(cache.cross_attention_cache, index)
         if cache.is_updated.get(index):
             self.heads = layer.keys, layer.values

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 from transformers import DynamicCache, EncoderDecoderCache
 
-from torchapprox.blocks import generating, passes
+from torchapprox.blocks import generating, paging, passes
 from torchapprox.blocks.families import table_of
 from torchapprox.blocks.family import Decoder
 from torchapprox.blocks.hooks import has_hooks, is_override, may_run_natively
@@ -98,6 +98,7 @@ class NativeModel(Fused):
 
     def _plain_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
         given = named_arguments(type(self), args, kwargs)
+        paging.gather_step(given)
         for name, plain in _PLAIN_OPTIONS.items():
             if given.pop(name, getattr(self.config, name, plain)) is not plain:
                 raise Unsupported(f"{name} is set")

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from transformers import DynamicCache, masking_utils, modeling_outputs
 
-from torchapprox.blocks import caches
+from torchapprox.blocks import caches, paging
 from torchapprox.blocks.family import Decoder, Encoder, Model
 from torchapprox.blocks.plan import Plan
 from torchapprox.blocks.running import Encoded, own_bias, parameter_names, run_blocks
@@ -36,8 +36,13 @@ def decode(model: Any, table: Decoder, plans: list[Plan], given: dict[str, Any],
         given,
         _DECODER_ARGUMENTS | _CROSS_ARGUMENTS if table.reads_encoder else _DECODER_ARGUMENTS,
     )
-    if cache is not None and not use_cache:
-        raise Unsupported("it was given a cache, but no use_cache")
+    is_paged = type(cache) is paging.PagedStep
+    if is_paged and "position_ids" not in given:
+        raise Unsupported("it was given a paged cache, but no positions")
+    if cache is not None and not is_paged:
+        caches.check_cache(caches.self_attention_part(cache, False) if table.reads_encoder else cache)
+        if not use_cache:
+            raise Unsupported("it was given a cache, but no use_cache")
     if table.reads_encoder and (states is None or (use_cache and cache is None)):
         raise Unsupported("it was not given the encoder's states and a cache for them")
 
@@ -52,13 +57,16 @@ def decode(model: Any, table: Decoder, plans: list[Plan], given: dict[str, Any],
         cache = DynamicCache(config=config)
     own_cache: Any = caches.self_attention_part(cache, True) if table.reads_encoder else cache
     positions = given.get("position_ids")
-    past = own_cache.get_seq_length() if cache is not None and (positions is None or table.start) else 0
+    needs_past = cache is not None and not is_paged and (positions is None or table.start)
+    past = own_cache.get_seq_length() if needs_past else 0
     if positions is None:
         positions = (torch.arange(tokens, device="cpu") + past)[None]
     hidden = embedded if table.start is None else table.start(model, embedded, positions, past, given)
     check_input(hidden, 3)
 
     def make_mask(kind: str, mask: Any) -> Any:
+        if is_paged:
+            return None
         return getattr(masking_utils, _CAUSAL_MASKS[kind])(config, embedded, mask, own_cache, positions)
 
     bias = own_bias(plans[0].attention, tokens, own_cache)
@@ -75,7 +83,8 @@ def decode(model: Any, table: Decoder, plans: list[Plan], given: dict[str, Any],
     hidden = _finish(
         model, table, run_blocks(plans, hidden, contexts, cache, encoded, last_tokens=last_tokens)
     )
-    return getattr(modeling_outputs, table.output)(last_hidden_state=hidden, cache=cache)
+    returned = cache.cache if type(cache) is paging.PagedStep else cache
+    return getattr(modeling_outputs, table.output)(last_hidden_state=hidden, cache=returned)
 
 
 def encode(model: Any, table: Encoder, plans: list[Plan], given: dict[str, Any]) -> Any:
@@ -132,6 +141,12 @@ def _contexts(
     if len(layer_types) != count or not set(layer_types) <= {_FULL, _SLIDING}:
         raise Unsupported("the config does not describe its blocks")
     mask, rotary = given.get("attention_mask"), table.rotary and getattr(model, table.rotary)
+    if (
+        rotary
+        and type(step := given.get("cache")) is paging.PagedStep
+        and paging.angles_follow_length(model.config)
+    ):
+        rotary = step.by_request(rotary)
     angles = rotary(hidden, positions) if rotary and not table.rotary_by_type else None
     contexts = {}
     for kind in set(layer_types):

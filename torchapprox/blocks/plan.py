@@ -7,7 +7,7 @@ from torch import nn
 from torchapprox.blocks import attention, caches, family
 from torchapprox.blocks.describing import describe
 from torchapprox.blocks.snapshot import BlockSnapshot
-from torchapprox.blocks.stock_code import SDPA, code_of
+from torchapprox.blocks.stock_code import PAGED_EAGER, SDPA, code_of
 from torchapprox.compat.model_code import ATTENTION_NAME
 from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.transformer.sublayer import Sublayer
@@ -25,10 +25,11 @@ class AttentionPlan:
         name = (
             "eager" if table.is_eager else snapshot.setting(block, f"{table.module}.config.{ATTENTION_NAME}")
         )
-        if name not in ("eager", SDPA, attention.RELEASED_NAME):
+        if name not in ("eager", PAGED_EAGER, SDPA, attention.RELEASED_NAME):
             raise Unsupported(f"it uses {name!r} attention")
         # Eager attention adds its mask to the scores, and is never causal without one.
-        self.is_eager = name == "eager"
+        self.is_eager = name in ("eager", PAGED_EAGER)
+        self.functions = {"eager": (), PAGED_EAGER: (PAGED_EAGER,)}.get(name, (SDPA,))  # from the registry
         if sublayer.soft_cap and not self.is_eager:
             raise Unsupported(f"{name!r} attention has no soft cap")
         self.own_mask = None
@@ -63,5 +64,5 @@ class Plan:
                     self, "cross_attention" if isinstance(each, family.CrossAttention) else "attention", plan
                 )
                 code += () if plan.cache_index is None else caches.METHODS
-                code += () if plan.is_eager else (SDPA,)
+                code += plan.functions
         self.code = code_of(*(part for part in dict.fromkeys(code) if part is not nn.ModuleList))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchapprox.blocks import attention, caches, family
+from torchapprox.blocks import attention, caches, family, paging
 from torchapprox.blocks.plan import AttentionPlan, Plan
 from torchapprox.blocks.subclasses import once_per_class, stock_class
 from torchapprox.ops.runtime.snapshot import Unsupported
@@ -60,9 +60,11 @@ def run_blocks(
     crosses = [plan.cross_attention for plan in plans]
     own_cache = caches.self_attention_part(cache, encoded is not None) if any(crosses) else cache
     slots = caches.slots(own_cache, [(each.cache_index, each.sublayer) for each in attentions], hidden)
-    for plan, context, slot in zip(plans, contexts, slots, strict=True):
+    for plan, own, context, slot in zip(plans, attentions, contexts, slots, strict=True):
         _check_block(plan, hidden)
-        _check_attention(plan.attention, context, slot.keys)
+        _check_attention(own, context, slot.keys)
+        if slot.pages is not None and (own.own_mask is not None or context.mask is not None):
+            raise Unsupported("it has a mask or a bias of its own, beside a paged cache")
     stores = [] if encoded is None else [_cross_store(each, hidden, cache, encoded) for each in crosses]
 
     chain, tokens = Chain(hidden), hidden.shape[1]
@@ -74,7 +76,9 @@ def run_blocks(
             context = AttentionContext(hidden, mask)
         kept = last_tokens if index == len(plans) - 1 and not stores else 0
         beside = plan.feed_forward if plan.is_parallel else None
-        chain.attend(own.sublayer, context, slot.keys, causal, slot.room, slot.update, kept, beside)
+        chain.attend(
+            own.sublayer, context, slot.keys, causal, slot.room, slot.update, kept, beside, slot.pages
+        )
         if encoded is not None and (cross := plan.cross_attention):
             store = stores[index]
             heads = store.heads or store.keep(_encoded_heads(cross, encoded.states))
@@ -125,6 +129,7 @@ def own_bias(plan: Any, tokens: int, cache: Any) -> Tensor | None:
         return None
     if cache is None:
         return plan.table.own_bias(plan.module, tokens, tokens, 0)
+    caches.check_cache(caches.self_attention_part(cache, False))
     keys = int(cache.get_mask_sizes(tokens, plan.cache_index)[0])
     return plan.table.own_bias(plan.module, tokens, keys, int(cache.get_seq_length(plan.cache_index)))
 
@@ -136,6 +141,7 @@ def run_block(plan: Plan, block: nn.Module, arguments: dict[str, Any]) -> Any:
     check_input(hidden, 3)
     if plan.table.mixer:
         return _run_hybrid(plan, plan.table.mixer, block, hidden, given)
+    paging.gather_step(given)
 
     def take(name: str | None) -> Any:
         return given.pop(name, None) if name in names else None

@@ -6,7 +6,7 @@ from functools import partial
 
 from torch import nn
 
-from torchapprox.blocks import activations, attention, dense
+from torchapprox.blocks import activations, attention, dense, paging
 from torchapprox.blocks.families import block_table, table_of
 from torchapprox.blocks.native_block import NativeBlock
 from torchapprox.blocks.native_model import NativeModel
@@ -75,6 +75,8 @@ def status_lines(model: nn.Module) -> list[str]:
     lines += [f"  {_listed(blocks)}: on the modules, as {reason}" for reason, blocks in names.items()]
     for name, reason in _pass_reasons(model).items() if running else ():
         lines.append(f"  {name}: " + (f"block by block, as {reason}" if reason else "one native pass"))
+    if running and hasattr(model, "generate_batch") and (reason := _reason(paging.check_code)):
+        lines.append(f"  continuous batching: on the modules, as {reason}")
     return lines + _lines_for_other_work(list(model.modules()))
 
 

@@ -17,8 +17,15 @@ from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from torchapprox.blocks.subclasses import once_per_class, stock_class
 from torchapprox.compat.model_code import CALL_METHODS, HOOK_TABLES, function_inside
+from torchapprox.compat.paged_cache import COMPILER_GUARD
 
-SDPA = "sdpa"  # stands for the function that transformers has registered under this name
+# These stand for the functions that transformers has registered under their names. Continuous batching puts
+# the second in the place of eager attention.
+SDPA, PAGED_EAGER = "sdpa", "paged|eager"
+_REGISTERED = {
+    SDPA: ("transformers.integrations.sdpa_attention", "sdpa_attention_forward"),
+    PAGED_EAGER: ("transformers.integrations.eager_paged", "eager_paged_attention_forward"),
+}
 
 
 class _Replaced(Exception):
@@ -44,7 +51,7 @@ class StockCode:
 
 @once_per_class
 def code_of(*parts: Any) -> StockCode:
-    """Each part is a module's class, a (class, method name) pair, or `SDPA`.
+    """Each part is a module's class, a (class, method name) pair, or an attention function's registered name.
 
     A class stands for its `forward`, with the methods and functions that this calls by name.
     """
@@ -79,8 +86,8 @@ class _Search:
         self.replaced = None
         try:
             for part in parts:
-                if part == SDPA:
-                    self._sdpa()
+                if isinstance(part, str):
+                    self._registered(part)
                 elif isinstance(part, tuple):
                     self._method(*part)
                 else:
@@ -101,7 +108,8 @@ class _Search:
         """None unless it is a Python function from a file, under no decorators but its own library's."""
         decorators = set()
         while inspect.isfunction(function) and hasattr(function, "__wrapped__"):
-            decorators.add(_home(function).partition(".")[0])
+            if _home(function) != COMPILER_GUARD:
+                decorators.add(_home(function).partition(".")[0])
             function = function.__wrapped__
         if not inspect.isfunction(function):
             return None
@@ -116,12 +124,12 @@ class _Search:
         self._seen.add((id(owner), name))
         return new
 
-    def _sdpa(self) -> None:
+    def _registered(self, name: str) -> None:
         self._method(type(ALL_ATTENTION_FUNCTIONS), "get_interface")
-        function = self._undecorated(self._read(operator.getitem, ALL_ATTENTION_FUNCTIONS, SDPA))
+        function = self._undecorated(self._read(operator.getitem, ALL_ATTENTION_FUNCTIONS, name))
         found = function and (_home(function), function.__code__.co_qualname)
-        if found != ("transformers.integrations.sdpa_attention", "sdpa_attention_forward"):
-            raise _Replaced('the function registered as "sdpa"')
+        if found != _REGISTERED[name]:
+            raise _Replaced(f'the function registered as "{name}"')
         self._callees(function, None)
 
     def _call_methods(self, kind: type) -> None:

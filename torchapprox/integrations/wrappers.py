@@ -10,13 +10,16 @@ from torch import nn
 from transformers import (
     AttentionInterface,
     AttentionMaskInterface,
+    ContinuousBatchingManager,
     GenerationMixin,
     LogitsProcessorList,
     PreTrainedModel,
 )
 
 from torchapprox.blocks import attention, generating
+from torchapprox.blocks.stock_code import PAGED_EAGER, SDPA
 from torchapprox.integrations import (
+    continuous_batching,
     diffusers,
     huggingface_hub,
     peft,
@@ -45,24 +48,28 @@ def install() -> None:
     wrap(PreTrainedModel, "save_pretrained", transformers.save_pretrained)
     wrap(GenerationMixin, "generate", generating.generate)
     wrap(LogitsProcessorList, "__call__", generating.process_logits)
-    _wrap_sdpa()
+    wrap(GenerationMixin, "generate_batch", continuous_batching.generate_batch)
+    wrap(ContinuousBatchingManager, "__init__", continuous_batching.init_manager)
+    _wrap_attention(SDPA, attention.sdpa)
+    _wrap_attention(PAGED_EAGER, attention.paged_eager)
+    AttentionInterface.register(attention.RELEASED_NAME, AttentionInterface()[SDPA])
+    AttentionMaskInterface.register(attention.RELEASED_NAME, AttentionMaskInterface()[SDPA])
     nn.modules.module.register_module_module_registration_hook(_on_new_submodule)
     _wrap_optional()
     if "peft" in sys.modules:  # it may hold a model already
         _wrap_peft()
 
 
-def _wrap_sdpa() -> None:
+def _wrap_attention(name: str, wrapper: Callable) -> None:
     """transformers keeps its attention functions in a registry, by name."""
-    original = AttentionInterface()["sdpa"]
+    if (original := AttentionInterface().get(name)) is None:
+        return
 
     @functools.wraps(original)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        return attention.sdpa(original, *args, **kwargs)
+        return wrapper(original, *args, **kwargs)
 
-    AttentionInterface.register("sdpa", wrapped)
-    AttentionInterface.register(attention.RELEASED_NAME, wrapped)
-    AttentionMaskInterface.register(attention.RELEASED_NAME, AttentionMaskInterface()["sdpa"])
+    AttentionInterface.register(name, wrapped)
 
 
 def _wrap_peft() -> None:

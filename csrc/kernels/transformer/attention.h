@@ -9,10 +9,12 @@
 
 namespace {
 
+inline bool goes_in_groups(const Attention& a) { return a.queries > kGroup / 2; }
+
 inline Status attend(const Attention& a, float scale) {
-  Spans spans(a.mask, a.batch, a.heads, a.queries, a.keys);
+  Spans spans(a);
   TA_TRY(spans.find());
-  return (a.queries > kGroup / 2 ? attend_in_groups : attend_in_bundles)(a, spans, scale * kLog2E);
+  return (goes_in_groups(a) ? attend_in_groups : attend_in_bundles)(a, spans, scale * kLog2E);
 }
 
 }  // namespace

@@ -1,7 +1,7 @@
 // Attention for many queries, with a running softmax. Queries lie across the vector lanes, so the softmax needs no
 // horizontal step and the head may have any size.
 #pragma once
-#include "kernels/transformer/attention_mask.h"
+#include "kernels/transformer/head_rows.h"
 
 namespace {
 
@@ -64,29 +64,15 @@ inline void soften(Group& group, float* scores, int64_t keys, Floats* shrink) {
   TA_UNROLL for (int v = 0; v < kTileVectors; ++v) group.weight[v] = weight[v];
 }
 
-// Rows of a (batch, heads, rows, size) tensor, in one head. They lie too far apart for the hardware to
-// prefetch, and at strides that collide in its caches.
-struct HeadRows {
-  Values first;
-  int64_t stride, count, size;
-
-  Values at(int64_t row) const { return first + row * stride; }
-
-  void prefetch(int64_t begin, int64_t rows) const {
-    for (int64_t r = begin; r < lesser(begin + rows, count); ++r) at(r).prefetch(size);
-  }
-
-  void copy(int64_t begin, int64_t rows, float* to) const {
-    if (stride == size) return widen(at(begin), to, rows * size);
-    for (int64_t r = 0; r < rows; ++r) widen(at(begin + r), to + r * size, size);
-  }
-};
-
 // One task: some queries of one head.
 struct HeadTask {
   const Attention& a;
   const Spans& spans;
   int64_t b, h;
+
+  static size_t bytes(const Attention& a, int64_t queries) {
+    return kKeyBlock * (kGroup + a.key_size + a.value_size) * sizeof(float) + queries / kGroup * Group::bytes(a);
+  }
 
   void start(Group& group, int64_t top, int64_t count, float scale) const {
     group.top = top, group.count = count;
@@ -152,17 +138,16 @@ struct HeadTask {
       char* next = reinterpret_cast<char*>(values + kKeyBlock * a.value_size);
       for (int64_t q = top; q < end; q += kGroup, next += Group::bytes(a)) body(*reinterpret_cast<Group*>(next), q);
     };
-    const HeadRows query_rows{a.query.at(b, h, 0), a.query.row, end, a.key_size};
+    const HeadRows query_rows{a.query.at(b, h, 0), a.query.row, a.key_size};
     Reach reach;
     each_group([&](Group& group, int64_t query) {
-      query_rows.prefetch(query + kGroup, kGroup);
+      query_rows.prefetch(query + kGroup, kGroup, end);
       start(group, query, lesser<int64_t>(kGroup, end - query), scale);
       reach.include(group.reach.first, group.reach.end);
     });
 
     const int64_t key_head = h / (a.heads / a.key_heads);
-    const HeadRows key_rows{a.key.at(b, key_head, 0), a.key.row, reach.end, a.key_size};
-    const HeadRows value_rows{a.value.at(b, key_head, 0), a.value.row, reach.end, a.value_size};
+    const HeadRows key_rows = keys_of(a, b, key_head), value_rows = values_of(a, b, key_head);
     for (int64_t block = reach.first; block < reach.end; block += kKeyBlock) {
       const int64_t count = lesser(kKeyBlock, reach.end - block);
       key_rows.copy(block, count, keys);
@@ -174,8 +159,8 @@ struct HeadTask {
         // Each group fetches a little of the next block, so that the fetches hide behind its products.
         constexpr int64_t kShare = kGroup / 4;
         if (served * kShare < kKeyBlock) {
-          key_rows.prefetch(block + kKeyBlock + served * kShare, kShare);
-          value_rows.prefetch(block + kKeyBlock + served * kShare, kShare);
+          key_rows.prefetch(block + kKeyBlock + served * kShare, kShare, reach.end);
+          value_rows.prefetch(block + kKeyBlock + served * kShare, kShare, reach.end);
         }
         ++served;
         attend(group, from, to - from, keys + (from - block) * a.key_size, values + (from - block) * a.value_size,
@@ -183,9 +168,9 @@ struct HeadTask {
       });
     }
 
-    const HeadRows out_rows{a.out.at(b, h, 0), a.out.row, end, a.value_size};
+    const HeadRows out_rows{a.out.at(b, h, 0), a.out.row, a.value_size};
     each_group([&](Group& group, int64_t query) {
-      out_rows.prefetch(query + kGroup, kGroup);
+      out_rows.prefetch(query + kGroup, kGroup, end);
       finish(group, values);
     });
   }
@@ -195,8 +180,7 @@ inline Status attend_in_groups(const Attention& a, const Spans& spans, float sca
   int64_t span = kMostQueries;
   while (span > kFewestQueries && a.batch * a.heads * ceil_div(a.queries, span) < 8 * ta::thread_count()) span /= 2;
   const int64_t blocks = ceil_div(a.queries, span), heads = a.batch * a.heads;
-  const size_t bytes = kKeyBlock * (kGroup + a.key_size + a.value_size) * sizeof(float) + span / kGroup * Group::bytes(a);
-  return parallel(heads * blocks, bytes, [&](int64_t index, void* memory) {
+  return parallel(heads * blocks, HeadTask::bytes(a, span), [&](int64_t index, void* memory) {
     // Later queries see more keys, so they go first and the last tasks are short.
     const int64_t head = index / blocks, top = (blocks - 1 - index % blocks) * span;
     HeadTask{a, spans, head / a.heads, head % a.heads}.run(top, lesser(top + span, a.queries), scale, memory);

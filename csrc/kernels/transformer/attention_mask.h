@@ -42,10 +42,6 @@ inline void read_terms(Values row, int64_t count, float* terms) {
   for (int64_t k = 0; k < count; ++k) terms[k] = row.bytes()[k] ? 0 : -kInfinity;
 }
 
-inline Span band_of(const Mask& mask, int64_t query, int64_t keys) {
-  return {0, static_cast<int32_t>(greater<int64_t>(lesser(query + mask.diagonal + 1, keys), 0)), false};
-}
-
 // transformers also hides a key with its type's lowest value. That is -inf but for a query that sees no key at all.
 inline Span find_span(Values row, Span band) {
   const float lowest = row.type == kFloat16 ? -65504.0f : -3e38f;
@@ -84,15 +80,32 @@ inline void add_terms(Values row, int64_t count, float* scores) {
   }
 }
 
+// One sequence's first keys and values, which lie in a paged cache of [rows][key_heads][size].
+struct Past {
+  void *keys, *values;
+  const int64_t* places;  // the row of each
+  int64_t count;
+  int64_t window;  // unless it is 0, the most keys that a query sees
+};
+
+struct Attention {
+  int64_t batch, heads, key_heads, queries, keys, key_size, value_size;
+  Strided query, key, value, out;  // `out` may be `query`
+  Mask mask;
+  double soft_cap;   // unless it is 0, a score s becomes soft_cap · tanh(s / soft_cap) before the mask applies
+  const Past* past;  // unless it is null, `key` and `value` hold only the rows after these
+};
+
 // The span of every query of a call.
 class Spans {
  public:
-  Spans(const Mask& mask, int64_t batch, int64_t heads, int64_t queries, int64_t keys)
-      : mask_(mask),
-        batch_(mask.tensor.batch ? batch : 1),
-        heads_(mask.tensor.head ? heads : 1),
-        queries_(queries),
-        keys_(keys) {}
+  explicit Spans(const Attention& a)
+      : mask_(a.mask),
+        batch_(a.mask.tensor.batch ? a.batch : 1),
+        heads_(a.mask.tensor.head ? a.heads : 1),
+        queries_(a.queries),
+        keys_(a.keys),
+        window_(a.past ? a.past->window : 0) {}
 
   Status find() {
     if (!mask_.tensor.values.data) return ta::kOk;
@@ -102,19 +115,24 @@ class Spans {
     return parallel(ceil_div(count, step), 0, [&](int64_t index, void*) {
       for (int64_t i = index * step; i < lesser((index + 1) * step, count); ++i) {
         const int64_t head = i / queries_, query = i % queries_;
-        found_[i] = find_span(mask_.tensor.at(head / heads_, head % heads_, query), band_of(mask_, query, keys_));
+        found_[i] = find_span(mask_.tensor.at(head / heads_, head % heads_, query), band_of(query));
       }
     });
   }
 
   Span of(int64_t b, int64_t h, int64_t query) const {
-    if (!found_) return band_of(mask_, query, keys_);
+    if (!found_) return band_of(query);
     return found_[((batch_ > 1 ? b : 0) * heads_ + (heads_ > 1 ? h : 0)) * queries_ + query];
   }
 
  private:
+  Span band_of(int64_t query) const {
+    const int64_t end = greater<int64_t>(lesser(query + mask_.diagonal + 1, keys_), 0);
+    return {static_cast<int32_t>(window_ ? greater<int64_t>(end - window_, 0) : 0), static_cast<int32_t>(end), false};
+  }
+
   const Mask& mask_;
-  int64_t batch_, heads_, queries_, keys_;
+  int64_t batch_, heads_, queries_, keys_, window_;
   Span* found_ = nullptr;
 };
 
@@ -125,13 +143,6 @@ struct Reach {
   void include(int64_t other_first, int64_t other_end) {
     if (other_first < other_end) first = lesser(first, other_first), end = greater(end, other_end);
   }
-};
-
-struct Attention {
-  int64_t batch, heads, key_heads, queries, keys, key_size, value_size;
-  Strided query, key, value, out;  // `out` may be `query`
-  Mask mask;
-  double soft_cap;  // unless it is 0, a score s becomes soft_cap · tanh(s / soft_cap) before the mask applies
 };
 
 // Applies a soft cap to scores that are in octaves.

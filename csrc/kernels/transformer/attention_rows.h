@@ -1,7 +1,7 @@
 // Attention for a few queries, as in decoding. Keys lie across the vector lanes, and each is read once for all the
 // heads that share it.
 #pragma once
-#include "kernels/transformer/attention_mask.h"
+#include "kernels/transformer/head_rows.h"
 
 namespace {
 
@@ -21,8 +21,9 @@ struct Bundle {
   static int64_t pitch(const Attention& a) { return round_up(a.keys, kGroup) + 16; }
 
   static size_t scratch_bytes(const Attention& a) {
-    return (round_up(a.key_size, 4) * (kGroup + 8) + kTileRows * (round_up(a.value_size, 64) + 256)) * sizeof(float);
+    return (round_up(a.key_size, 4) * (2 * kGroup + 8) + kTileRows * (round_up(a.value_size, 64) + 256)) * sizeof(float);
   }
+  static size_t whole_bytes(const Attention& a) { return kTileRows * pitch(a) * sizeof(float) + scratch_bytes(a); }
 
   Bundle(const Attention& a, const Spans& all, int64_t index) : a(a) {
     const int64_t bundles = for_each_key_head(a), top = index % bundles * kTileRows;
@@ -37,14 +38,14 @@ struct Bundle {
   }
 
   // Scores kGroup keys as they are transposed, with no copy.
-  template <int kRows, int kType> void score_in_place(const float* scaled, Values keys, float* scores) const {
+  template <int kRows, int kType> void score_in_place(const float* scaled, const RowRun& keys, float* scores) const {
     constexpr int kStep = 16 / size_of(kType), kVectors = kRows <= 3 ? 2 : 1;
-    const int64_t stride = a.key.row * size_of(kType), size = a.key_size, row_pitch = pitch(a);
+    const int64_t stride = keys.stride * size_of(kType), size = a.key_size, row_pitch = pitch(a);
     for (int top = 0; top < kGroup; top += kVectors * kLanes) {
       Tile<kRows, kVectors> tile{};
       for (int64_t d = 0; d < size; d += kStep) {
         TA_UNROLL for (int v = 0; v < kVectors; ++v) {
-          const char* from = keys.bytes() + (top + v * kLanes) * stride + d * size_of(kType);
+          const char* from = keys.first.bytes() + (top + v * kLanes) * stride + d * size_of(kType);
           each_column<kType>(from, stride, [&](int i, Floats column) TA_LAMBDA {
             TA_UNROLL for (int r = 0; r < kRows; ++r) {
               tile.values[r][v] = fma(splat(scaled[r * size + d + i]), column, tile.values[r][v]);
@@ -62,24 +63,26 @@ struct Bundle {
     const int64_t begin = reach.first + part * step, end = lesser(begin + step, reach.end);
     if (begin >= end) return;
     float* columns = static_cast<float*>(memory);
-    float* scaled = columns + round_up(size, 4) * kGroup;
+    float* gathered = columns + round_up(size, 4) * kGroup;
+    float* scaled = gathered + round_up(size, 4) * kGroup;
     for (int64_t r = 0; r < count; ++r) widen(a.query.at(b, heads[r], queries[r]), scaled + r * size, size);
     for (int64_t at = 0; at < count * size; at += kLanes) store(scaled + at, load(scaled + at) * scale);
     scores += begin - reach.first;
 
+    const HeadRows key_rows = keys_of(a, b, key_head);
     for (int64_t key = begin; key < end; key += kGroup) {
-      for (int64_t next = key + kKeysAhead; next < lesser(key + kKeysAhead + kGroup, end); ++next) {
-        a.key.at(b, key_head, next).prefetch(size);
-      }
-      const Values keys = a.key.at(b, key_head, key);
+      key_rows.prefetch(key + kKeysAhead, kGroup, end);
+      const int64_t some = lesser<int64_t>(kGroup, end - key);
+      RowRun keys = key_rows.run(key, some);
+      if (keys.count < some) key_rows.copy(key, some, gathered), keys = {{gathered, kFloat32}, size, some};
       float* to = scores + (key - begin);
       with_count<kTileRows>(count, [&](auto height) {
         constexpr int kRows = height.value;
-        if (key + kGroup <= end && size % 8 == 0 && keys.type != kFloat16) {
-          if (keys.type == kFloat32) return score_in_place<kRows, kFloat32>(scaled, keys, to);
+        if (some == kGroup && size % 8 == 0 && keys.first.type != kFloat16) {
+          if (keys.first.type == kFloat32) return score_in_place<kRows, kFloat32>(scaled, keys, to);
           return score_in_place<kRows, kBfloat16>(scaled, keys, to);
         }
-        transpose_group(keys, a.key.row, lesser<int64_t>(kGroup, end - key), size, columns);
+        transpose_group(keys.first, keys.stride, some, size, columns);
         Tile<kRows, kTileVectors> tile{};
         tile.add_product(scaled, size, 1, size, [&](int64_t d, int v) { return columns + d * kGroup + v * kLanes; });
         tile.each([&](int r, int v, Floats& value) { store(to + r * pitch(a) + v * kLanes, value); });
@@ -99,12 +102,12 @@ struct Bundle {
 
   // sums[r][left...] += weights[r] · values, for kVectors vectors of columns that end by `right`.
   template <int kRows, int kVectors, int kType, bool kWhole>
-  void add_values(const float* weights, Values values, int64_t keys, int64_t left, int64_t right, float* sums,
+  void add_values(const float* weights, const RowRun& values, int64_t left, int64_t right, float* sums,
                   int64_t sums_pitch) const {
     Tile<kRows, kVectors> tile;
     tile.each([&](int r, int v, Floats& value) { value = load(sums + r * sums_pitch + left + v * kLanes); });
-    const char* row = values.bytes();
-    const int64_t stride = a.value.row * size_of(kType);
+    const char* row = values.first.bytes();
+    const int64_t stride = values.stride * size_of(kType), keys = values.count;
     for (int64_t k = 0; k < keys; ++k, row += stride) {
       __builtin_prefetch(row + kStep * stride + left * size_of(kType), 0, 2);
       if constexpr (kVectors * kLanes * size_of(kType) > 64) {
@@ -136,6 +139,7 @@ struct Bundle {
     }
     TA_UNROLL for (int r = 0; r < kRows; ++r) peaks[r] = nearest(max_across(peaks[r]));
 
+    const HeadRows value_rows = values_of(a, b, key_head);
     for (int64_t start = 0; start < keys; start += kStep) {
       const int64_t some = lesser(kStep, keys - start);
       for (int r = 0; r < kRows; ++r) {
@@ -146,16 +150,19 @@ struct Bundle {
       for (int64_t k = 0; k < some; ++k) {
         TA_UNROLL for (int r = 0; r < kRows; ++r) totals[r] += weights[r * kStep + k];
       }
-      const Values values = a.value.at(b, key_head, reach.first + start);
-      with_type(values.type, [&](auto type) {
-        int64_t at = left;
-        for (; at + kVectors * kLanes <= right; at += kVectors * kLanes) {
-          add_values<kRows, kVectors, type.value, true>(weights, values, some, at, right, sums, sums_pitch);
-        }
-        for (; at < right; at += kLanes) {
-          add_values<kRows, 1, type.value, false>(weights, values, some, at, right, sums, sums_pitch);
-        }
-      });
+      for (int64_t done = 0; done < some;) {
+        const RowRun values = value_rows.run(reach.first + start + done, some - done);
+        with_type(values.first.type, [&](auto type) {
+          int64_t at = left;
+          for (; at + kVectors * kLanes <= right; at += kVectors * kLanes) {
+            add_values<kRows, kVectors, type.value, true>(weights + done, values, at, right, sums, sums_pitch);
+          }
+          for (; at < right; at += kLanes) {
+            add_values<kRows, 1, type.value, false>(weights + done, values, at, right, sums, sums_pitch);
+          }
+        });
+        done += values.count;
+      }
     }
     for (int r = 0; r < kRows; ++r, sums += sums_pitch) {
       const float inverse = 1 / (totals[r] == 0 ? 1 : totals[r]);
@@ -167,6 +174,13 @@ struct Bundle {
   void mix(const float* scores, int64_t left, int64_t right, void* memory) const {
     with_count<kTileRows>(count, [&](auto height) { mix<height.value>(scores, left, right, memory); });
   }
+
+  // `memory` has whole_bytes.
+  void run_whole(float scale, void* memory) const {
+    float *scores = static_cast<float*>(memory), *rest = scores + kTileRows * pitch(a);
+    score(0, 1, scale, scores, rest);
+    mix(scores, 0, a.value_size, rest);
+  }
 };
 
 inline Status attend_in_bundles(const Attention& a, const Spans& spans, float scale) {
@@ -174,12 +188,8 @@ inline Status attend_in_bundles(const Attention& a, const Spans& spans, float sc
   const int64_t bundles = a.batch * a.key_heads * Bundle::for_each_key_head(a), threads = ta::thread_count();
   const int64_t floats = kTileRows * Bundle::pitch(a);
   if (bundles % threads == 0 || bundles >= 4 * threads || a.keys < kFewestSplitKeys) {
-    return parallel(bundles, floats * sizeof(float) + Bundle::scratch_bytes(a), [&](int64_t index, void* memory) {
-      const Bundle bundle(a, spans, index);
-      float* scores = static_cast<float*>(memory);
-      bundle.score(0, 1, scale, scores, scores + floats);
-      bundle.mix(scores, 0, a.value_size, scores + floats);
-    });
+    return parallel(bundles, Bundle::whole_bytes(a),
+                    [&](int64_t index, void* memory) { Bundle(a, spans, index).run_whole(scale, memory); });
   }
   // Too few to share out evenly. Scores split by keys and sums by columns, which leaves the order of each sum as it is.
   float* scores = static_cast<float*>(ta::scratch(ta::Scratch::kScores, bundles * floats * sizeof(float)));

@@ -4,7 +4,7 @@
 #pragma once
 #include "kernels/linear/activation.h"
 #include "kernels/linear/projection.h"
-#include "kernels/transformer/attention.h"
+#include "kernels/transformer/attention_paged.h"
 #include "kernels/transformer/norm.h"
 
 namespace {
@@ -64,6 +64,7 @@ struct Step {
   int64_t keys, diagonal;  // as in Attention
   // [batch][key_heads][keys][head_size]. kProject fills the last `tokens` rows. With null data they are scratch.
   Strided key, value;
+  Pages pages;  // if it has requests, the stream is one sequence of their tokens, and `keys` counts only those
 };
 
 struct Stream {
@@ -96,9 +97,9 @@ class SublayerRun {
     if (!(step_.phases & kAttend)) return ta::kOk;
     const int64_t width = sublayer_.query_width(), size = sublayer_.head_size;
     const Strided queries{{stream_.queries, kFloat32}, stream_.tokens * width, size, width};
-    TA_TRY(attend({stream_.batch, sublayer_.heads, sublayer_.key_heads, stream_.tokens, step_.keys, size, size, queries,
-                   step_.key, step_.value, queries, {step_.diagonal, step_.context->mask}, sublayer_.soft_cap},
-                  sublayer_.scale));
+    const Attention a{stream_.batch, sublayer_.heads, sublayer_.key_heads, stream_.tokens, step_.keys, size, size, queries,
+                      step_.key, step_.value, queries, {step_.diagonal, step_.context->mask}, sublayer_.soft_cap, nullptr};
+    TA_TRY(step_.pages.requests ? attend_paged(a, step_.pages, sublayer_.scale) : attend(a, sublayer_.scale));
     return each_slab(&SublayerRun::add_attended);
   }
 

@@ -21,6 +21,7 @@ class Attention(ctypes.Structure):
         *integers("diagonal"),
         ("mask", Strided),
         ("soft_cap", ctypes.c_double),
+        *integers("past"),
     ]
 
 

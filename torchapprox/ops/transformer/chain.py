@@ -12,7 +12,7 @@ from torch import Tensor
 from torchapprox.ops.runtime import memory, native
 from torchapprox.ops.runtime.values import TYPES, Strided, is_plain, strided
 from torchapprox.ops.transformer.context import AttentionContext
-from torchapprox.ops.transformer.sublayer import Step, Stream, Sublayer
+from torchapprox.ops.transformer.sublayer import Pages, Step, Stream, Sublayer
 
 Heads = tuple[Tensor, Tensor]  # keys and values, each (batch, key heads, rows, head size)
 
@@ -74,6 +74,7 @@ class Chain:
         update: Callable[[Tensor, Tensor], Heads] | None = None,
         last_tokens: int = 0,
         beside: Sublayer | None = None,
+        pages: Pages | None = None,
     ) -> None:
         """Attention over so many keys. With `causal`, token i sees only the first i + 1.
 
@@ -82,10 +83,11 @@ class Chain:
             update: In place of `room`, takes these tokens' keys and values, and returns all of them.
             last_tokens: If given, only so many tokens stay in the stream.
             beside: A feed-forward sublayer that reads the same stream as attention does, and not its result.
+            pages: In place of `room`, the paged cache of the requests in the stream. No token is dropped.
         """
         tokens, width = self._tokens, sublayer.heads * sublayer.head_size
         diagonal = 0 if causal else keys
-        drops_tokens = 0 < last_tokens < tokens
+        drops_tokens = 0 < last_tokens < tokens and pages is None
         in_phases = drops_tokens or update is not None or beside is not None
         if in_phases or self._batch * tokens * width > _MOST_SCRATCH_VALUES:
             self._hold_queries(width)
@@ -93,7 +95,7 @@ class Chain:
         elif self._queries is not None:
             self._hold_queries(width)
         if not in_phases:
-            self._queue_attention(sublayer, context, _PROJECT | _ATTEND, keys, diagonal, room)
+            self._queue_attention(sublayer, context, _PROJECT | _ATTEND, keys, diagonal, room, pages)
             return
 
         assert room is not None
@@ -106,7 +108,7 @@ class Chain:
             context, diagonal = self._keep_last(last_tokens, context), diagonal + tokens - last_tokens
         if beside is not None:
             self.feed_forward(beside)
-        self._queue_attention(sublayer, context, _ATTEND, keys, diagonal, room)
+        self._queue_attention(sublayer, context, _ATTEND, keys, diagonal, room, pages)
 
     def keys_and_values(self, sublayer: Sublayer) -> Heads:
         """What a sublayer with no query heads makes of the stream, for cross-attention to read."""
@@ -155,10 +157,13 @@ class Chain:
         keys: int,
         diagonal: int,
         room: Heads | None,
+        pages: Pages | None = None,
     ) -> None:
         places = map(strided, room) if room else [Strided(0, TYPES[self._dtype])]
         step = Step(ctypes.addressof(sublayer), context.address, phases, keys, diagonal, *places)
-        self._queue(step, (sublayer, context, room))
+        if pages is not None:
+            step.pages = pages
+        self._queue(step, (sublayer, context, room, pages))
 
     def _queue(self, step: Step, pointed_at: object) -> None:
         self._steps.append(step)

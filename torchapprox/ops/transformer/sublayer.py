@@ -76,11 +76,16 @@ class Context(ctypes.Structure):
     ]
 
 
+class Pages(ctypes.Structure):
+    _fields_ = integers("requests", "keys", "values")
+
+
 class Step(ctypes.Structure):
     _fields_ = [
         *integers("sublayer", "context", "phases", "keys", "diagonal"),
         ("key", Strided),
         ("value", Strided),
+        ("pages", Pages),
     ]
 
 

@@ -1,0 +1,84 @@
+"""Requests that are packed into one sequence, and the paged cache that holds their earlier keys and values.
+
+csrc/kernels/transformer/attention_paged.h is the native side. Native code checks no index, so all are checked
+here.
+"""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchapprox.ops.runtime.snapshot import Unsupported
+from torchapprox.ops.runtime.values import integers
+from torchapprox.ops.transformer.context import check_input
+from torchapprox.ops.transformer.sublayer import Pages, Sublayer
+
+
+class Requests(ctypes.Structure):
+    _fields_ = integers("count", "token_starts", "key_starts", "read_places", "write_places", "window")
+
+
+class PackedRequests:
+    """What the layers of one type share in one step. Raises `Unsupported` if the arguments disagree.
+
+    Args:
+        token_starts: Where each request's tokens start in the sequence, and then where the last one's end.
+        key_starts: The same for their keys. A request's keys are its earlier ones, and then its tokens'.
+        read_places: The cache's row for each key. It may be empty if no request has earlier keys.
+        write_places: The cache's row for each token.
+        window: Unless it is 0, the most keys that a token sees.
+        unwritten: What `read_places` has for a token's own key. By default, the row that it is written to.
+    """
+
+    def __init__(
+        self,
+        token_starts: Any,
+        key_starts: Any,
+        read_places: Any,
+        write_places: Any,
+        window: int = 0,
+        unwritten: int | None = None,
+    ) -> None:
+        tokens, keys, read, write = map(_own_copy, (token_starts, key_starts, read_places, write_places))
+        if not (len(tokens) == len(keys) > 1 and tokens[0] == keys[0] == 0 and tokens[-1] == len(write) > 0):
+            raise Unsupported("the requests' lengths do not fit their tokens")
+        counts, earlier = np.diff(tokens), keys - tokens
+        if min(counts.min(), np.diff(earlier).min(), window) < 0:
+            raise Unsupported("a request has a negative length")
+        if earlier[-1]:
+            own = np.arange(len(write)) + np.repeat(earlier[1:], counts)
+            if len(read) != keys[-1] or (read[own] != (write if unwritten is None else unwritten)).any():
+                raise Unsupported("the requests' keys do not end with their tokens'")
+        if min(read.min(initial=0), write.min()) < 0:
+            raise Unsupported("a row of the cache is negative")
+        self.token_starts, self.tokens, self.keys = tokens, len(write), int(keys[-1])
+        self._rows = 1 + int(max(read.max(initial=0), write.max()))
+        self._arrays = tokens, keys, read, write
+        self._struct = Requests(len(counts), *(each.ctypes.data for each in self._arrays), window)
+
+    def pages(self, keys: Any, values: Any, attention: Sublayer, hidden: Tensor) -> Pages:
+        """One layer's (rows, key heads, head size) keys and values. Raises `Unsupported` unless they fit."""
+        if hidden.shape[:2] != (1, self.tokens):
+            raise Unsupported("the requests do not fit the input")
+        for each in (keys, values):
+            check_input(each, 3, (hidden.dtype,))
+            rows, *head = each.shape
+            if rows < self._rows or head != [attention.key_heads, attention.head_size]:
+                raise Unsupported("the paged cache does not fit the block and the requests")
+            if not (each.is_contiguous() and each.untyped_storage().nbytes()):
+                raise Unsupported("the paged cache is not dense, or its memory has been released")
+        pages = Pages(ctypes.addressof(self._struct), keys.data_ptr(), values.data_ptr())
+        pages.pointed_at = self, keys, values
+        return pages
+
+
+def _own_copy(indices: Any) -> np.ndarray:
+    """Nobody can edit it between the checks and the kernel."""
+    if not (type(indices) is Tensor and indices.is_cpu and indices.dim() == 1):
+        raise Unsupported("the requests' indices are not plain tensors")
+    if indices.dtype not in (torch.int32, torch.int64):
+        raise Unsupported("the requests' indices are not integers")
+    return indices.numpy().astype(np.int64)
