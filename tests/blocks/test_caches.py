@@ -3,6 +3,7 @@
 import copy
 import signal
 import sys
+import traceback
 
 import pytest
 import safetensors.torch
@@ -10,6 +11,7 @@ import torch
 import transformers as tf
 from block_families import on_modules, patched
 from kit import Kit
+from transformers.utils import import_utils
 
 from torchapprox.ops.transformer.chain import Chain
 
@@ -64,7 +66,11 @@ def test_a_signal_handlers_own_exception_arrives(threads, native_runs):
     model, fired = patched("llama"), []
     whole = model(TOKENS).cache
 
-    def handler(*_):
+    def handler(_, frame):
+        # transformers' own tests of its environment catch every exception, in a dense model too.
+        if any(each.f_globals is vars(import_utils) for each, _ in traceback.walk_stack(frame)):
+            signal.setitimer(signal.ITIMER_REAL, 1e-4)
+            return
         fired.append(1)
         raise TimeoutError
 

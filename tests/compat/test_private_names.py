@@ -55,11 +55,15 @@ TRANSFORMERS = {
     "_kernel_funcs": ("llama", NOTHING),
     "output_capturing": ("llama", NOTHING),
     "_active_collector": ("llama", NOTHING),
+    "PagedAttentionCache": ("llama", NOTHING),
+    "cache_allocators": ("llama", NOTHING),
+    "_kv_token_views": ("llama", NOTHING),
 }
-# The names of torch that compat/model_code.py has beside those of transformers.
+# The names of torch that compat/ has beside those of transformers.
 NOT_OF_TRANSFORMERS = {
     *("_call_impl", "_compiled_call_impl", "_forward_hooks", "_forward_pre_hooks"),
     *("_global_forward_hooks", "_global_forward_pre_hooks"),
+    *("torch", "_dynamo", "eval_frame"),
 }
 CASES = {
     **{f"transformers {name}": case for name, case in TRANSFORMERS.items()},
@@ -100,6 +104,8 @@ def private_names(source):
             found.update(node.module.split("."), (alias.name for alias in node.names))
     public = {
         "transformers",
+        "generation",
+        "continuous_batching",
         "integrations",
         "utils",
         "PreTrainedModel",
