@@ -54,6 +54,7 @@ def _patch_even_where_int8_is_slow(request):
     """These folders' tests are about results, which do not depend on the processor."""
     with pytest.MonkeyPatch.context() as monkeypatch:
         if request.path.parent.name in (
+            "autopatch",
             "blocks",
             "checkpoints",
             "compat",

@@ -8,7 +8,18 @@ import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "torchapprox"
 ROOMS = [
-    *("cli", "bench", "text", "integrations", "checkpoints", "reporting", "patching", "blocks", "nn"),
+    *(
+        "cli",
+        "bench",
+        "autopatch",
+        "text",
+        "integrations",
+        "checkpoints",
+        "reporting",
+        "patching",
+        "blocks",
+        "nn",
+    ),
     *("products", "decompositions", "ops", "compat"),
 ]
 
@@ -51,7 +62,7 @@ def out_of_reach(package, roots):
 
 
 def test_every_module_serves_a_public_name_or_the_command():
-    assert out_of_reach(PACKAGE, ["torchapprox", "torchapprox.__main__"]) == []
+    assert out_of_reach(PACKAGE, ["torchapprox", "torchapprox.__main__", "torchapprox.autopatch"]) == []
 
 
 def test_a_stray_module_would_be_found(tmp_path):

@@ -1,6 +1,8 @@
 import json
+import os
 import runpy
 import sys
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from pydoc_data.topics import topics
@@ -165,3 +167,21 @@ def script(monkeypatch, capsys):
         return printed, [[cell.strip() for cell in line] for line in lines]
 
     return run
+
+
+@pytest.fixture
+def shell_environment(tmp_path):
+    """Variables for a child process, in which `torchapprox` is the entry point that pyproject.toml names."""
+    root, command = SCRIPTS.parent, tmp_path / "bin" / "torchapprox"
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    module, function = project["scripts"]["torchapprox"].split(":")
+    command.parent.mkdir()
+    command.write_text(f"#!{sys.executable}\nimport sys, {module}\nsys.exit({module}.{function}())\n")
+    command.chmod(0o755)
+    return os.environ | {
+        "PATH": f"{command.parent}{os.pathsep}{os.environ['PATH']}",
+        "PYTHONPATH": str(root),
+        "TORCHAPPROX_CACHE": str(tmp_path / "cache"),
+        "HF_HOME": str(tmp_path / "hub"),
+        "HF_HUB_OFFLINE": "1",
+    }

@@ -6,7 +6,9 @@ Usage: python main_job.py native|torch, which says whether the install should ha
 import contextlib
 import io
 import json
+import subprocess
 import sys
+import sysconfig
 import tempfile
 from importlib import metadata, resources
 from pathlib import Path
@@ -46,6 +48,11 @@ def main(native):
     info = run_command("info")
     assert (ta.kernel_name() != "torch") == native, info
     assert ("was not built" in info and "slower" in info) != native, info
+
+    # `run` must find its start-up file in the installed copy.
+    command = Path(sysconfig.get_path("scripts"), "torchapprox")
+    probe = [command, "run", sys.executable, "-c", "import sys; print(sys.meta_path)"]
+    assert "sitecustomize._Finder" in subprocess.check_output(probe, text=True)
 
     with tempfile.TemporaryDirectory() as folder:
         save_tiny_model(folder)

@@ -1,4 +1,8 @@
-"""Every function of another library that torchapprox wraps, and its one process-wide hook."""
+"""Every function of another library that torchapprox wraps, and its one process-wide hook.
+
+In a program that `torchapprox run` started, `torchapprox_launcher/startup` wraps two more before we are
+imported: `PreTrainedModel.from_pretrained` and `AutoQuantizationConfig.from_dict`.
+"""
 
 import functools
 import sys

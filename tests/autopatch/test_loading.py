@@ -1,0 +1,301 @@
+"""What `torchapprox run --patch` does to `from_pretrained`, tried in this process."""
+
+import json
+import os
+import signal
+import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+import transformers
+from safetensors.torch import load_file, save_file
+from studies.peers.gguf_file import write_gguf
+from transformers import AutoModelForCausalLM, LlamaForCausalLM, PreTrainedModel
+
+import torchapprox as ta
+from torchapprox import autopatch
+from torchapprox.autopatch import cache, fingerprint, loading, recording
+from torchapprox_launcher.run import PATCH_VARIABLE
+
+CACHED = "from the cache"
+
+
+@pytest.fixture
+def entries(tmp_path):
+    return lambda: sorted((tmp_path / "cache").iterdir())
+
+
+@pytest.fixture
+def load(monkeypatch, tmp_path, capsys):
+    """Loads a model as a program under `run --patch` does. Gives it, and the one line that was printed."""
+    original = PreTrainedModel.from_pretrained.__func__
+    wrapped = classmethod(lambda *args, **kwargs: autopatch.from_pretrained(original, *args, **kwargs))
+    monkeypatch.setattr(PreTrainedModel, "from_pretrained", wrapped)
+    monkeypatch.setenv(PATCH_VARIABLE, "{}")
+    monkeypatch.setenv("TORCHAPPROX_CACHE", str(tmp_path / "cache"))
+    monkeypatch.delenv("TORCHAPPROX_CACHE_GB", raising=False)
+    monkeypatch.setattr("torchapprox.patching.calibrate.calibration.RANDOM_TOKENS", 256)  # to be quick
+
+    def load(folder, loader=AutoModelForCausalLM, **arguments):
+        model = loader.from_pretrained(folder, **arguments)
+        (line,) = (each for each in capsys.readouterr().err.split("\n") if "torchapprox: " in each)
+        return model, line
+
+    return load
+
+
+@pytest.fixture
+def source(kit, tmp_path):
+    kit.model("llama").save_pretrained(tmp_path / "source")
+    return tmp_path / "source"
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes", "dtype"),
+    [
+        ("llama", {"vocab_size": 8192, "tie_word_embeddings": True}, torch.bfloat16),
+        ("mixtral", {}, torch.float32),
+        ("t5", {}, torch.float32),
+    ],
+)
+def test_both_starts_give_what_patch_gives(kit, load, tmp_path, monkeypatch, kind, changes, dtype):
+    dense = kit.model(kind, **changes)
+    dense.save_pretrained(tmp_path / "source")
+    with monkeypatch.context() as plain:
+        plain.delenv(PATCH_VARIABLE)
+        expected = ta.patch(type(dense).from_pretrained(tmp_path / "source", dtype=dtype))
+    for is_second in (False, True):
+        random_state = torch.get_rng_state()
+        model, line = load(tmp_path / "source", type(dense), dtype=dtype)
+        assert f"patched {type(dense).__name__} from {tmp_path}" in line and (CACHED in line) == is_second
+        assert torch.equal(torch.get_rng_state(), random_state)
+        kit.assert_same_state(model, expected)
+        assert torch.equal(kit.output(model, kind), kit.output(expected, kind))
+        assert ta.report(model).layers == ta.report(expected).layers
+        assert [type(each) for each in model.modules()] == [type(each) for each in expected.modules()]
+        monkeypatch.setattr(loading, "patch", None)  # the second start must not fit
+    model.save_pretrained(tmp_path / "saved")
+    model, line = load(tmp_path / "saved", type(dense))
+    assert line.endswith("is already patched") and kit.replaced(model) == kit.replaced(expected)
+
+
+def edit_one_weight_in_place(source):
+    path = source / "model.safetensors"
+    before, tensors = path.stat(), {name: each.clone() for name, each in load_file(path).items()}
+    tensors["model.layers.0.mlp.up_proj.weight"][-1, -1] += 1
+    save_file(tensors, path, {"format": "pt"})
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert path.stat().st_size == before.st_size
+
+
+class Subclass(LlamaForCausalLM):
+    def __init__(self, config, gain=1):
+        super().__init__(config)
+        self.gain = gain
+
+
+def test_no_change_gets_a_stale_entry(load, source, monkeypatch, entries):
+    monkeypatch.setenv(PATCH_VARIABLE, json.dumps({"include": "*.up_proj"}))
+
+    def misses(*args, **kwargs):
+        line = load(source, *args, **kwargs)[1]
+        assert "patched" in line
+        return CACHED not in line
+
+    assert misses() and not misses() and not misses(local_files_only=True)
+    assert misses(dtype=torch.bfloat16) and misses(rms_norm_eps=0.1) and misses(hidden_act="gelu")
+    assert misses(transformers.AutoModel) and misses(Subclass) and misses(Subclass, gain=2)
+    edit_one_weight_in_place(source)
+    assert misses()
+    for target, value in [
+        ("torchapprox.patching.config.FORMAT_VERSION", 1),
+        ("torchapprox.autopatch.fingerprint._own_code", lambda: ["another release"]),
+        ("torchapprox.ops.kernel_name", lambda: "another kernel"),
+        ("torch.__version__", torch.torch_version.TorchVersion("2.99.0")),
+    ]:
+        with monkeypatch.context() as changed:
+            changed.setattr(target, value)
+            assert misses(), target
+    monkeypatch.setenv(PATCH_VARIABLE, json.dumps({"include": "*.up_proj", "seed": 1}))
+    assert misses()
+    source = source.rename(source.with_name("moved"))
+    assert not misses() and len(entries()) == 13
+
+
+def test_a_change_to_the_packages_code_changes_the_key(monkeypatch, tmp_path):
+    monkeypatch.setattr(fingerprint, "_PACKAGE", tmp_path)
+    found = []
+    for version in "12":
+        (tmp_path / "__init__.py").write_text(f"__version__ = '{version}'")
+        found.append(fingerprint._own_code.__wrapped__())
+    assert found[0] != found[1]
+
+
+def test_a_damaged_entry_is_made_again(kit, load, source, entries):
+    expected = kit.output(load(source)[0])
+    (entry,) = entries()
+    whole = entry.read_bytes()
+    flipped = whole[:-9999] + bytes([whole[-9999] ^ 1]) + whole[-9998:]
+    for damaged in (b"", whole[:-1], flipped, whole.replace(b"random tokens", b"random tokenz")):
+        assert damaged != whole
+        entry.write_bytes(damaged)
+        model, line = load(source)
+        assert CACHED not in line and torch.equal(kit.output(model), expected)
+    assert CACHED in load(source)[1]
+
+
+def test_an_entry_that_fails_half_way_leaves_no_trace_in_the_model(kit, load, source, monkeypatch):
+    expected = kit.output(load(source)[0])
+
+    def spoil(record, model, config):
+        model.lm_head.weight.data.zero_()
+        raise MemoryError
+
+    monkeypatch.setattr(recording, "replay", spoil)
+    assert torch.equal(kit.output(load(source)[0]), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "reason"),
+    [
+        ("TORCHAPPROX_CACHE", "source/config.json/cache", "Not a directory"),
+        ("TORCHAPPROX_CACHE_GB", "0", "TORCHAPPROX_CACHE_GB is 0"),
+        ("TORCHAPPROX_CACHE_GB", "lots", "TORCHAPPROX_CACHE_GB is lots"),
+        ("TORCHAPPROX_CACHE_GB", "1e-6", "over TORCHAPPROX_CACHE_GB"),
+    ],
+)
+def test_without_a_cache_the_model_is_still_patched(kit, load, source, monkeypatch, name, value, reason):
+    monkeypatch.chdir(source.parent)
+    monkeypatch.setenv(name, value)
+    model, line = load(source)
+    assert kit.replaced(model) and "not cached" in line and reason in line
+
+
+def test_a_write_that_fails_leaves_no_file(kit, load, source, monkeypatch, entries):
+    def fill_the_disk(tensors, path, metadata):
+        path.write_bytes(b"a start")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(cache, "save_file", fill_the_disk)
+    model, line = load(source)
+    assert kit.replaced(model) and "No space left" in line and entries() == []
+
+
+def record_of(number):
+    return recording.Record({"codes": torch.full((100_000,), number, dtype=torch.int8)}, {"n": number}, [])
+
+
+def test_readers_beside_writers_see_only_whole_entries(tmp_path):
+    store, key = cache.Cache(tmp_path, 1e9), "0" * 32
+
+    def write_and_read(number):
+        store.write(key, record_of(number))
+        found = store.read(key)
+        return bool((found.tensors["codes"] == found.manifest["n"]).all())
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(write_and_read, range(100)))
+    assert [path.stem for path in tmp_path.iterdir()] == [key]
+
+
+def test_the_entries_used_longest_ago_go_and_other_files_stay(tmp_path):
+    store, (a, b, c, d, e) = cache.Cache(tmp_path, 250_000), (letter * 32 for letter in "abcde")
+    store.write(a, record_of(1))
+    store.write(b, record_of(2))
+    for name in ("model.safetensors", f"{d}.unfinished"):
+        (tmp_path / name).write_bytes(bytes(300_000))
+    for path in tmp_path.iterdir():
+        os.utime(path, (0, 0))
+    (tmp_path / f"{e}.unfinished").touch()
+    assert store.read(a)
+    store.write(c, record_of(3))
+    assert {path.stem for path in tmp_path.iterdir()} == {a, c, e, "model"}
+
+
+def test_ctrl_c_stops_the_fitting_and_reaches_the_program(load, source, monkeypatch, tmp_path):
+    finished = []
+
+    def slow_patch(*_, **__):
+        os.kill(os.getpid(), signal.SIGINT)
+        for _ in range(3000):
+            time.sleep(0.01)
+        finished.append(True)
+
+    monkeypatch.setattr(loading, "patch", slow_patch)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            load(source)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert not finished and not (tmp_path / "cache").exists()
+    assert "torchapprox" not in [thread.name for thread in threading.enumerate()]
+
+
+class Broken(LlamaForCausalLM):
+    def forward(self, *args, **kwargs):
+        raise RuntimeError("its own\ncode fails")
+
+
+def test_a_model_that_cannot_be_patched_is_left_with_the_reason(kit, load, source, tmp_path):
+    kit.model("llama", hidden_size=64).save_pretrained(tmp_path / "narrow")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        assert "as it is: patch replaced no layer: too small" in load(tmp_path / "narrow")[1]
+    assert "it is on meta, not on the CPU" in load(source, device_map="meta", use_kernels=False)[1]
+    model, line = load(source, Broken)
+    assert line.endswith("as it is: its own code fails")
+    kit.assert_same_state(model, kit.model("llama"))
+
+
+def test_a_new_head_stays_dense_and_random_and_the_rest_is_cached(kit, load, source):
+    loader, heads = transformers.AutoModelForSequenceClassification, []
+    for is_second in (False, True):
+        (model, info), line = load(source, loader, num_labels=256, output_loading_info=True)
+        assert info["missing_keys"] == {"score.weight"} and (CACHED in line) == is_second
+        assert kit.replaced(model) and type(model.score) is torch.nn.Linear
+        heads.append(model.score.weight)
+    assert not torch.equal(*heads)
+
+
+def test_the_patchs_warnings_are_in_the_line_at_every_start(load, source, monkeypatch):
+    def warning_patch(model, config, progress):
+        warnings.warn("it is slower here", stacklevel=1)
+        ta.patch(model, config)
+
+    monkeypatch.setattr(loading, "patch", warning_patch)
+    assert load(source)[1].endswith("s; it is slower here")
+    assert load(source)[1].endswith(f"{CACHED}; it is slower here")
+
+
+def test_a_model_that_loads_its_parts_is_patched_once(kit, load, source):
+    class Pair(LlamaForCausalLM):
+        def post_init(self):
+            super().post_init()
+            with torch.device("cpu"):
+                self.part = transformers.AutoModel.from_pretrained(source)
+
+    assert "patched Pair" in load(source, Pair)[1]
+
+
+def test_adapters_gguf_files_and_offloaded_models(kit, load, source, tmp_path):
+    import peft
+
+    settings = peft.LoraConfig(init_lora_weights=False)
+    adapted = peft.get_peft_model(kit.model("llama"), settings)
+    adapted.peft_config["default"].base_model_name_or_path = str(source)
+    adapted.save_pretrained(tmp_path / "adapter")
+    write_gguf(kit.model("llama"), "F16", tmp_path / "model.gguf")
+    for exact, folder, arguments in [
+        (adapted, tmp_path / "adapter", {}),
+        (kit.model("llama"), tmp_path, {"gguf_file": "model.gguf"}),
+    ]:
+        (first, _), (second, line) = load(folder, **arguments), load(folder, **arguments)
+        assert CACHED in line and torch.equal(kit.output(first), kit.output(second.float()))
+        assert 0 < kit.error(kit.output(second), kit.output(exact)) < 0.03
+    places = {"model": "cpu", "lm_head": "disk"}
+    model, line = load(source, device_map=places, offload_folder=tmp_path / "offload")
+    assert kit.replaced(model) and "not cached, as some of its weights are offloaded" in line

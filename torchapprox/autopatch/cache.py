@@ -1,0 +1,112 @@
+"""A folder of recorded patches, with one safetensors file for each, named by its key.
+
+It needs no lock. A file is written under another name and then renamed, and each read checks its digest. Two
+processes that miss at once both fit the model, and the later file replaces the earlier.
+"""
+
+import json
+import math
+import os
+import re
+import time
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from torchapprox.autopatch.fingerprint import digest
+from torchapprox.autopatch.recording import Record
+
+_DEFAULT_GIGABYTES = 20
+_ENTRY, _UNFINISHED = r"[0-9a-f]{32}\.safetensors", r"[0-9a-f]{32}\.unfinished"
+_ABANDONED_SECONDS = 3600  # an unfinished file that is older belonged to a process that was killed
+
+
+@dataclass
+class Cache:
+    folder: Path
+    most_bytes: float
+
+    @classmethod
+    def from_environment(cls) -> "Cache":
+        """Raises ValueError if the cache is turned off, or its limit is not a number."""
+        limit = os.environ.get("TORCHAPPROX_CACHE_GB") or str(_DEFAULT_GIGABYTES)
+        gigabytes = math.nan
+        with suppress(ValueError):
+            gigabytes = float(limit)
+        if not gigabytes > 0:
+            raise ValueError(f"TORCHAPPROX_CACHE_GB is {limit}, not a number above 0")
+        usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "torchapprox")
+        return cls(Path(os.environ.get("TORCHAPPROX_CACHE") or usual).expanduser(), gigabytes * 1e9)
+
+    def read(self, key: str) -> Record | None:
+        """None if the entry is absent, unreadable or damaged."""
+        path = self.folder / f"{key}.safetensors"
+        try:
+            with safe_open(path, framework="pt") as file:
+                metadata, names = file.metadata() or {}, file.keys()
+                tensors = {name: file.get_tensor(name) for name in names}
+        except (OSError, RuntimeError, SafetensorError):
+            return None
+        if metadata.get("digest") != _digest(key, metadata.get("record", ""), tensors):
+            return None
+        with suppress(OSError):
+            os.utime(path)  # marks it as recently used
+        return Record(tensors, **json.loads(metadata["record"]))
+
+    def write(self, key: str, record: Record) -> None:
+        """Raises OSError or ValueError if the entry cannot be kept."""
+        size = sum(tensor.nbytes for tensor in record.tensors.values())
+        if size > self.most_bytes:
+            raise ValueError(f"its {size / 1e9:.2g} GB are over TORCHAPPROX_CACHE_GB")
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._shrink_to(self.most_bytes - size)
+        text = json.dumps({"manifest": record.manifest, "warnings": record.warnings})
+        metadata = {"record": text, "digest": _digest(key, text, record.tensors)}
+        staged = self.folder / f"{uuid.uuid4().hex}.unfinished"
+        try:
+            save_file(_unshared(record.tensors), staged, metadata)
+            staged.replace(self.folder / f"{key}.safetensors")
+        except SafetensorError as error:
+            raise OSError(f"{self.folder} cannot be written: {error}") from error
+        finally:
+            staged.unlink(missing_ok=True)
+
+    def _shrink_to(self, most_bytes: float) -> None:
+        """Deletes the entries that were used longest ago, and abandoned files. Other files stay."""
+        entries = []
+        for path in self.folder.iterdir():
+            with suppress(OSError):  # another process may have deleted it
+                status = path.stat()
+                if re.fullmatch(_ENTRY, path.name):
+                    entries.append((status.st_mtime, status.st_size, path))
+                elif (
+                    re.fullmatch(_UNFINISHED, path.name)
+                    and time.time() - status.st_mtime > _ABANDONED_SECONDS
+                ):
+                    path.unlink()
+        for _, size, path in sorted(entries, reverse=True):
+            most_bytes -= size
+            if most_bytes < 0:
+                with suppress(OSError):
+                    path.unlink()
+
+
+def _digest(key: str, text: str, tensors: dict[str, Tensor]) -> str:
+    names = sorted(tensors)
+    shapes = [(name, str(tensors[name].dtype), tensors[name].shape) for name in names]
+    return digest(json.dumps([key, text, shapes]), (tensors[name] for name in names))
+
+
+def _unshared(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """safetensors refuses tensors that share memory, as those of a layer with two names do."""
+    seen, result = set(), {}
+    for name, tensor in tensors.items():
+        address = tensor.untyped_storage().data_ptr()
+        result[name] = (tensor.clone() if address in seen else tensor).contiguous()
+        seen.add(address)
+    return result

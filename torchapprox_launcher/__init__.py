@@ -1,0 +1,19 @@
+"""The `torchapprox` command's entry point, and its `run` subcommand.
+
+It lies outside the `torchapprox` package, whose import loads torch and transformers. That takes seconds,
+which the program that `run` starts would then spend again.
+"""
+
+import sys
+from collections.abc import Sequence
+
+from torchapprox_launcher import run
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    if words[:1] == ["run"]:
+        return run.main(words[1:])
+    from torchapprox import cli
+
+    return cli.main(words)
