@@ -240,12 +240,16 @@ class Broken(LlamaForCausalLM):
         raise RuntimeError("its own\ncode fails")
 
 
-def test_a_model_that_cannot_be_patched_is_left_with_the_reason(kit, load, source, tmp_path):
+def test_a_model_that_cannot_be_patched_is_left_with_the_reason(kit, load, source, tmp_path, monkeypatch):
     kit.model("llama", hidden_size=64).save_pretrained(tmp_path / "narrow")
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         assert "as it is: patch replaced no layer: too small" in load(tmp_path / "narrow")[1]
-    assert "it is on meta, not on the CPU" in load(source, device_map="meta", use_kernels=False)[1]
+    assert "is on the meta device" in load(source, device_map="meta", use_kernels=False)[1]
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr(loading, "running_device", lambda module: torch.device("cuda"))
+        model, line = load(source)
+    assert line.endswith("it is on cuda, not on the CPU") and not kit.replaced(model)
     model, line = load(source, Broken)
     assert line.endswith("as it is: its own code fails")
     kit.assert_same_state(model, kit.model("llama"))
