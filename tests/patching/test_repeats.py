@@ -24,7 +24,7 @@ def divided(batch):
 
 
 @pytest.mark.parametrize("repeat", REPEATS.values(), ids=REPEATS)
-@pytest.mark.parametrize("distinct", [4, 16])
+@pytest.mark.parametrize("distinct", [2, 16])
 def test_repeated_rows_report_the_error_of_fresh_ones(kit, repeat, distinct):
     exact = nn.Sequential(nn.Linear(256, 256), nn.GELU(), nn.Linear(256, 256))
     rows, fresh = repeat(torch.randn(distinct, 256).repeat(30, 1)), torch.randn(256, 256)

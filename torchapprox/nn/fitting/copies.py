@@ -7,6 +7,7 @@ rows that are much closer to each other than to the rest.
 import torch
 from torch import Tensor
 
+_ROWS_AT_ONCE = 256
 _NARROWEST = 16  # narrower rows are close by chance
 _SAME, _NEAR, _FARTHEST = 0.002, 0.15, 0.75  # distances between unit rows; unrelated ones are √2 apart
 _GAP = 2  # the nearest other row is this many times as far as the farthest copy
@@ -14,13 +15,20 @@ _LARGEST_SHARE = 2 / 3  # a loose cluster that holds more of the rows is their d
 
 
 def unit_rows(rows: Tensor) -> Tensor:
-    """Scales each channel and then each row to one size, so that a few large channels decide nothing."""
-    rows = rows / rows.abs().amax(0).clamp(min=1e-30)
-    return torch.nn.functional.normalize(rows / rows.norm(dim=0).clamp(min=1e-30), dim=1)
+    """Scales large channels down to the median, so that they decide nothing, and each row to length one."""
+    levels = rows.double().norm(dim=0)
+    usual = levels[levels > 0].median().nan_to_num(1)
+    return torch.nn.functional.normalize(rows / levels.clamp(min=usual).to(rows), dim=1)
 
 
-def are_copies(rows: Tensor, others: Tensor) -> Tensor:
-    """A (rows, others) mask of the copies that each row has. Both come from one call of `unit_rows`."""
+def are_copies(units: Tensor) -> Tensor:
+    """A symmetric (rows, rows) mask of the pairs that are copies, for a result of `unit_rows`."""
+    found = torch.cat([_before_gap(some, units) for some in units.split(_ROWS_AT_ONCE)])
+    return found | found.T
+
+
+def _before_gap(rows: Tensor, others: Tensor) -> Tensor:
+    """For each row, which of the others come before a gap in its sorted distances."""
     distances = (2 - 2 * (rows @ others.T).abs()).clamp_(min=_SAME**2).sqrt_()
     close = int((distances < _FARTHEST).sum(1).max()) if distances.numel() else 0
     if rows.shape[1] < _NARROWEST or not close:

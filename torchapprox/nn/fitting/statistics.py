@@ -60,7 +60,7 @@ class RowStatistics:
             return held
         with without_autocast(held):
             units = unit_rows(torch.cat([held[:, self._channels], self._fitted.rows]))
-            return held[~are_copies(units[: len(held)], units[len(held) :]).any(1)]
+            return held[~are_copies(units)[: len(held), len(held) :].any(1)]
 
     def add(self, rows: Tensor, batch: int | None = None) -> None:
         """Adds (..., width) rows. `batch` is their position in the stream, and seeds the random choices."""

@@ -51,7 +51,7 @@ class Checks:
     def judge(self, runner: Runner, progress: bool) -> tuple[float, float]:
         """The model's mean cost, and the cost with a safety margin on its worst kind of input.
 
-        Given input and made-up input each have a mean, and the larger counts.
+        The user's input, its variations and the model's own text each have a mean, and the largest counts.
         """
         kinds = defaultdict(list)
         for piece, size, remembered in tqdm(
@@ -60,8 +60,8 @@ class Checks:
             kinds[piece.kind].append(
                 (runner.error.summed(runner.rows(piece.batch), *remembered) / size, size)
             )
-        made_up = [pair for kind, pairs in kinds.items() if kind != GIVEN for pair in pairs]
-        means = [_mean(pairs) for pairs in (kinds.get(GIVEN), made_up) if pairs]
+        own_text = kinds.get(SAMPLED, []) + kinds.get(INVENTED, [])
+        means = [_mean(pairs) for pairs in (kinds.get(GIVEN), kinds.get(VARIED), own_text) if pairs]
         if not all(map(math.isfinite, means)):
             return math.inf, math.inf
         cost = max(means)

@@ -16,7 +16,6 @@ from torchapprox.patching.budget.inputs import CHECK, FIT, TRIAL, Piece, example
 _FEWEST_CHECKED = 64  # distinct rows. On fewer, an output with one large column can look twice as accurate
 _FEWEST_TURNS = 12
 _FOLDED_WIDTH = 256
-_ROWS_AT_ONCE = 256
 _CHANCE_MATCH = 0.03  # at most this share of phrases may recur by chance
 
 
@@ -27,6 +26,7 @@ class Division:
     pieces: list[Piece]
     examples: int
     groups: int
+    even_groups: float  # as many groups of one size would make a mean as steady
     distinct_rows: int  # with one example counted for each group
     checked_groups: int
     checked_rows: int  # distinct ones
@@ -64,7 +64,8 @@ def divide(pieces: list[Piece]) -> Division:
     rows = [piece.rows // count for piece, count in zip(pieces, counts, strict=True) for _ in range(count)]
     leaders = _leaders(pieces, counts)
     # The largest group comes first, and so is fitted. Neighbours, often from one document, share a turn.
-    order = [leader for leader, _ in Counter(leaders).most_common()]
+    sizes = Counter(leaders)
+    order = [leader for leader, _ in sizes.most_common()]
     step = max(1, min(max(counts, default=1), len(order) // _FEWEST_TURNS))
     role_of = {leader: role_in_turn(place // step) for place, leader in enumerate(order)}
     roles = [role_of[leader] for leader in leaders]
@@ -79,7 +80,8 @@ def divide(pieces: list[Piece]) -> Division:
                 divided.append(Piece(batch, piece.rows * len(places) // count, role=role))
     checked = [rows[leader] for leader in order if role_of[leader] == CHECK]
     distinct = sum(rows[leader] for leader in order)
-    return Division(divided, len(leaders), len(order), distinct, len(checked), sum(checked))
+    even = len(leaders) ** 2 / max(1, sum(size**2 for size in sizes.values()))
+    return Division(divided, len(leaders), len(order), even, distinct, len(checked), sum(checked))
 
 
 def _leaders(pieces: list[Piece], counts: list[int]) -> list[int]:
@@ -118,14 +120,9 @@ def _vector_leaders(rows: Tensor) -> list[int]:
         signs = torch.randint(2, places.shape, generator=generator, device="cpu") * 2 - 1
         folded = units.new_zeros(len(units), _FOLDED_WIDTH).index_add_(1, places, units.mul_(signs))
         units = torch.nn.functional.normalize(folded, dim=1)
-    leaders = list(range(len(units)))
-    for start in range(0, len(units), _ROWS_AT_ONCE):
-        earlier = are_copies(units[start : start + _ROWS_AT_ONCE], units).tril_(start - 1)
-        for index, (is_copy, first) in enumerate(
-            zip(*(each.tolist() for each in earlier.max(1)), strict=True), start
-        ):
-            if is_copy:
-                leaders[index] = leaders[first]
+    leaders: list[int] = []
+    for index, first in enumerate(are_copies(units).fill_diagonal_(True).max(1).indices.tolist()):
+        leaders.append(leaders[first] if first < index else index)
     return leaders
 
 

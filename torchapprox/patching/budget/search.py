@@ -68,7 +68,8 @@ def fit_within_budget(
     sampler = (
         inputs.text_sampler(model) if data.distinct_rows < inputs.FEWEST_TOKENS or data.groups < 2 else None
     )
-    varied = varied_pieces(model, data, config.seed) if sampler is None and data.checks_too_little else []
+    needs_more = data.checks_too_little and (sampler is None or data.is_mostly_repeats)
+    varied = varied_pieces(model, data, config.seed) if needs_more else []
     if sampler is None and (data.examples < 2 or (data.groups < 2 and not varied)):
         raise ValueError(
             f"{error.setting} needs two examples or more in calibration=, unlike each other: "
@@ -96,9 +97,8 @@ def fit_within_budget(
     search.price()
     limit = getattr(config, error.setting)
     plan, cost = search.tighten(limit**error.power)
-    source = (
-        "sampled and invented text" if sampler else "the calibration" + " and its variations" * bool(varied)
-    )
+    source = "sampled and invented text" if sampler else "the calibration"
+    source += " and variations of the given examples" * bool(varied)
     found = search.replacements(plan, cost ** (1 / error.power), f"{error.setting}={limit:g}", source)
     if data.is_mostly_repeats:
         found.notes.append(f"{data.examples:,} calibration examples were near copies of {data.groups:,}.")

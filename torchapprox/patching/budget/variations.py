@@ -26,15 +26,20 @@ def varied_pieces(model: nn.Module, data: Division, seed: int) -> list[Piece]:
         if values is not None
         and (values.is_floating_point() or (len(found) == 1 and key in (None, 0, "input_ids")))
     ]
-    means = _means([values for *_, values in sources if values.is_floating_point()])
+    real = [values for *_, values in sources if values.is_floating_point()]
+    centres = {
+        shape: _centre(
+            torch.cat([torch.atleast_1d(each) for each in real if each.shape[1:] == shape]), data.even_groups
+        )
+        for shape in {each.shape[1:] for each in real}
+    }
     pieces: list[Piece] = []
     examples = rows = 0
     for turn, (piece, key, values) in enumerate(itertools.cycle(sources)):
         if turn >= _FEWEST_PIECES and (examples >= _EXAMPLES or rows >= _MOST_ROWS):
             break
         if values.is_floating_point():
-            # The mean of few examples is largely their own, and so was fitted. Shrink it.
-            varied = _reflected(values, means[values.shape[1:]] * (1 - 1 / data.groups), generator)
+            varied = _reflected(values, centres[values.shape[1:]], generator)
         else:
             varied = _redrawn(values, found[0], generator)
         role = CHECK if turn % _TRIAL_EVERY else TRIAL
@@ -43,14 +48,13 @@ def varied_pieces(model: nn.Module, data: Division, seed: int) -> list[Piece]:
     return pieces
 
 
-def _means(batches: list[Tensor]) -> dict[torch.Size, Tensor]:
-    """The mean example of each shape."""
-    return {
-        shape: torch.cat([torch.atleast_1d(each) for each in batches if each.shape[1:] == shape])
-        .float()
-        .mean(0)
-        for shape in {each.shape[1:] for each in batches}
-    }
+def _centre(examples: Tensor, distinct: float) -> Tensor:
+    """The examples' mean, shrunk by the share of it that so few would have by chance, and so was fitted."""
+    variance, mean = torch.var_mean(examples.double(), 0, correction=0)
+    if distinct <= 1:
+        return torch.zeros_like(mean)
+    by_chance = variance.sum() / (distinct - 1) / mean.square().sum()
+    return mean * (1 - by_chance).nan_to_num(0).clamp(min=0)
 
 
 def _reflected(values: Tensor, centre: Tensor, generator: torch.Generator) -> Tensor:
