@@ -16,6 +16,7 @@ from torchapprox.decompositions.choice import AUTO, choose_truncation
 from torchapprox.decompositions.memo import Memo
 from torchapprox.decompositions.registry import SAMPLING, TRUNCATIONS, component_count
 from torchapprox.decompositions.scaling import Scaled, scaled, times_power_of_two
+from torchapprox.decompositions.transforms import outside_transforms
 from torchapprox.ops.runtime.precision import without_autocast
 
 _FORMAT = 1
@@ -61,6 +62,7 @@ class Decomposition:
         return self._components_times(self._factor.exponent)
 
     @property
+    @outside_transforms
     def mT(self) -> Decomposition:
         """The same decomposition of the transposed matrix."""
 
@@ -72,6 +74,7 @@ class Decomposition:
 
         return self._memo.keep("transposed", None, transposed)
 
+    @outside_transforms
     def to(self, *args: Any, **kwargs: Any) -> Decomposition:
         """The same components in another dtype or on another device. The arguments are `Tensor.to`'s."""
         target = self._source[:0].to(*args, **kwargs)
@@ -97,6 +100,7 @@ class Decomposition:
         """The matrix minus the kept components."""
         return self._as_source(lambda fit: fit.residue())
 
+    @outside_transforms
     def residue_norm(self) -> float:
         """The residue's Frobenius norm."""
         if self._fit is None:
@@ -104,6 +108,7 @@ class Decomposition:
         norm = torch.tensor(self._fit.residue_norm(), dtype=torch.float64, device="cpu")
         return float(times_power_of_two(norm, self._factor.exponent))
 
+    @outside_transforms
     def _as_source(self, form: Callable[[Truncation], Tensor]) -> Tensor:
         if self._fit is None:
             return torch.full_like(self._source, math.nan)
@@ -115,6 +120,7 @@ class Decomposition:
         # Only "sfft" depends on the side, since it transforms the inner dimension.
         return "left" if getattr(self._fit, "side", None) == "left" else "right"
 
+    @outside_transforms
     def _components_times(self, exponent: int, least: torch.dtype = torch.float32) -> dict[str, Tensor]:
         if self._fit is None:
             return {}
@@ -173,6 +179,7 @@ def _check_matrix(matrix: Tensor, method: str, side: Side) -> None:
 
 
 @torch.compiler.disable
+@outside_transforms
 def decompose(
     matrix: Tensor,
     method: str = "svd",

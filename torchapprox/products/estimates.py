@@ -19,6 +19,7 @@ from torchapprox.decompositions.range_finder import orthonormal, sample_range
 from torchapprox.decompositions.registry import TRUNCATIONS
 from torchapprox.decompositions.scaling import times_power_of_two
 from torchapprox.decompositions.tiled import read_cycles
+from torchapprox.decompositions.transforms import outside_transforms
 from torchapprox.ops.matrix.chunks import frobenius_norm
 from torchapprox.ops.matrix.strongest import power
 from torchapprox.ops.matrix.thin import thin_matmul
@@ -70,6 +71,7 @@ def front_constant(entries: str, inner: int) -> float:
     return _UNSIGNED.get(entries, inner**-0.5)
 
 
+@outside_transforms
 @_also_as_a_and_b
 def a_priori_error(
     left: Decomposition, right: Decomposition, entries: str = "normal", residues: str = "normal"
@@ -85,6 +87,7 @@ def a_priori_error(
     return ratio(error, front_constant(entries, inner) * pair.norms)
 
 
+@outside_transforms
 @_also_as_a_and_b
 def posterior_error(left: Decomposition, right: Decomposition, product: Tensor) -> float:
     """Corollary 3.7: ‖ΔA‖·‖ΔB‖ / (√n·‖product‖).
@@ -97,6 +100,7 @@ def posterior_error(left: Decomposition, right: Decomposition, product: Tensor) 
     return ratio(error, frobenius_norm(pair.rescaled(product.detach())))
 
 
+@outside_transforms
 @_also_as_a_and_b
 def svd_bound(left: Decomposition, right: Decomposition, iterations: int | None = 12) -> float:
     """Theorem 3.8: ‖ΔA·ΔB‖² ≤ ‖ΔA‖₂·‖ΔB‖₂·‖ΔA‖·‖ΔB‖. It assumes nothing, and holds for any decomposition.
@@ -111,6 +115,7 @@ def svd_bound(left: Decomposition, right: Decomposition, iterations: int | None 
     return _restored(pair, math.prod((_two_norm(r, iterations) * frobenius_norm(r)) ** 0.5 for r in residues))
 
 
+@outside_transforms
 @_also_as_a_and_b
 def circulant_bound(left: Decomposition, right: Decomposition) -> float:
     """A bound on ‖ΔA·ΔB‖ for square factors. It assumes nothing, and takes no SVD and no iteration.
@@ -129,6 +134,7 @@ def circulant_bound(left: Decomposition, right: Decomposition) -> float:
     return _restored(pair, rounding * min(two_norms[0] * norms[1], norms[0] * two_norms[1]))
 
 
+@outside_transforms
 @_also_as_a_and_b
 def circulant_estimate(left: Decomposition, right: Decomposition, form: str = "modes") -> float:
     """Theorem 3.13 (`form="modes"`), or a line of Corollary 3.14 (`"two_norm"`, `"one_norm"`).
@@ -150,6 +156,7 @@ def circulant_estimate(left: Decomposition, right: Decomposition, form: str = "m
     return _restored(pair, estimate)
 
 
+@outside_transforms
 @_also_as_a_and_b
 def sketched_residue_error(
     left: Decomposition, right: Decomposition, probes: int = PROBES, seed: int = 0
@@ -163,6 +170,7 @@ def sketched_residue_error(
     return ratio(sketched_norm(residue_image(fits[0], fits[1], sketch.probes)), sketch.product_norm)
 
 
+@outside_transforms
 def sketched_error(
     a: Tensor | Decomposition, b: Tensor | Decomposition, product: Tensor, probes: int = PROBES, seed: int = 0
 ) -> float:
@@ -176,6 +184,7 @@ def sketched_error(
     return float(Check(pair, seed, probes).errors(product.detach(), None).estimates[0])
 
 
+@outside_transforms
 def error_curve(a: Tensor, b: Tensor, method: str | tuple[str, str], limit: int, seed: int = 0) -> Tensor:
     """The first-order error for k = 0 … limit components, from one spectrum of each factor.
 

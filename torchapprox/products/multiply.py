@@ -10,9 +10,11 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor
 
+from torchapprox.compat.torch_internals import in_transform
 from torchapprox.decompositions.arguments import resolve_size
 from torchapprox.decompositions.choice import AUTO
 from torchapprox.decompositions.decomposition import Decomposition
+from torchapprox.decompositions.transforms import outside_transforms
 from torchapprox.ops.runtime.precision import without_autocast
 from torchapprox.products.batches import batched_product
 from torchapprox.products.operands import ProductInfo, check_operands
@@ -122,9 +124,16 @@ def matmul(
 
     row_vector, column_vector = left.dim() == 1, right.dim() == 1
     left, right = left[None] if row_vector else left, right[:, None] if column_vector else right
-    with without_autocast(left):
-        outcome = batched_product(left.detach(), right.detach(), parts, request)
-    result: Tensor = _ExactGradient.apply(left, right, lambda: outcome.result)
+    outcomes = []
+
+    def compute(left: Tensor, right: Tensor) -> Tensor:
+        with without_autocast(left):
+            outcomes.append(batched_product(left.detach(), right.detach(), parts, request))
+        return outcomes[0].result.detach()  # so that callers may change it in place
+
+    has_derivative = left.requires_grad or right.requires_grad or in_transform()
+    result: Tensor = _ExactGradient.apply(left, right, compute) if has_derivative else compute(left, right)
+    (outcome,) = outcomes
     if row_vector:
         result = result.squeeze(-2)
     if column_vector:
@@ -135,6 +144,7 @@ def matmul(
     return (result, outcome.worst()) if return_info else result
 
 
+@outside_transforms
 def _shortfall(outcome: ProductOutcome, tol: float) -> str:
     worst, dtype = float(outcome.estimates[~outcome.met].max()), outcome.result.dtype
     if not outcome.result.view(len(outcome.met), -1).cpu()[torch.from_numpy(~outcome.met)].isfinite().all():
@@ -145,19 +155,46 @@ def _shortfall(outcome: ProductOutcome, tol: float) -> str:
 
 
 class _ExactGradient(torch.autograd.Function):
-    """Gives the approximate product the exact product's gradient.
+    """Gives the approximate product the exact product's derivatives, in `torch.func` too.
 
     Its own gradient would pass through sorting, rounding and the QR of a matrix that may be rank-deficient.
     """
 
     @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, compute: Callable[[], Tensor]) -> Tensor:
-        ctx.save_for_backward(a, b)
-        return compute().detach()  # so that callers may change it in place
+    def forward(a: Tensor, b: Tensor, compute: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        return compute(a, b)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2])
+        ctx.save_for_forward(*inputs[:2])
+        ctx.set_materialize_grads(False)  # a missing tangent would cost a product of zeros
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, Tensor | None, None]:
+        if grad is None:
+            return None, None, None
         a, b = ctx.saved_tensors
         for_a = (grad @ b.mH).sum_to_size(a.shape) if ctx.needs_input_grad[0] else None
         for_b = (a.mH @ grad).sum_to_size(b.shape) if ctx.needs_input_grad[1] else None
         return for_a, for_b, None
+
+    @staticmethod
+    def jvp(ctx: Any, of_a: Any, of_b: Any, _: None) -> Tensor:  # type: ignore[override]
+        a, b = ctx.saved_tensors
+        with without_autocast(a):
+            if of_a is None or of_b is None:
+                return a @ of_b if of_a is None else of_a @ b
+            return of_a @ b + a @ of_b
+
+    @staticmethod
+    def vmap(_: Any, dims: Any, a: Tensor, b: Tensor, compute: Any) -> tuple[Tensor, int]:  # type: ignore[override]
+        """The mapped dimension becomes the first of the batch, so each member keeps its own `tol` or size."""
+        rank = max(a.dim() - (dims[0] is not None), b.dim() - (dims[1] is not None))
+
+        def aligned(factor: Tensor, dim: int | None) -> Tensor:
+            if dim is None:
+                return factor
+            return factor.movedim(dim, 0)[(slice(None), *[None] * (rank + 1 - factor.dim()))]
+
+        return _ExactGradient.apply(aligned(a, dims[0]), aligned(b, dims[1]), compute), 0
