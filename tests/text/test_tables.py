@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchapprox.text import dataset_text, file_text
+from torchapprox.text import dataset_text, file_text, read_tokens
 
 ROWS = ["Hello, world", "Good morning"]
 
@@ -202,3 +202,71 @@ def test_files_read_the_same_in_a_folder(tmp_path):
     (tmp_path / "test-0.tsv").write_text('text\tlabel\n"Hello, world\t1\n')
     (tmp_path / "test-1.tsv").write_text("text\tlabel\nGood morning\t0\n")
     assert "".join(dataset_text(str(tmp_path)).pieces) == '"Hello, world\n\nGood morning'
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'id,type,content\na,text,"Hello, world"\nb,image,Good morning\n',
+        'id,type,content\na,image,"Hello, world"\nb,text,Good morning\n',
+        'id,type,content\n\na,text,"Hello, world"\n\nb,text,Good morning\n',
+        'id,title,content\na,Text,"Hello, world"\nb,A greeting,Good morning\n',
+        'id,type,content\nN/A,text,"Hello, world"\n2,text,Good morning\n',
+        'Posts\nid,type,content\na,text,"Hello, world"\nb,image,Good morning\n',
+        'a,text,"Hello, world"\nb,text,Good morning\n',
+        '1,text,"Hello, world"\n2,image,Good morning\n',
+    ],
+)
+def test_a_cell_that_says_text_is_not_the_header(read, content):
+    with pytest.raises(ValueError, match="choose --column from"):
+        read("rows.csv", content)
+    assert read("rows.csv", content, "content" if "content" in content else "3")[0] == ROWS
+
+
+@pytest.mark.parametrize("header", ["sentence\tlabel\n", ""])
+def test_a_word_between_commas_is_not_the_header(read, header):
+    rows = ["Images, text, and sound", *ROWS]
+    assert read("rows.tsv", header + "".join(f"{row}\t1\n" for row in rows))[0] == rows
+
+
+@pytest.mark.parametrize("title", ["Greetings, in English\n\n", "Greetings,\n", ""])
+def test_a_header_above_nothing_but_strings_is_still_found(read, title):
+    assert read("rows.csv", title + 'key,text\na,"Hello, world"\nb,Good morning\n')[0] == ROWS
+    assert read("rows.csv", title + "text,gloss\ncat,a small pet\ndog,a larger pet\n")[0] == ["cat", "dog"]
+
+
+@pytest.mark.parametrize("header", ["sentence\tlabel\n", ""])
+@pytest.mark.parametrize("mark", ["N/A", "#N/A", "?", "NULL", "-", ""])
+@pytest.mark.parametrize("labels", [("{}", "1"), ("0", "{}")])
+def test_a_missing_label_changes_nothing(read, header, mark, labels):
+    content = "".join(f"{row}\t{label.format(mark)}\n" for row, label in zip(ROWS, labels, strict=True))
+    assert read("rows.tsv", header + content)[0] == ROWS
+
+
+def test_a_remark_among_numbers_does_not_make_them_text(read):
+    records = [
+        {"sentence": row, "label": label} for row, label in zip(ROWS * 2, [0, 1, "not rated", 1], strict=True)
+    ]
+    assert read("rows.json", json.dumps(records))[0] == ROWS * 2
+
+
+@pytest.mark.parametrize("count", [1, 70])
+@pytest.mark.parametrize(
+    ("first", "second", "column"), [("text", "Text", None), ("Body", "body ", None), ("Body", "body", "body")]
+)
+def test_a_name_may_change_its_case_between_records(read, first, second, column, count):
+    lines = [json.dumps({first: ROWS[0]})] * count + [json.dumps({second: ROWS[1]})] * 100
+    rows, reading = read("rows.jsonl", "\n".join(lines), column)
+    assert rows == [ROWS[0]] * count + [ROWS[1]] * 100 and "skipped" not in reading
+
+
+def test_two_columns_that_differ_in_case_stay_apart(read):
+    assert read("rows.csv", "Text,text\nA,a\nB,b\n")[0] == ["a", "b"]
+
+
+def test_skipped_records_are_counted(tmp_path):
+    (tmp_path / "rows.jsonl").write_text('{"text": "a"}\n' * 70 + '{"body": "b"}\nnull\n{"text": null}\n')
+    text, words = file_text(tmp_path / "rows.jsonl"), "skipped 3 of 73 records that have no text"
+    with pytest.warns(UserWarning, match=words):
+        read_tokens(text, lambda content, **_: {"input_ids": list(content.encode())})
+    assert text.reading.endswith(f"{words} (the first is row 71)")

@@ -1,5 +1,6 @@
 """Find the column of a table that holds the text. If that is unclear, the error asks for --column."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -14,6 +15,9 @@ SAMPLED_ROWS = 64
 _CHAT_COLUMN = "messages"
 _LONGEST_IDENTIFIER = 80
 _MOST_LISTED = 20
+_MISSING = re.compile(
+    r"|-+|[?.]|#?n/?a|n\.a\.|<na>|\\n|nan|none|null|nil|missing|unknown|#[\w/]+[!?]", re.IGNORECASE
+)
 
 
 class Numeral(str):
@@ -28,11 +32,22 @@ class Table(NamedTuple):
 class Column(NamedTuple):
     name: str
     holds_chats: bool
-    cells: Iterator[tuple[int, str | Conversation]]  # with their rows' numbers
+    cells: Iterator[
+        tuple[int, str | Conversation | None]
+    ]  # with their rows' numbers; None where a row has none
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell is one of the marks that people and programs write for no value."""
+    return bool(_MISSING.fullmatch(cell.strip()))
 
 
 def same_name(first: str, second: str) -> bool:
-    return first.strip().casefold() == second.strip().casefold()
+    return _folded(first) == _folded(second)
+
+
+def _folded(name: str) -> str:
+    return name.strip().casefold()
 
 
 def listed(names: Iterable[str]) -> str:
@@ -42,7 +57,7 @@ def listed(names: Iterable[str]) -> str:
 
 def read_column(records: Iterable[Record], wanted: str | None, source: str) -> Column:
     """The wanted column, or else "text", the conversations, or the only column that could be the text."""
-    rest = map(_flattened, records)
+    rest = _in_one_spelling(map(_flattened, records))
     sample = list(islice(rest, SAMPLED_ROWS))
     if not sample:
         raise ValueError(f"{source} is empty")
@@ -65,6 +80,18 @@ def _flattened(record: Record) -> Record:
     return flat
 
 
+def _in_one_spelling(records: Iterable[Record]) -> Iterator[Record]:
+    """Gives names that differ only in case or spaces their first spelling, unless one record fills both."""
+    spellings: dict[str, str] = {}
+    for record in records:
+        renamed = dict(record)
+        for key in record:
+            first = spellings.setdefault(_folded(key), key)
+            if first != key and renamed.get(first) is None:
+                renamed[first] = renamed.pop(key)
+        yield renamed
+
+
 def _choose(columns: dict[str, list[Any]], wanted: str | None, source: str) -> str:
     name = wanted or DEFAULT_COLUMN
     if name in columns:
@@ -83,16 +110,22 @@ def _only_prose(columns: dict[str, list[Any]]) -> list[str]:
 
     A lone candidate is rejected if it looks like labels, or if another column has more text nested inside it.
     """
-    strings = [key for key, values in columns.items() if any(type(value) is str for value in values)]
+    strings = [key for key, values in columns.items() if _holds_strings(values)]
     strings = [key for key in strings if "." not in key] or strings
     if len(strings) != 1 or len(columns) == 1:
         return strings
     values = columns[strings[0]]
     elsewhere = max(_characters(others) for key, others in columns.items() if key != strings[0])
-    return strings if any(map(_is_prose, values)) and _characters(values) > elsewhere else []
+    return strings if any(map(is_prose, values)) and _characters(values) > elsewhere else []
 
 
-def _is_prose(value: object) -> bool:
+def _holds_strings(values: list[Any]) -> bool:
+    """Whether a column has strings, other than marks for missing values or a few remarks among numbers."""
+    strings = sum(type(value) is str and not is_missing(value) for value in values)
+    return strings > 0 and strings >= sum(isinstance(value, Numeral | int | float) for value in values)
+
+
+def is_prose(value: object) -> bool:
     if not isinstance(value, str):
         return False
     return len(value.split()) > 1 or not value.isascii() or len(value) > _LONGEST_IDENTIFIER
@@ -106,12 +139,12 @@ def _characters(value: object) -> int:
     return len(value) if type(value) is str else 0
 
 
-def _cells(records: Iterable[Record], name: str, source: str) -> Iterator[tuple[int, str | Conversation]]:
+def _cells(records: Iterable[Record], name: str, source: str) -> Iterator[tuple[int, Any]]:
     for number, record in enumerate(records, start=1):
         cell = record.get(name)
-        if cell is None or cell == []:
-            continue
-        if not (isinstance(cell, str) or is_conversation(cell)):
+        if cell == []:
+            cell = None
+        if not (cell is None or isinstance(cell, str) or is_conversation(cell)):
             raise ValueError(
                 f"column {name!r} of {source} holds {type(cell).__name__} in row {number}, "
                 "not text or a conversation: see --column"

@@ -8,13 +8,21 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchapprox.text.cells import Row, split_rows
-from torchapprox.text.columns import DEFAULT_COLUMN, SAMPLED_ROWS, Numeral, Record, Table, same_name
+from torchapprox.text.columns import (
+    DEFAULT_COLUMN,
+    SAMPLED_ROWS,
+    Numeral,
+    Record,
+    Table,
+    is_missing,
+    is_prose,
+    same_name,
+)
 from torchapprox.text.lines import whole_lines
 
 _SAMPLED_LINES = 256
 _MOST_TITLE_ROWS = 10
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?|true|false", re.IGNORECASE)
-_MISSING = ("", "-", "na", "n/a", "nan", "none", "null")
 _NAME = re.compile(r"(\S{1,40}( \S{1,40}){0,3})?(?<![.!?])")
 _LONE_NAME = re.compile(
     r"[a-z][a-z0-9_]*|(?i:sentence|content|body|review|comment|prompt|question|document)s?"
@@ -38,7 +46,7 @@ def read_delimited(path: Path, column: str | None, encoding: str | None, tabs: b
     samples = {mark: list(islice(split_rows(head, mark, first_line), SAMPLED_ROWS)) for mark in delimiters}
     if not all(samples.values()):
         return Table([])
-    layout = _by_name(samples, column or DEFAULT_COLUMN) or _by_shape(samples, column)
+    layout = _by_name(samples, column) or _by_shape(samples, column)
     skipped = layout.line - first_line
     rows = split_rows(chain(head[skipped:], lines), layout.delimiter, layout.line)
     remark = "" if layout.has_header else "no header"
@@ -47,16 +55,79 @@ def read_delimited(path: Path, column: str | None, encoding: str | None, tabs: b
     return Table(_records(rows, layout, path), remark)
 
 
-def _by_name(samples: dict[str, list[Row]], name: str) -> _Layout | None:
-    """The header is the first row that holds the column's name. Anything above it is a title."""
+def _by_name(samples: dict[str, list[Row]], column: str | None) -> _Layout | None:
+    """The header is the first row that holds the column's name and is not data. Above it is a title."""
+    name = column or DEFAULT_COLUMN
     found = [
         _Layout(delimiter, row.line, row.cells, has_header=True)
         for delimiter, rows in samples.items()
-        for row in rows[: _MOST_TITLE_ROWS + 1]
+        for at, row in enumerate(rows[: _MOST_TITLE_ROWS + 1])
         if any(same_name(cell, name) for cell in row.cells)
-        and (row is rows[0] or not any(map(_is_number, row.cells)))
+        and not _is_cut_from_prose(samples, delimiter, at)
+        and not _is_data(rows, at, name, is_named=column is not None)
     ]
     return None if name.isdecimal() else min(found, key=lambda layout: layout.line, default=None)
+
+
+def _is_cut_from_prose(samples: dict[str, list[Row]], delimiter: str, at: int) -> bool:
+    """Whether the row's cells come from punctuation in a text, as in "images, text, and sound"."""
+    rows = samples[delimiter][at:]
+    if len(rows[0].cells) == 1 or all(len(row.cells) == len(rows[0].cells) for row in rows):
+        return False
+    shapes = [_usual_width(others) for mark, others in samples.items() if mark != delimiter]
+    is_rare = 2 * sum(len(row.cells) > 1 for row in rows[1:]) < len(rows[1:])
+    return (is_rare and at > 0) or any(width > 1 and share == 1 for width, share in shapes)
+
+
+def _is_data(rows: list[Row], at: int, name: str, is_named: bool) -> bool:
+    """Whether a row that holds the column's name has it as a value, as a column of types may."""
+    row, others = rows[at], [each for each in rows[at + 1 :] if each.cells != rows[at].cells]
+    if at and any(map(_is_number, row.cells)):
+        return True
+    if _names_numbers(row.cells, others):
+        return False
+    place = next(place for place, cell in enumerate(row.cells) if same_name(cell, name))
+    below = _below(others, place)
+    is_out_of_place = any(same_name(cell, name) for cell in below) or any(
+        _is_number(cell) or (is_prose(cell) and _is_prose_column(others, other))
+        for other, cell in enumerate(row.cells)
+    )
+    has_prose = any(_is_prose_column(others, other) for other in range(len(row.cells)))
+    if is_out_of_place and has_prose and not any(map(is_prose, below)) and not (is_named and not at):
+        return True
+    # Otherwise it could be either. If the user did not name it, a full row just above decides.
+    if is_named or not at:
+        return False
+    above = rows[at - 1]
+    is_set_apart = bool(others) and _has_gap(above, row) and not _has_gap(row, rows[at + 1])
+    is_full = len(above.cells) == len(row.cells) and sum(bool(cell.strip()) for cell in above.cells) > 1
+    return is_full and not is_set_apart
+
+
+def _has_gap(row: Row, following: Row) -> bool:
+    return following.line > row.line + 1 + "".join(row.cells).count("\n")
+
+
+def _below(rows: list[Row], place: int) -> list[str]:
+    """The values in a column."""
+    return [cell for row in rows for cell in row.cells[place : place + 1] if not is_missing(cell)]
+
+
+def _is_prose_column(rows: list[Row], place: int) -> bool:
+    return any(map(is_prose, _below(rows, place)))
+
+
+def _is_number_column(rows: list[Row], place: int) -> bool:
+    below = _below(rows, place)
+    return bool(below) and all(map(_is_number, below))
+
+
+def _names_numbers(cells: list[str], others: list[Row]) -> bool:
+    """Whether a word stands above a column of numbers, which only a header does."""
+    return any(
+        not is_missing(cell) and not _is_number(cell) and _is_number_column(others, place)
+        for place, cell in enumerate(cells)
+    )
 
 
 def _by_shape(samples: dict[str, list[Row]], column: str | None) -> _Layout:
@@ -93,12 +164,13 @@ def _is_header(cells: list[str], others: list[Row], by_position: bool) -> bool:
         return True
     if any(map(_is_number, names)):
         return False
-    for place, name in enumerate(names):
-        below = [cell for row in others for cell in row.cells[place : place + 1] if cell.strip()]
-        if name.lower() not in _MISSING and below and all(map(_is_number, below)):
-            return True
+    if _names_numbers(names, others):
+        return True
+    if any(name and is_missing(name) and _is_number_column(others, at) for at, name in enumerate(names)):
+        return False
     # Every column is text. If in doubt it is data: an extra word does less harm than a lost row.
-    if by_position:
+    unlike = [row for row in others if row.cells != cells]
+    if by_position or any(cell in _below(unlike, place) for place, cell in enumerate(cells)):
         return False
     if len(names) == 1:
         return bool(_LONE_NAME.fullmatch(names[0])) and any(" " in row.cells[0] for row in others)

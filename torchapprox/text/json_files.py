@@ -60,7 +60,9 @@ def _records(values: Iterable[Any], path: Path) -> Iterator[Record]:
             yield from _records(value, path)
         elif isinstance(value, str):
             yield {DEFAULT_COLUMN: value}
-        elif value is not None:
+        elif value is None:
+            yield {}
+        else:
             raise ValueError(f"{path} holds the bare value {value!r} where a record or a string should be")
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -21,15 +21,34 @@ _JOINED = r'rows joined with "\n\n"'
 _HALF_A_CHARACTER = re.compile("[\ud800-\udfff]")  # a lone surrogate: JSON allows it, tokenizers do not
 
 
+@dataclass
+class Skipped:
+    """Counts the records that had no text, of those read so far."""
+
+    count: int = 0
+    first: int = 0
+    read: int = 0
+
+    def __str__(self) -> str:
+        share = f"{self.count:,} of {self.read:,}"
+        return f"skipped {share} records that have no text (the first is row {self.first:,})"
+
+
 @dataclass(frozen=True)
 class Text:
     """A text in pieces, which are read lazily and can be iterated only once."""
 
     name: str
-    reading: str  # how the source became one text, in words for the user
+    method: str  # how the source became one text, in words for the user
     pieces: Iterable[str]
     column: str | None = None
     has_special_tokens: bool = False  # true after a chat template, so the tokenizer must add none
+    skipped: Skipped = field(default_factory=Skipped)
+
+    @property
+    def reading(self) -> str:
+        """The method, and what was skipped in the pieces that have been read."""
+        return f"{self.method}; {self.skipped}" if self.skipped.count else self.method
 
 
 def builtin_text() -> Text:
@@ -107,12 +126,20 @@ def _table_text(name: str, table: Table, wanted: str | None, tokenizer: Any) -> 
         joining = "conversations through the model's chat template"
     elif column.holds_chats:
         joining = f'conversations as "role: content" lines (there is no chat template), {_JOINED}'
-    rows = (
-        _cleaned(cell if isinstance(cell, str) else chats.render(cell, tokenizer, f"row {number} of {name}"))
-        for number, cell in column.cells
-    )
-    reading = ", ".join(filter(None, [table.remark, f"column {column.name!r}", joining]))
-    return Text(name, reading, rows if templated else _joined(rows), column.name, templated)
+    skipped = Skipped()
+
+    def rows() -> Iterator[str]:
+        for number, cell in column.cells:
+            skipped.read = number
+            if cell is None:
+                skipped.count, skipped.first = skipped.count + 1, skipped.first or number
+            elif isinstance(cell, str):
+                yield _cleaned(cell)
+            else:
+                yield _cleaned(chats.render(cell, tokenizer, f"row {number} of {name}"))
+
+    method = ", ".join(filter(None, [table.remark, f"column {column.name!r}", joining]))
+    return Text(name, method, rows() if templated else _joined(rows()), column.name, templated, skipped)
 
 
 def _cleaned(row: str) -> str:

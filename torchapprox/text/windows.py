@@ -1,5 +1,6 @@
 """Tokenize a text, and cut it into windows of a fixed length."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -35,6 +36,8 @@ def read_tokens(text: Text, tokenizer: Any, limit: int | None = None) -> torch.T
             raise ValueError(f"{text.name} is empty")
         tokens = tokenizer(content, return_attention_mask=False, verbose=False)["input_ids"]
         if ended or limit is None or len(tokens) >= limit + _UNSETTLED_TOKENS:
+            if text.skipped.count:
+                warnings.warn(f"column {text.column!r} of {text.name}: {text.skipped}", stacklevel=2)
             return torch.tensor(tokens[:limit], dtype=torch.long)
         enough = 2 * length
 
