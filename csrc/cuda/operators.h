@@ -52,7 +52,7 @@ struct Prepare {
   float *scales, *coefficients;
 
   TA_DEVICE float direction(int64_t d, int k) const {
-    return layer.basis[(k / kBlock * layer.rank + d) * kBlock + k % kBlock];
+    return static_cast<const float*>(layer.basis)[(k / kBlock * layer.rank + d) * kBlock + k % kBlock];
   }
 
   TA_DEVICE void rotate(const Thread& thread, float* row) const {
@@ -166,7 +166,7 @@ struct Finish {
       if (top + r < count) values[r] = fmaf(sums[(top + r) * channels + column] * scale, scales[top + r], bias);
     }
     for (int64_t d = 0; d < layer.rank; ++d) {
-      const float image = layer.projected[(column / kPanel * layer.rank + d) * kPanel + column % kPanel];
+      const float image = static_cast<const float*>(layer.projected)[(column / kPanel * layer.rank + d) * kPanel + column % kPanel];
       for (int r = 0; r < kFinishedRows; ++r) {
         if (top + r < count) values[r] = fmaf(coefficients[(top + r) * layer.rank + d], image, values[r]);
       }

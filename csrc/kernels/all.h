@@ -4,9 +4,12 @@
 #include "simd/tile.h"
 #include "simd/values.h"
 // The kernels build on the three above.
+#include "kernels/linear/channels.h"
 #include "kernels/linear/likeliest.h"
 #include "kernels/linear/linear.h"
 #include "kernels/linear/peak.h"
+#include "kernels/linear/round_feedback.h"
+#include "kernels/linear/round_packed.h"
 #include "kernels/linear/round_weight.h"
 #include "kernels/matrix/cycle_product.h"
 #include "kernels/matrix/outside_product.h"

@@ -44,6 +44,17 @@ TA_INLINE Ints dot(Ints sums, Ints codes, Ints weights) {
   return (Ints)_mm512_dpbusd_epi32((__m512i)sums, (__m512i)codes, (__m512i)weights);
 }
 
+// `table` repeats every 16 bytes, and each place is under 16.
+TA_INLINE Bytes lookup(Bytes table, Bytes places) { return (Bytes)_mm512_shuffle_epi8((__m512i)table, (__m512i)places); }
+TA_INLINE Bytes if_negative(Bytes test, Bytes then, Bytes otherwise) { return test < 0 ? then : otherwise; }
+// Zero where `test` is negative. All the bytes of `value` are the same.
+TA_INLINE Bytes unless_negative(Bytes test, Bytes value) { return lookup(value, test); }
+
+// Widens kLanes signed bytes.
+TA_INLINE Floats load_codes(const void* from) {
+  return __builtin_convertvector((Ints)_mm512_maskz_cvtepi8_epi32(0xffff, _mm_loadu_si128((const __m128i_u*)from)), Floats);
+}
+
 // Narrows four vectors of codes to consecutive bytes, plus kCodeOffset.
 TA_INLINE void store_codes(uint8_t* to, const Ints* codes) {
   TA_UNROLL for (int v = 0; v < 4; ++v) {

@@ -39,6 +39,17 @@ TA_INLINE Ints dot(Ints sums, Ints codes, Ints weights) {
   return sums;
 }
 
+TA_INLINE Bytes lookup(Bytes table, Bytes places) { return (Bytes)vqtbl1q_s8((int8x16_t)table, (uint8x16_t)places); }
+TA_INLINE Bytes if_negative(Bytes test, Bytes then, Bytes otherwise) { return test < 0 ? then : otherwise; }
+TA_INLINE Bytes unless_negative(Bytes test, Bytes value) { return (Bytes)(test >= 0) & value; }
+
+// Widens kLanes signed bytes.
+TA_INLINE Floats load_codes(const void* from) {
+  uint32_t word;
+  __builtin_memcpy(&word, from, sizeof word);
+  return (Floats)vcvtq_f32_s32(vmovl_s16(vget_low_s16(vmovl_s8(vcreate_s8(word)))));
+}
+
 // Narrows four vectors of codes to consecutive bytes.
 TA_INLINE void store_codes(uint8_t* to, const Ints* codes) {
   const int16x8_t low = vcombine_s16(vqmovn_s32((int32x4_t)codes[0]), vqmovn_s32((int32x4_t)codes[1]));

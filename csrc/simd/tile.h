@@ -11,6 +11,17 @@ TA_INLINE Floats in_register(Floats value) {
   return value;
 }
 
+struct Bfloat16 {
+  uint16_t bits;
+  operator float() const {
+    const uint32_t wide = static_cast<uint32_t>(bits) << 16;
+    return load<float>(&wide);
+  }
+};
+
+TA_INLINE Floats load_floats(const float* from) { return load(from); }
+TA_INLINE Floats load_floats(const Bfloat16* from) { return (Floats)(load_shorts(from) << 16); }
+
 // Transposes kLanes vectors, by swapping ever larger off-diagonal blocks.
 template <int kDistance = 1> TA_INLINE void transpose_square(Floats* rows) {
   if constexpr (kDistance < kLanes) {
@@ -58,7 +69,7 @@ template <int kRows, int kVectors> struct Tile {
   TA_INLINE void add_product(const float* left, int64_t row_stride, int64_t step, int64_t depth, const Right& right) {
     _Pragma("GCC unroll 2") for (int64_t i = 0; i < depth; ++i, left += step) {
       Floats columns[kVectors];
-      TA_UNROLL for (int v = 0; v < kVectors; ++v) columns[v] = load(right(i, v));
+      TA_UNROLL for (int v = 0; v < kVectors; ++v) columns[v] = load_floats(right(i, v));
       TA_UNROLL for (int r = 0; r < kRows; ++r) {
         const Floats factor = splat(left[r * row_stride]);
         TA_UNROLL for (int v = 0; v < kVectors; ++v) {

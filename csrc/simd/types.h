@@ -1,6 +1,7 @@
 // Vector types over the GCC and Clang vector extensions. An instruction set defines TA_LANES, includes
 // this, and supplies: kRegisters, kCodeOffset, kDotOffset, splat, fma, fnma, max, nearest, round_to_int, dot,
-// store_codes, load_quads, and loads and stores of 16-bit values. simd/common.h builds the rest on those.
+// load_codes, store_codes, load_quads, loads and stores of 16-bit values, and three functions of bytes: lookup,
+// if_negative and unless_negative. simd/common.h builds the rest on those.
 #pragma once
 #include <stdint.h>
 
@@ -13,5 +14,6 @@ constexpr int kLanes = TA_LANES;
 typedef float Floats __attribute__((vector_size(4 * TA_LANES), may_alias));
 typedef int32_t Ints __attribute__((vector_size(4 * TA_LANES), may_alias));
 typedef uint32_t Bits __attribute__((vector_size(4 * TA_LANES), may_alias));
+typedef int8_t Bytes __attribute__((vector_size(4 * TA_LANES), may_alias));
 
 }  // namespace

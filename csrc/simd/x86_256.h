@@ -33,6 +33,19 @@ TA_INLINE void store_halves(void* to, Floats values) {
   _mm_storeu_si128((__m128i_u*)to, _mm256_cvtps_ph(values, _MM_FROUND_TO_NEAREST_INT));
 }
 
+// `table` repeats every 16 bytes, and each place is under 16.
+TA_INLINE Bytes lookup(Bytes table, Bytes places) { return (Bytes)_mm256_shuffle_epi8((__m256i)table, (__m256i)places); }
+TA_INLINE Bytes if_negative(Bytes test, Bytes then, Bytes otherwise) {
+  return (Bytes)_mm256_blendv_epi8((__m256i)otherwise, (__m256i)then, (__m256i)test);
+}
+// Zero where `test` is negative. All the bytes of `value` are the same.
+TA_INLINE Bytes unless_negative(Bytes test, Bytes value) { return lookup(value, test); }
+
+// Widens kLanes signed bytes.
+TA_INLINE Floats load_codes(const void* from) {
+  return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_loadl_epi64((const __m128i_u*)from)));
+}
+
 // Narrows four vectors of codes to consecutive bytes, plus kCodeOffset.
 TA_INLINE void store_codes(uint8_t* to, const Ints* codes) {
   const __m256i low = _mm256_packs_epi32((__m256i)codes[0], (__m256i)codes[1]);

@@ -6,6 +6,7 @@ import numbers
 from typing import Any, TypeVar
 
 from torchapprox.decompositions.registry import METHODS, component_count
+from torchapprox.ops.linear.layout import BITS
 
 DEFAULT_RANK = 16
 _DEFAULT_PUBLISHED_S = 10
@@ -44,6 +45,7 @@ class LayerConfig:
             input, which mixes its rows: such a layer is not causal.
         tol: a budget for the layer's relative error. The layer takes the cheapest setting that meets it.
         seed: for every random choice.
+        bits: 4, 5 or 8, for each weight of the residue. Under `tol` or a budget, the fewest allowed.
     """
 
     method: str = "svd"
@@ -54,12 +56,14 @@ class LayerConfig:
     basis: str = "calibrated"
     tol: float | None = None
     seed: int = 0
+    bits: int = dataclasses.field(default=8, kw_only=True)
 
     def __post_init__(self) -> None:
         _one_of("method", self.method, METHODS)
         _one_of("order", self.order, (0, 1))
         _one_of("residue", self.residue, ("int8", "drop"))
         _one_of("basis", self.basis, ("calibrated", "online"))
+        _one_of("bits", self.bits, BITS)
         if self.k is not None and self.s is not None:
             raise ValueError("give k or s, not both")
         self.k = None if self.k is None else _integer("k", self.k, 1)
@@ -72,6 +76,8 @@ class LayerConfig:
             self.residue = "drop"  # sampling has no residue
         if self.order == 0 and (self.basis, self.residue) != ("online", "drop"):
             raise ValueError("order=0 needs basis='online' and residue='drop', as first_order(order=0) sets")
+        if self.bits != 8 and (self.basis, self.residue) != ("calibrated", "int8"):
+            raise ValueError(f"bits={self.bits} needs the default layer: only it stores a rounded residue")
 
     @classmethod
     def first_order(

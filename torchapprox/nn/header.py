@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchapprox.nn.config import LayerConfig
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER_BYTES = 512
 HELD_OUT, GAUSSIAN = "held-out rows", "gaussian rows"
 # What an output head recomputes each row's largest logits from: nothing, the tied embedding's weight, or a
@@ -39,8 +39,11 @@ class Header:
     def to_dict(self) -> dict[str, Any]:
         """The header as JSON-ready values, in the oldest format that can describe this layer."""
         fields = dataclasses.asdict(self)
+        if self.config.bits != 8:
+            return {"format_version": 3, **fields}
+        del fields["config"]["bits"]
         if self.mixed or self.head:
-            return {"format_version": FORMAT_VERSION, **fields}
+            return {"format_version": 2, **fields}
         del fields["mixed"], fields["head"]
         return {"format_version": 1, **fields}
 

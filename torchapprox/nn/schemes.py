@@ -1,6 +1,6 @@
 """The three ways in which a layer can store and apply its weight, behind one interface.
 
-A layer's state is a dict of integer tensors. Float32 values are stored as their int32 bits, so that casting a
+A layer's state is a dict of integer tensors. Floats are stored as their bits, so that casting a
 model, or loading it in 16 bits, cannot change them.
 """
 
@@ -15,11 +15,11 @@ from torchapprox.nn import online
 from torchapprox.nn.fitting import factors
 from torchapprox.nn.fitting.statistics import RowStatistics
 from torchapprox.nn.header import SECOND_TERM, Header
-from torchapprox.ops.linear import in_torch, layout
+from torchapprox.ops.linear import layout
+from torchapprox.ops.linear.channels import broken_channels, dense_weight
 from torchapprox.ops.linear.layout import RoundedWeight, as_bits, as_floats
 from torchapprox.ops.linear.operator import int8_linear
 from torchapprox.ops.linear.projection import Projection, rounded_projection
-from torchapprox.ops.linear.rounding import keeps_bounds
 from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
 
 State = Mapping[str, Tensor]
@@ -67,12 +67,12 @@ class Scheme(abc.ABC):
             tensor = state[name]
             if tensor.shape != shape or tensor.dtype != dtype:
                 raise ValueError(f"{name} must be {dtype} {shape}, not {tensor.dtype} {tuple(tensor.shape)}")
-            if dtype == torch.int32 and not as_floats(tensor).isfinite().all():
+            if dtype in (torch.int32, torch.int16) and not as_floats(tensor).isfinite().all():
                 raise ValueError(f"{name} holds NaN or infinity")
 
 
 class RoundedResidue(Scheme):
-    """The default: a fixed basis in float32, and the residue product in int8."""
+    """The default: a fixed basis in floating point, and the residue product in int8."""
 
     def __init__(self, header: Header) -> None:
         super().__init__(header)
@@ -86,7 +86,7 @@ class RoundedResidue(Scheme):
         return RoundedWeight(*[state[name] for name in RoundedWeight._fields])
 
     def spec(self) -> layout.Spec:
-        spec = layout.weight_spec(*self.features, self.header.rank, self.header.mixed)
+        spec = layout.weight_spec(*self.features, self.header.rank, self.header.mixed, self.header.config.bits)
         if self.header.head == SECOND_TERM:
             inner, outer = self.features
             spec |= {"second_codes": ((outer, inner), torch.int8), "second_scales": ((outer,), torch.int32)}
@@ -95,7 +95,7 @@ class RoundedResidue(Scheme):
     def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
         header, states = self.header, []
         basis = factors.find_basis(weights, statistics, header.rank, header.config.seed)
-        rounding = factors.Rounding(basis, header.bounded, header.config.seed, header.mixed, statistics)
+        rounding = factors.Rounding(basis, header.bounded, header.config.seed, header.mixed, statistics, header.config.bits)
         for weight in weights:
             rounded = rounding(weight)
             states.append(state := rounded._asdict())
@@ -108,11 +108,11 @@ class RoundedResidue(Scheme):
         return int8_linear(rows, weight, bias, self.features[1], bounded, self.basis_id)
 
     def projection(self, state: State, bias: Tensor | None, snapshot: Snapshot) -> Projection:
-        settings = self.header.rank, self.header.bounded, self.header.mixed
+        settings = self.header.rank, self.header.bounded, self.header.mixed, self.header.config.bits
         return rounded_projection(self._weight(state), bias, self.features, *settings, snapshot)
 
     def dense(self, state: State) -> Tensor:
-        return in_torch.dense_weight(self._weight(state), *self.features)
+        return dense_weight(self._weight(state), *self.features)
 
     def cost(self) -> float:
         inner, outer = self.features
@@ -120,9 +120,9 @@ class RoundedResidue(Scheme):
 
     def adopt(self, state: State) -> None:
         super().adopt(state)
-        for panels in state["codes"].split(16):
-            if panels.min() < -127 or (self.header.bounded and not keeps_bounds(layout.unpack_codes(panels))):
-                raise ValueError("codes lie outside the bounds that the kernels rely on")
+        # Packed codes keep the bounds whatever their bits are.
+        if self.header.config.bits == 8 and broken_channels(state["codes"], self.header.bounded).any():
+            raise ValueError("codes lie outside the bounds that the kernels rely on")
         if self.header.siblings > 1:
             shared = torch.cat([state["input_scale"].flatten(), state["basis"].flatten()])
             self.basis_id = hashlib.sha256(shared.cpu().numpy().tobytes()).hexdigest()[:32]

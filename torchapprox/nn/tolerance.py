@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from torchapprox.nn.config import layer_settings
 from torchapprox.nn.header import Header
 from torchapprox.nn.schemes import RoundedResidue, scheme_for
+from torchapprox.ops.linear.layout import BITS
 
 # Higher ranks hardly lower the int8 layer's error, so the last settings use unbounded codes instead.
 _BOUNDED_RANKS = (4, 16, 32, 64)
@@ -36,8 +37,12 @@ def candidates(header: Header) -> Iterator[Header]:
         settings = [(rank, True) for rank in _BOUNDED_RANKS] + [(rank, False) for rank in _UNBOUNDED_RANKS]
     else:
         settings = [(_SMALLEST_RANK << step, True) for step in range(header.in_features.bit_length())]
-    for index, (rank, bounded) in enumerate(settings):
-        resolved = layer_settings(config, k=min(rank, header.in_features), s=None)
+    widths = [(rank, bounded, 8) for rank, bounded in settings]
+    if config.bits < 8:
+        packed = [(header.rank, True, bits) for bits in BITS[:-1] if bits >= config.bits]
+        widths = packed[:1] if config.tol is None else packed + widths
+    for index, (rank, bounded, bits) in enumerate(widths):
+        resolved = layer_settings(config, k=min(rank, header.in_features), s=None, bits=bits)
         candidate = dataclasses.replace(header, config=resolved, bounded=bounded)
         if index == 0 or scheme_for(candidate).cost() < 1:
             yield candidate

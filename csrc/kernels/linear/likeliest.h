@@ -81,10 +81,9 @@ TA_KERNEL(refine)(const Refinement* refinement, void* rows, int64_t count, int64
       float value = 0;
       if (weights.type == kByte) {
         each_vector(width, [=](int64_t at, int64_t end) TA_LAMBDA {
-          typedef int8_t Bytes __attribute__((vector_size(kLanes)));
-          Bytes bytes{};
-          memcpy(&bytes, weights.bytes() + at, end - at);
-          store_as<kFloat32>(spare, at, end, __builtin_convertvector(bytes, Floats));
+          int8_t codes[kLanes] = {};
+          memcpy(codes, weights.bytes() + at, end - at);
+          store_as<kFloat32>(spare, at, end, load_codes(codes));
         });
         value = found.entries[i].value + head.scales[token] * dot_floats(row, spare, width);
       } else {

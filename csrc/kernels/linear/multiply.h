@@ -1,7 +1,7 @@
 // The int8 product of prepared rows and rounded weights, with scales, bias and the first-order terms in its epilogue.
 #pragma once
 #include "kernels/linear/output.h"
-#include "kernels/linear/tile_stream.h"
+#include "kernels/linear/tile_packed.h"
 #ifdef TA_SHORT_SUMS
 #include "kernels/linear/tile_short.h"
 #endif
@@ -25,8 +25,10 @@ TA_INLINE void finish(const Layer& layer, const PreparedTile& rows, const Sums& 
     const Floats scaled = to_float(sums.values[r][v]) * load(scales + v * kLanes);
     value = fma(scaled, splat(rows.scales[r]), load(bias + v * kLanes));
   });
-  tile.add_product(rows.coefficients, rank, 1, rank, [&](int64_t i, int v) {
-    return layer.projected + ((panel + v / kPanelVectors) * rank + i) * kPanel + v % kPanelVectors * kLanes;
+  with_terms(layer, [&](auto*, auto* projected) TA_LAMBDA {
+    tile.add_product(rows.coefficients, rank, 1, rank, [&](int64_t i, int v) {
+      return projected + ((panel + v / kPanelVectors) * rank + i) * kPanel + v % kPanelVectors * kLanes;
+    });
   });
   if (adds) tile.each([&](int r, int v, Floats& value) { value += load(to + r * stride + v * kLanes); });
   tile.each([&](int r, int v, Floats& value) { store(to + r * stride + v * kLanes, value); });
@@ -36,6 +38,7 @@ TA_INLINE void finish(const Layer& layer, const PreparedTile& rows, const Sums& 
 struct Plan {
   bool stream, short_sums = false;
   int64_t offset_vectors = kPanelVectors, chunk;
+  int64_t packed_bytes = 0;  // what a packed layer needs besides: its chunk unpacked, or its few rows signed
 
   Plan(const Layer& layer, int64_t rows) : stream(rows <= kStreamRows) {
 #ifdef TA_SHORT_SUMS
@@ -45,10 +48,11 @@ struct Plan {
     const bool few = rows * layer.blocks() * kBlock <= kFewRowsBytes;
     const int64_t fitting = lesser((few ? kSmallChunkBytes : kChunkBytes) / layer.panel_bytes(), kWidestChunk);
     chunk = stream ? kStreamedChunk : greater<int64_t>(fitting / kTilePanels, 1) * kTilePanels;
+    if (layer.packed_bits) packed_bytes = stream ? rows * 2 * layer.blocks() * sizeof(RowRun) : chunk * layer.panel_bytes();
   }
 
   size_t scratch_bytes() const {
-    return chunk * (offset_vectors * sizeof(Ints) + (kTileRows + 1) * kPanel * sizeof(float));
+    return chunk * (offset_vectors * sizeof(Ints) + (kTileRows + 1) * kPanel * sizeof(float)) + packed_bytes;
   }
 
   void find_offsets(const Layer& layer, const int8_t* weights, Ints* offsets) const {
@@ -70,7 +74,8 @@ struct Plan {
 
 TA_INLINE void prefetch_epilogue(const Layer& layer, int64_t panel) {
   __builtin_prefetch(layer.scales + panel * kPanel);
-  for (int64_t i = 0; i < layer.rank; ++i) __builtin_prefetch(layer.projected + (panel * layer.rank + i) * kPanel);
+  const int64_t bytes = layer.rank * kPanel * (layer.packed_bits ? sizeof(Bfloat16) : sizeof(float));
+  for (int64_t at = 0; at < bytes; at += 64) __builtin_prefetch(static_cast<const char*>(layer.projected) + panel * bytes + at);
 }
 
 // The panels [begin, end), while tiles of rows pass them.
@@ -78,6 +83,7 @@ struct Chunk {
   int64_t begin, end;
   Ints* offsets;  // found by the first tile
   float *bias, *values;
+  void* for_packed;  // the plan's packed_bytes
   Lookahead ahead;
   const int8_t* ahead_end;
 };
@@ -93,12 +99,14 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
   const int64_t stride = direct ? output.stride : pitch;
   for (int64_t panel = chunk.begin; panel < chunk.end; panel += kTilePanels) {
     with_count<kTilePanels>(chunk.end - panel, [&](auto panels) {
-      const int8_t* weights = layer.codes + panel * panel_bytes;
+      int8_t* unpacked = static_cast<int8_t*>(chunk.for_packed) + (layer.packed_bits ? panel - chunk.begin : 0) * panel_bytes;
+      const int8_t* weights = layer.packed_bits ? unpacked : layer.panel_codes(panel);
       const int64_t column = panel * kPanel - first;
       Ints* offsets = chunk.offsets + (panel - chunk.begin) * plan.offset_vectors;
       for (int p = 0; p < panels.value; ++p) {
         if (is_first) {
           prefetch_epilogue(layer, panel + p);
+          if (layer.packed_bits) unpack_panel(layer, panel + p, unpacked + p * panel_bytes);
           plan.find_offsets(layer, weights + p * panel_bytes, offsets + p * plan.offset_vectors);
         }
         TA_UNROLL for (int r = 0; r < kRows; ++r) __builtin_prefetch(to + r * stride + column + p * kPanel, 1);
@@ -117,19 +125,25 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
 // The same for the only tile of a call. Each stream takes one run of the chunk's panels.
 template <int kRows>
 void stream_chunk(const Layer& layer, const PreparedTile& rows, const Chunk& chunk, const Output& output) {
-  const int64_t panels = chunk.end - chunk.begin, run = ceil_div(panels, kStreams<kRows>), pitch = panels * kPanel;
+  const int64_t panels = chunk.end - chunk.begin, pitch = panels * kPanel;
+  const int64_t run = ceil_div(panels, layer.packed_bits ? kPackedStreams : kStreams<kRows>);
   for (int64_t step = 0; step < run; ++step) {
-    with_count<kStreams<kRows>>(ceil_div(panels - step, run), [&](auto streams) {
-      const int64_t panel = chunk.begin + step;
-      for (int s = 0; s < streams.value; ++s) prefetch_epilogue(layer, panel + s * run);
-      Sums sums[streams.value];
-      stream_tile<kRows, streams.value>(layer, rows.codes, layer.codes + panel * layer.panel_bytes(),
-                                        run * layer.panel_bytes(), sums);
-      for (int s = 0; s < streams.value; ++s) {
-        const int64_t column = (step + s * run) * kPanel;
-        finish<kRows, 1>(layer, rows, sums[s], panel + s * run, chunk.bias + column, chunk.values + column, pitch);
-      }
-    });
+    const int64_t panel = chunk.begin + step, streams = ceil_div(panels - step, run), stride = run * layer.stored_panel_bytes();
+    for (int s = 0; s < streams; ++s) prefetch_epilogue(layer, panel + s * run);
+    Sums sums[greater(kPackedStreams, kStreams<kRows>)];
+    if (layer.packed_bits) {
+      with_bits(layer.packed_bits, [&](auto bits) {
+        packed_tile<bits.value, kRows>(layer, static_cast<RowRun*>(chunk.for_packed), layer.panel_codes(panel), stride, streams, sums);
+      });
+    } else {
+      with_count<kStreams<kRows>>(streams, [&](auto known) {
+        stream_tile<kRows, known.value>(layer, rows.codes, layer.panel_codes(panel), stride, sums);
+      });
+    }
+    for (int s = 0; s < streams; ++s) {
+      const int64_t column = (step + s * run) * kPanel;
+      finish<kRows, 1>(layer, rows, sums[s], panel + s * run, chunk.bias + column, chunk.values + column, pitch);
+    }
   }
   const int64_t first = chunk.begin * kPanel;
   output.write(chunk.values, pitch, 0, kRows, first, lesser(pitch, layer.out_features - first));
@@ -138,17 +152,21 @@ void stream_chunk(const Layer& layer, const PreparedTile& rows, const Chunk& chu
 // `memory` has the plan's scratch_bytes.
 inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, const Piece& piece, const Output& output,
                            void* memory) {
-  constexpr int64_t kRunLines = kTilePanels * kRun * kPanel / 64;
-  const int64_t lines = ceil_div(kRunLines, ceil_div(piece.bottom - piece.top, kTileRows));
+  const int64_t run_lines = kTilePanels * (layer.packed_bits ? layer.packed_bits : kRunSteps);
+  const int64_t lines = ceil_div(run_lines, ceil_div(piece.bottom - piece.top, kTileRows));
   const int64_t step = round_up(ceil_div(piece.end - piece.begin, ceil_div(piece.end - piece.begin, plan.chunk)), kTilePanels);
   Chunk chunk;
   chunk.bias = static_cast<float*>(memory);
   chunk.values = chunk.bias + plan.chunk * kPanel;
   chunk.offsets = reinterpret_cast<Ints*>(chunk.values + kTileRows * plan.chunk * kPanel);
+  chunk.for_packed = chunk.offsets + plan.chunk * plan.offset_vectors;
+  if (plan.stream && layer.packed_bits) {
+    sign_rows(layer, PreparedTile(layer, tiles, 0).codes, piece.bottom, static_cast<RowRun*>(chunk.for_packed));
+  }
   for (chunk.begin = piece.begin; chunk.begin < piece.end; chunk.begin = chunk.end) {
     chunk.end = lesser(chunk.begin + step, piece.end);
-    chunk.ahead = {layer.codes + chunk.end * layer.panel_bytes(), lines};
-    chunk.ahead_end = layer.codes + lesser(chunk.end + step, piece.end) * layer.panel_bytes();
+    chunk.ahead = {layer.panel_codes(chunk.end), lines};
+    chunk.ahead_end = layer.panel_codes(lesser(chunk.end + step, piece.end));
     widen_bias(layer, chunk.begin * kPanel, (chunk.end - chunk.begin) * kPanel, chunk.bias);
     if (plan.stream) {
       const PreparedTile rows(layer, tiles, 0);

@@ -25,6 +25,12 @@ template <int kSteps> struct Turn {
 };
 template <int kSteps> constexpr Turn<kSteps> kTurn;
 
+// Calls body(basis, projected) with pointers of the type that the layer holds them in.
+template <class Body> TA_INLINE void with_terms(const Layer& layer, const Body& body) {
+  if (layer.packed_bits) return body(static_cast<const Bfloat16*>(layer.basis), static_cast<const Bfloat16*>(layer.projected));
+  body(static_cast<const float*>(layer.basis), static_cast<const float*>(layer.projected));
+}
+
 inline size_t prepare_scratch_bytes(const Layer& layer) {
   const int64_t spare = greater(kTileRows * layer.rank * kLanes, layer.groups * (layer.groups + kGroup + 1));
   return (layer.blocks() * kBlockStride + spare) * sizeof(float);
@@ -112,7 +118,8 @@ inline void mix_groups(const Layer& layer, float* rotated, int64_t rows, float* 
 }
 
 // coefficients = rotated · basisᵀ. `partial` holds one vector of running sums for each of them.
-template <int kRows> void project(const Layer& layer, const float* rotated, Floats* partial, float* coefficients) {
+template <int kRows, class Term>
+void project(const Layer& layer, const Term* whole_basis, const float* rotated, Floats* partial, float* coefficients) {
   const int64_t blocks = layer.blocks(), rank = layer.rank;
   memset(partial, 0, kRows * rank * sizeof(Floats));
   for (int64_t first = 0; first < blocks; first += kCachedBlocks) {
@@ -123,10 +130,10 @@ template <int kRows> void project(const Layer& layer, const float* rotated, Floa
       }
       for (int64_t block = first; block < lesser(first + kCachedBlocks, blocks); ++block) {
         const float* rows = rotated + block * kBlockStride;
-        const float* basis = layer.basis + (block * rank + direction) * kBlock;
+        const Term* basis = whole_basis + (block * rank + direction) * kBlock;
         for (int at = 0; at < kBlock; at += kLanes) {
           Floats directions[kTileVectors];
-          TA_UNROLL for (int d = 0; d < kTileVectors; ++d) directions[d] = load(basis + d * kBlock + at);
+          TA_UNROLL for (int d = 0; d < kTileVectors; ++d) directions[d] = load_floats(basis + d * kBlock + at);
           TA_UNROLL for (int r = 0; r < kRows; ++r) {
             const Floats values = in_register(load(rows + r * kBlock + at));
             TA_UNROLL for (int d = 0; d < kTileVectors; ++d) sums[r][d] = fma(values, directions[d], sums[r][d]);
@@ -142,14 +149,15 @@ template <int kRows> void project(const Layer& layer, const float* rotated, Floa
 }
 
 // rotated -= coefficients · basis
-template <int kRows> void subtract(const Layer& layer, float* rotated, const float* coefficients) {
+template <int kRows, class Term>
+void subtract(const Layer& layer, const Term* whole_basis, float* rotated, const float* coefficients) {
   const int64_t blocks = layer.blocks(), rank = layer.rank;
   for (int64_t block = 0; block < blocks; ++block) {
     for (int at = 0; at < kBlock; at += kTileVectors * kLanes) {
       float* rows = rotated + block * kBlockStride + at;
       Tile<kRows, kTileVectors> tile;
       tile.each([&](int r, int v, Floats& value) { value = load(rows + r * kBlock + v * kLanes); });
-      const float* basis = layer.basis + block * rank * kBlock + at;
+      const Term* basis = whole_basis + block * rank * kBlock + at;
       tile.template add_product<true>(coefficients, rank, 1, rank,
                                       [&](int64_t i, int v) { return basis + i * kBlock + v * kLanes; });
       tile.each([&](int r, int v, Floats& value) { store(rows + r * kBlock + v * kLanes, value); });
@@ -196,19 +204,31 @@ inline float round_row(const float* residue, int64_t blocks, uint8_t* codes) {
   return scale + 0 * sum_across(total)[0];
 }
 
-// Prepares up to kTileRows rows. `rows[count]` is only prefetched.
+// `rotated` starts memory of prepare_scratch_bytes.
+inline void project_tile(const Layer& layer, float* rotated, int64_t count, float* coefficients) {
+  Floats* partial = reinterpret_cast<Floats*>(rotated + layer.blocks() * kBlockStride);
+  with_terms(layer, [&](auto* basis, auto*) {
+    with_count<kTileRows>(count, [&](auto height) { project<height.value>(layer, basis, rotated, partial, coefficients); });
+  });
+}
+
+inline void subtract_tile(const Layer& layer, float* rotated, int64_t count, const float* coefficients) {
+  with_terms(layer, [&](auto* basis, auto*) {
+    with_count<kTileRows>(count, [&](auto height) { subtract<height.value>(layer, basis, rotated, coefficients); });
+  });
+}
+
+// Leaves the residues of up to kTileRows rows in `rotated`. `rows[count]` is only prefetched.
+inline void split_tile(const Layer& layer, const float* const* rows, int64_t count, float* rotated, float* coefficients) {
+  for (int64_t r = 0; r < count; ++r) rotate_row(layer, rows[r], rows[r + 1], rotated + r * kBlock);
+  if (layer.groups > 1) mix_groups(layer, rotated, count, rotated + layer.blocks() * kBlockStride);
+  if (layer.rank) project_tile(layer, rotated, count, coefficients), subtract_tile(layer, rotated, count, coefficients);
+}
+
 inline void prepare_tile(const Layer& layer, const float* const* rows, int64_t count, const PreparedTile& tile,
                          void* memory) {
   float* rotated = static_cast<float*>(memory);
-  for (int64_t r = 0; r < count; ++r) rotate_row(layer, rows[r], rows[r + 1], rotated + r * kBlock);
-  if (layer.groups > 1) mix_groups(layer, rotated, count, rotated + layer.blocks() * kBlockStride);
-  if (layer.rank) {
-    Floats* partial = reinterpret_cast<Floats*>(rotated + layer.blocks() * kBlockStride);
-    with_count<kTileRows>(count, [&](auto height) {
-      project<height.value>(layer, rotated, partial, tile.coefficients);
-      subtract<height.value>(layer, rotated, tile.coefficients);
-    });
-  }
+  split_tile(layer, rows, count, rotated, tile.coefficients);
   for (int64_t r = 0; r < count; ++r) {
     tile.scales[r] = round_row(rotated + r * kBlock, layer.blocks(), tile.codes + r * kBlock);
   }

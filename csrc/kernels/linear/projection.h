@@ -52,7 +52,7 @@ Status feed(const Siblings& siblings, int64_t rows, const Source& source) {
   for (int i = 0; i < siblings.count; ++i) most = greater(most, prepare_scratch_bytes(siblings.members[i].layer));
   const size_t bytes = kTileRows * pitch * sizeof(float) + most;
   const Layer& first = siblings.members->layer;
-  if (rows <= kTileRows && first.codes) ta::fetch_when_idle(first.codes, first.panels() * first.panel_bytes());
+  if (rows <= kTileRows && first.codes) ta::fetch_when_idle(first.codes, first.panels() * first.stored_panel_bytes());
   return parallel(ceil_div(rows, kTileRows), bytes, [&](int64_t index, void* memory) {
     const int64_t top = index * kTileRows, count = lesser<int64_t>(kTileRows, rows - top);
     float* spare = static_cast<float*>(memory);

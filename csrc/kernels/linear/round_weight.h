@@ -6,11 +6,11 @@
 namespace {
 
 // Rounds kLanes columns. `rotated` is [padded][kPanel], and `codes` their place in a panel.
-inline Floats round_columns(const float* rotated, int64_t padded, int8_t* codes) {
+inline Floats round_columns(const float* rotated, int64_t padded, bool bounded, int8_t* codes) {
   const auto row = [&](int64_t k) { return load(rotated + k * kPanel); };
   Floats peak = splat(kSmallestPeak);
   for (int64_t k = 0; k < padded; k += 2) {
-    peak = max(peak, max(max(abs(row(k)), abs(row(k + 1))), abs(row(k) + row(k + 1))));
+    peak = max(peak, max(max(abs(row(k)), abs(row(k + 1))), bounded ? abs(row(k) + row(k + 1)) : Floats{}));
   }
   const Floats unit = 1 / peak;
   Floats heaviest{}, total{};
@@ -25,7 +25,7 @@ inline Floats round_columns(const float* rotated, int64_t padded, int8_t* codes)
     total += low + high;
   }
   TA_UNROLL for (int lane = 0; lane < kLanes; ++lane) heaviest[lane] = __builtin_sqrtf(heaviest[lane]);
-  const Floats scale = peak * max(splat(1 / kLargestCode), heaviest / kWeightGroupNorm), inverse = 1 / scale;
+  const Floats scale = peak * max(splat(1 / kLargestCode), bounded ? heaviest / kWeightGroupNorm : Floats{}), inverse = 1 / scale;
   for (int64_t k = 0; k < padded; k += 4) {
     Bits word{};
     TA_UNROLL for (int i = 0; i < 4; ++i) word |= ((Bits)round_to_int(row(k + i) * inverse) & 0xff) << (8 * i);
@@ -82,7 +82,7 @@ TA_KERNEL(round_weight)(const float* weight, int64_t inner, int64_t outer, int64
       for (int64_t k = 0; k < padded; k += span) hadamard_of_slices(panel + k * kPanel, span, kPanel, kPanel);
       for (int at = 0; at < kPanel; at += kLanes) {
         int8_t* to = codes + (begin + p) * panel_size + 4 * at;
-        store(scales + (begin + p) * kPanel + at, round_columns(panel + at, padded, to));
+        store(scales + (begin + p) * kPanel + at, round_columns(panel + at, padded, true, to));
       }
     }
   });

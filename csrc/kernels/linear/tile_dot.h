@@ -5,7 +5,6 @@
 namespace {
 
 constexpr int kTilePanels = kTileVectors / kPanelVectors;
-constexpr int kStepBytes = 4 * kPanel;  // one panel's weights for four inner indices
 constexpr int kPrefetchBytes = 2048;
 
 // What a tile produces: [kTileRows][kTileVectors] sums of code times weight.

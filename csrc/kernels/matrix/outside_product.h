@@ -23,10 +23,11 @@ TA_KERNEL(plain_rows)(const Layer* layer, void* tiles, int64_t count, int8_t* ou
 // Writes the weight's codes as [panels * 16][padded]. Four codes move together, as the bits of one float.
 TA_KERNEL(plain_channels)(const Layer* layer, int8_t* out) {
   const int64_t bytes = layer->panel_bytes(), words = layer->blocks() * kBlock / 4;
-  return parallel(layer->panels(), 0, [&](int64_t panel, void*) {
+  return parallel(layer->panels(), layer->packed_bits ? bytes : 0, [&](int64_t panel, void* spare) {
+    const int8_t* codes = whole_codes(*layer, panel, spare);
     for (int64_t word = 0; word < words; word += kLanes) {
       for (int channel = 0; channel < kPanel; channel += kLanes) {
-        const int8_t* from = layer->codes + panel * bytes + 4 * (word * kPanel + channel);
+        const int8_t* from = codes + 4 * (word * kPanel + channel);
         int8_t* to = out + panel * bytes + 4 * (channel * words + word);
         Floats square[kLanes];
         TA_UNROLL for (int i = 0; i < kLanes; ++i) square[i] = load(from + 4 * i * kPanel);

@@ -68,6 +68,15 @@ PORTABLE __m256i to_halves(__m512 values) {
   return _mm256_set_m128i(_mm256_cvtps_ph(in.half[1], kRounding), _mm256_cvtps_ph(in.half[0], kRounding));
 }
 
+PORTABLE __m256 shuffle(__m256 table, __m256 places) { return (__m256)_mm256_shuffle_epi8((__m256i)table, (__m256i)places); }
+
+PORTABLE __m512i widen(__m128i bytes) {
+  Halves out;
+  out.half[0] = (__m256)_mm256_cvtepi8_epi32(bytes);
+  out.half[1] = (__m256)_mm256_cvtepi8_epi32(_mm_srli_si128(bytes, 8));
+  return (__m512i)out.whole;
+}
+
 template <int kMask, class Vector>
 PORTABLE Vector unmasked(Vector value) {
   static_assert(kMask == 0xffff, "only full masks are modelled");
@@ -80,6 +89,8 @@ PORTABLE Vector unmasked(Vector value) {
 
 #define _mm256_dpbusd_avx_epi32 portable::dot
 #define _mm512_dpbusd_epi32 portable::dot
+#define _mm512_shuffle_epi8(a, b) (__m512i) BY_HALVES(portable::shuffle, (__m512)(a), (__m512)(b))
+#define _mm512_maskz_cvtepi8_epi32(mask, a) portable::unmasked<mask>(portable::widen(a))
 #define _mm512_set1_ps portable::splat
 #define _mm512_fmadd_ps(a, b, c) BY_HALVES(_mm256_fmadd_ps, a, b, c)
 #define _mm512_fnmadd_ps(a, b, c) BY_HALVES(_mm256_fnmadd_ps, a, b, c)

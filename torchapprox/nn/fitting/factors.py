@@ -1,5 +1,6 @@
 """Finds the default layer's fixed basis, and rounds the part of the weight outside that basis."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchapprox.decompositions.range_finder import iterate_range
-from torchapprox.nn.fitting.feedback import Feedback
+from torchapprox.nn.fitting.feedback import find_feedback
 from torchapprox.nn.fitting.statistics import RowStatistics
 from torchapprox.ops.linear import layout
-from torchapprox.ops.linear.in_torch import dense_weight
+from torchapprox.ops.linear.channels import dense_rows, split_rows
+from torchapprox.ops.linear.coding import round_residue
 from torchapprox.ops.linear.rounding import random_signs, rotate, round_channels
+from torchapprox.ops.matrix.thin import thin_matmul
 
 # The lowest RMS assumed for a channel, relative to the mean. Otherwise a channel that calibration hardly used
 # would be scaled up so far that it dominates the rounding when real input does use it.
@@ -22,7 +25,7 @@ _OVERSAMPLING = 8
 _POWER_ITERATIONS = 3
 _FEWEST_FOR_FEEDBACK = 128  # rows
 _ELEMENTS_AT_ONCE = 1 << 18
-_FEWEST_CHANNELS = 256  # in one block, since `Feedback` is efficient only on many channels
+_FEWEST_CHANNELS = 256  # in one block, since feedback is efficient only on many channels
 
 
 class Basis(NamedTuple):
@@ -65,7 +68,10 @@ def _dominant(
 
     def gram(vectors: Tensor) -> Tensor:
         scaled = outside(vectors) * scale
-        return outside(torch.stack([m.T @ (m @ scaled) for m in matrices]).sum(0) * scale)
+        # Each block is still in cache for its second product.
+        blocks = (block for matrix in matrices for block in channel_blocks(matrix))
+        parts = [thin_matmul(thin_matmul(block, scaled).T, block) for block in blocks]
+        return outside(torch.stack(parts).sum(0).T * scale)
 
     width = min(count + _OVERSAMPLING, len(scale))
     image = gram(
@@ -111,59 +117,52 @@ class Rounding:
     """Rounds weights that share a basis. Given `statistics`, it minimises the error on those input rows."""
 
     def __init__(
-        self, basis: Basis, bounded: bool, seed: int, mixed: bool, statistics: RowStatistics | None = None
+        self,
+        basis: Basis,
+        bounded: bool,
+        seed: int,
+        mixed: bool,
+        statistics: RowStatistics | None = None,
+        bits: int = 8,
     ) -> None:
-        width, self._bounded = len(basis.balance), bounded
+        width, self._bounded, self._bits = len(basis.balance), bounded, bits
         self._scale_shape = layout.scale_shape(width, mixed)
-        self._mixed = len(self._scale_shape) == 2
-        signs = random_signs(width, seed, basis.balance.device, self._mixed)
+        self._groups = self._scale_shape[0] if len(self._scale_shape) == 2 else 1
+        signs = random_signs(width, seed, basis.balance.device, self._groups > 1)
         self._input_scale, self._weight_scale = signs / basis.balance, signs * basis.balance
-        self._directions = rotate(basis.directions.T * signs, self._mixed)
-        self._round: Callable[[Tensor, bool], tuple[Tensor, Tensor]] = round_channels
+        self._terms = torch.float32 if bits == 8 else torch.bfloat16
+        self._directions = rotate(basis.directions.T * signs, self._groups > 1).to(self._terms).float()
+        self._feedback = None
         if statistics is not None and statistics.count >= _FEWEST_FOR_FEEDBACK:
             rows = statistics.sketch.to(signs) / _peak([statistics.sketch])
-            self._round = Feedback(self._split(rows * self._input_scale)[1], statistics.damping).round
-
-    def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The rotated rows' coefficients, and their residue."""
-        rotated = rotate(rows, self._mixed)
-        coefficients = rotated @ self._directions.T
-        return coefficients, rotated.addmm_(coefficients, self._directions, alpha=-1)
+            _, residue = split_rows(rows, self._input_scale, self._directions, self._groups)
+            self._feedback = find_feedback(residue, statistics.damping, bits)
 
     def __call__(self, weight: Tensor) -> layout.RoundedWeight:
-        projected, codes, scales = [], [], []
+        projected, parts = [], []
         for block in channel_blocks(weight):
-            coefficients, residue = self._split(block * self._weight_scale)
-            block_codes, block_scales = self._round(residue, self._bounded)
+            coefficients, residue = split_rows(block, self._weight_scale, self._directions, self._groups)
             projected.append(coefficients)
-            codes.append(layout.pack_codes(block_codes))
-            scales.append(block_scales)
+            parts.append(round_residue(residue, self._bits, self._bounded, self._feedback))
+        codes, scales = (torch.cat(each) for each in zip(*parts, strict=True))
+        input_scale = layout.pad_to(self._input_scale[None], 1, math.prod(self._scale_shape))
         return layout.RoundedWeight(
-            input_scale=_padded(self._input_scale, layout.BLOCK).view(self._scale_shape).clone(),
-            basis=layout.pack_basis(self._directions).clone(),  # a checkpoint holds no shared tensors
-            projected=layout.pack_projected(torch.cat(projected).T),
-            codes=torch.cat(codes),
-            scales=_padded(torch.cat(scales), layout.PANEL),
+            # Clone what siblings have in common, since a checkpoint holds no shared tensors.
+            input_scale=layout.as_bits(input_scale).view(self._scale_shape).clone(),
+            basis=layout.pack_basis(self._directions.to(self._terms)).clone(),
+            projected=layout.pack_projected(torch.cat(projected).T.to(self._terms)),
+            codes=codes,
+            scales=layout.as_bits(scales),
         )
-
-
-def _padded(vector: Tensor, step: int) -> Tensor:
-    return layout.as_bits(layout.pad_to(vector[None], 1, layout.round_up(len(vector), step))[0])
 
 
 def second_term(weight: Tensor, rounded: layout.RoundedWeight) -> tuple[Tensor, Tensor]:
     """Rounds the error that `rounded` leaves: int8 codes of the weight's (out, in) shape, and row scales."""
     codes, scales, start = [], [], 0
     for block in channel_blocks(weight):
-        panels = slice(start // layout.PANEL, -(-(start + len(block)) // layout.PANEL))
-        part = rounded._replace(
-            projected=rounded.projected[panels],
-            codes=rounded.codes[panels],
-            scales=rounded.scales.view(-1, layout.PANEL)[panels].flatten(),
-        )
-        block_codes, block_scales = round_channels(
-            block - dense_weight(part, *block.shape[::-1]), bounded=False
-        )
+        channels = torch.arange(start, start + len(block), device=weight.device)
+        error = block - dense_rows(rounded, channels, weight.shape[1], len(weight))
+        block_codes, block_scales = round_channels(error, bounded=False)
         codes.append(block_codes)
         scales.append(block_scales)
         start += len(block)
@@ -173,5 +172,5 @@ def second_term(weight: Tensor, rounded: layout.RoundedWeight) -> tuple[Tensor, 
 def relative_error(apply: Callable[[Tensor], Tensor], weight: Tensor, rows: Tensor) -> float:
     """‖apply(rows) − rows·Wᵀ‖ / ‖rows·Wᵀ‖, with no bias in either."""
     rows = rows / _peak([rows]) / _peak([weight]) ** 0.5
-    exact = (rows @ weight.T).cpu().double()
+    exact = thin_matmul(weight, rows.T).T.cpu().double()
     return float((apply(rows).cpu() - exact).norm() / exact.norm().clamp(min=1e-30))

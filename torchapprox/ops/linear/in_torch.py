@@ -3,10 +3,12 @@
 import functools
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchapprox.compat.torch_internals import has_vnni, int_mm
-from torchapprox.ops.linear.layout import RoundedWeight, as_floats, pad_to, round_up, unpack_codes
+from torchapprox.ops.linear.layout import PANEL, RoundedWeight, as_floats, pad_to, round_up, unpack_codes
+from torchapprox.ops.linear.packed import levels_of
 from torchapprox.ops.linear.rounding import rotate, round_rows
 
 _EXACT_FLOAT_DEPTH = 1024  # 1024 · 127² < 2²⁴, so float32 sums this many products of codes exactly
@@ -63,7 +65,19 @@ def linear(rows: Tensor, weight: RoundedWeight, bias: Tensor | None, out_feature
 
 def dense_weight(weight: RoundedWeight, in_features: int, out_features: int) -> Tensor:
     """The (out_features, in_features) matrix that the layer applies, apart from its rounding of the input."""
-    basis = weight.basis_matrix()
     residue = unpack_codes(weight.codes) * as_floats(weight.scales)[:, None]
-    rotated = residue + (weight.projected_matrix().T - residue @ basis.T) @ basis
-    return (rotate(rotated, weight.mixed) * weight.scale_vector())[:out_features, :in_features]
+    return _unrotated(weight, residue, weight.projected_matrix().T)[:out_features, :in_features]
+
+
+def dense_rows(weight: RoundedWeight, channels: Tensor, in_features: int, out_features: int) -> Tensor:
+    """`dense_weight(...)[channels]`, without the other rows."""
+    scales = F.embedding(channels, as_floats(weight.scales)[:out_features, None])  # this checks the indices
+    panels, places = channels // PANEL, channels % PANEL
+    codes = weight.codes if weight.bits == 8 else levels_of(weight.codes)
+    residue = codes[panels, :, places].flatten(1) * scales
+    return _unrotated(weight, residue, as_floats(weight.projected)[panels, :, places])[:, :in_features]
+
+
+def _unrotated(weight: RoundedWeight, residue: Tensor, projected: Tensor) -> Tensor:
+    basis = weight.basis_matrix()
+    return rotate(residue + (projected - residue @ basis.T) @ basis, weight.mixed) * weight.scale_vector()

@@ -10,6 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchapprox.ops.linear.packed import RUN, levels_of
+
+BITS = (4, 5, 8)  # for each weight; packed.py has the layout of those under 8
 BLOCK = 64  # the inner dimension is padded to whole blocks
 PANEL = 16  # output channels stored together
 RANK_STEP = 4
@@ -31,12 +34,13 @@ def pad_to(matrix: Tensor, rows: int, columns: int) -> Tensor:
 
 
 def as_bits(values: Tensor) -> Tensor:
-    """Float32 values under an integer dtype, which `.half()` and checkpoint loaders leave alone."""
-    return values.contiguous().view(torch.int32)
+    """Float32 or bfloat16 values under an integer dtype, which `.half()` and checkpoint loaders leave alone."""
+    return values.contiguous().view(torch.int16 if values.dtype == torch.bfloat16 else torch.int32)
 
 
 def as_floats(bits: Tensor) -> Tensor:
-    return bits.view(torch.float32)
+    """The values of `as_bits`, in float32."""
+    return bits.view(torch.bfloat16).float() if bits.dtype == torch.int16 else bits.view(torch.float32)
 
 
 def _split_columns(matrix: Tensor, width: int) -> Tensor:
@@ -55,7 +59,9 @@ def pack_codes(codes: Tensor) -> Tensor:
 
 
 def unpack_codes(packed: Tensor) -> Tensor:
-    """(panels, padded / 4, 16, 4) -> (panels · 16, padded)"""
+    """Codes of any width, in their layout -> (panels · 16, padded) int8"""
+    if packed.dtype == torch.uint8:
+        packed = levels_of(packed)
     words = packed.contiguous().view(torch.int32)[..., 0]  # moving four codes at a time is quicker
     return words.transpose(1, 2).flatten(0, 1).contiguous().view(torch.int8)
 
@@ -72,33 +78,36 @@ def scale_shape(in_features: int, mixed: bool) -> tuple[int, ...]:
     return (padded // size, size) if mixed and 1 < padded // size <= MOST_GROUPS else (padded,)
 
 
-def weight_spec(in_features: int, out_features: int, rank: int, mixed: bool = False) -> Spec:
+def weight_spec(in_features: int, out_features: int, rank: int, mixed: bool = False, bits: int = 8) -> Spec:
     padded, panels, rank = round_up(in_features, BLOCK), -(-out_features // PANEL), round_up(rank, RANK_STEP)
+    codes = (panels, padded // 4, PANEL, 4) if bits == 8 else (panels, padded // RUN, bits, 4 * PANEL)
+    terms = torch.int32 if bits == 8 else torch.int16
     return {
         "input_scale": (scale_shape(in_features, mixed), torch.int32),
-        "basis": ((padded // BLOCK, rank, BLOCK), torch.int32),
-        "projected": ((panels, rank, PANEL), torch.int32),
-        "codes": ((panels, padded // 4, PANEL, 4), torch.int8),
+        "basis": ((padded // BLOCK, rank, BLOCK), terms),
+        "projected": ((panels, rank, PANEL), terms),
+        "codes": (codes, torch.int8 if bits == 8 else torch.uint8),
         "scales": ((panels * PANEL,), torch.int32),
     }
 
 
 def pack_projected(projected: Tensor) -> Tensor:
-    """(rank, channels) float32 -> (panels, rank, 16) bits"""
+    """(rank, channels) -> (panels, rank, 16) bits"""
     padded = pad_to(projected, round_up(len(projected), RANK_STEP), round_up(projected.shape[1], PANEL))
     return as_bits(_split_columns(padded, PANEL))
 
 
 def pack_basis(basis: Tensor) -> Tensor:
-    """(rank, padded) float32 -> (blocks, rank, 64) bits"""
+    """(rank, padded) -> (blocks, rank, 64) bits"""
     return as_bits(_split_columns(pad_to(basis, round_up(len(basis), RANK_STEP), basis.shape[1]), BLOCK))
 
 
 class RoundedWeight(NamedTuple):
-    """A weight as a few directions in float32 and a residue in int8, shaped as in `weight_spec`.
+    """A weight as a few directions and a rounded residue, shaped as in `weight_spec`.
 
     With `r = rotate(x * input_scale, mixed)` and `z = r @ basis.T`, a row `x` times the weight is
-    `z @ projected + (r - z @ basis) @ (scales * codes).T`. All but `codes` hold float32 bits.
+    `z @ projected + (r - z @ basis) @ (scales * codes).T`. All but `codes` hold the bits of floats.
+    Beside packed codes, `basis` and `projected` are in bfloat16.
     """
 
     input_scale: Tensor
@@ -110,6 +119,11 @@ class RoundedWeight(NamedTuple):
     @property
     def mixed(self) -> bool:
         return self.input_scale.dim() == 2
+
+    @property
+    def bits(self) -> int:
+        is_packed = self.codes.dtype == torch.uint8 and self.codes.shape[2:3] in ((4,), (5,))
+        return self.codes.shape[2] if is_packed else 8
 
     def scale_vector(self) -> Tensor:
         """(padded,)"""
@@ -132,6 +146,7 @@ class Layer(ctypes.Structure):
         *((name, ctypes.c_void_p) for name in (*RoundedWeight._fields, "bias")),
         ("bias_type", ctypes.c_int64),
         ("groups", ctypes.c_int64),
+        ("packed_bits", ctypes.c_int64),
     ]
 
 
@@ -141,4 +156,4 @@ def native_layer(
     """The struct for a weight. The tensors must be contiguous and outlive it. The bias is float32."""
     groups = len(weight.input_scale) if weight.mixed else 1
     pointers = [None if tensor is None else tensor.data_ptr() for tensor in (*weight, bias)]
-    return Layer(in_features, out_features, weight.basis.shape[1], bounded, *pointers, 0, groups)
+    return Layer(in_features, out_features, weight.basis.shape[1], bounded, *pointers, 0, groups, weight.bits % 8)

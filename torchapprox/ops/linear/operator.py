@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops.linear import in_torch, on_cpu, on_cuda
+from torchapprox.ops.linear.channels import dense_weight
 from torchapprox.ops.linear.layout import WIDEST_INPUT, RoundedWeight, weight_spec
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.precision import without_autocast
@@ -22,7 +23,7 @@ def check_operands(rows: Tensor, weight: RoundedWeight, bias: Tensor | None, out
     if out_features < 1:
         raise ValueError(f"out_features must be positive, not {out_features}")
     rank = weight.basis.shape[1] if weight.basis.dim() == 3 else 0
-    spec = _cached_spec(rows.shape[1], out_features, rank, weight.mixed)
+    spec = _cached_spec(rows.shape[1], out_features, rank, weight.mixed, weight.bits)
     expected = list(zip(weight, spec.items(), strict=True))
     if bias is not None:
         expected.append((bias, ("bias", ((out_features,), torch.float32))))
@@ -38,7 +39,7 @@ def _run(
     rows: Tensor, weight: RoundedWeight, bias: Tensor | None, out_features: int, bounded: bool, basis_id: str
 ) -> Tensor:
     check_operands(rows, weight, bias, out_features)
-    on_gpu = on_cuda.serves(rows) and on_cuda.serves(weight.codes)
+    on_gpu = weight.bits == 8 and on_cuda.serves(rows) and on_cuda.serves(weight.codes)
     if on_gpu or (native.serves(rows) and native.serves(weight.codes)):
         weight = RoundedWeight(*(tensor.contiguous() for tensor in weight))
         bias = None if bias is None else bias.contiguous()
@@ -82,7 +83,7 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     to_rows = to_bias = None
     with without_autocast(gradient):
         if ctx.needs_input_grad[0]:
-            to_rows = gradient @ in_torch.dense_weight(RoundedWeight(*ctx.saved_tensors), *ctx.features)
+            to_rows = gradient @ dense_weight(RoundedWeight(*ctx.saved_tensors), *ctx.features)
         if ctx.needs_input_grad[6]:
             to_bias = gradient.sum(0)
     return to_rows, None, None, None, None, None, to_bias, None, None, None
@@ -101,7 +102,7 @@ def int8_linear(
 ) -> Tensor:
     """(m, in_features) float32 -> (m, out_features) float32.
 
-    `bounded` promises that the codes pass `rounding.keeps_bounds`. Weights that give the same non-empty
+    `bounded` promises that `channels.broken_channels` finds none. Weights that give the same non-empty
     `basis_id` promise the same `input_scale` and `basis`, and prepare a common input once.
     """
     if native.unobserved(rows, bias) and type(rows) is Tensor and not rows.is_meta:

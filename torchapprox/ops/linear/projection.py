@@ -50,13 +50,14 @@ def rounded_projection(
     rank: int,
     bounded: bool,
     mixed: bool,
+    bits: int,
     snapshot: Snapshot,
 ) -> Projection:
     layer = _layer(*features, bias, snapshot)
-    spec = weight_spec(*features, rank, mixed)
+    spec = weight_spec(*features, rank, mixed, bits)
     for tensor, (name, (shape, dtype)) in zip(weight, spec.items(), strict=True):
         setattr(layer, name, checked_address(tensor, shape, (dtype,), snapshot))
-    layer.rank, layer.bounded = weight.basis.shape[1], bounded
+    layer.rank, layer.bounded, layer.packed_bits = weight.basis.shape[1], bounded, bits % 8
     layer.groups = len(weight.input_scale) if weight.mixed else 1
     return Projection(layer)
 

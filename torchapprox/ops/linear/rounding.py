@@ -87,7 +87,3 @@ def channels_within_bounds(codes: Tensor) -> Tensor:
     values = codes.float()
     norms_fit = _largest_group_norm(values) <= WEIGHT_GROUP_NORM + ROUNDING_GROWTH
     return norms_fit & (_largest_pair(values) <= LARGEST_CODE + 1)
-
-
-def keeps_bounds(codes: Tensor) -> bool:
-    return bool(channels_within_bounds(codes).all())
