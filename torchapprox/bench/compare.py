@@ -63,8 +63,17 @@ def standard_configs(sizes: Sequence[float], method: str = "svd") -> dict[str, A
     }
 
 
-def budget_configs(setting: str, limits: Sequence[float] | None) -> dict[str, ApproxConfig]:
-    return {f"{setting}={limit:g}": ApproxConfig.from_dict({setting: limit}) for limit in limits or ()}
+def width_configs(widths: Sequence[int]) -> dict[str, ApproxConfig]:
+    """A config for each number of bits but the default's."""
+    return {f"bits={bits}": ApproxConfig(bits=bits) for bits in widths if bits != 8}
+
+
+def budget_configs(setting: str, limits: Sequence[float] | None, bits: int = 8) -> dict[str, ApproxConfig]:
+    width = f"bits={bits}, " * (bits != 8)
+    return {
+        f"{width}{setting}={limit:g}": ApproxConfig.from_dict({setting: limit, "bits": bits})
+        for limit in limits or ()
+    }
 
 
 def compare(

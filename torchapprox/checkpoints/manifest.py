@@ -9,9 +9,10 @@ import torch
 from accelerate.utils import align_module_device
 from torch import nn
 
-from torchapprox.nn import ApproxLinear
+from torchapprox.nn.embedding import lenders
 from torchapprox.nn.marks import mark_of, share_of
 from torchapprox.nn.origin import has_origin, origin_of
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.notes import measured_of, notes_of
 
 
@@ -22,6 +23,7 @@ class SavedLayer:
     checksum: int | None
     tied: bool | None  # whether it was tied to an embedding; None if the checkpoint does not say
     share: float | None = None
+    lender: str | None = None  # of a table: the layer that was saved with its tensors
 
 
 @dataclass
@@ -36,10 +38,11 @@ class Manifest:
 
 def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
     """The manifest of `model` as it now stands, as JSON-ready values."""
-    layers, left = {}, {}
+    layers: dict[str, dict[str, Any]] = {}
+    left, is_format_3 = {}, False
     for name, module in model.named_modules():
         mark = mark_of(module)
-        if isinstance(module, ApproxLinear):
+        if isinstance(module, Replacement):
             layers[name] = {
                 "layer": module.description(),
                 "note": mark or "",
@@ -47,9 +50,13 @@ def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
                 "tied": origin_of(module).embedding is not None if has_origin(module) else None,
                 "share": share_of(module),
             }
+            is_format_3 |= module.config.bits != 8 or isinstance(module, nn.Embedding)
         elif mark:
             left[name] = mark
-    return {"layers": layers, "left": left, "notes": notes_of(model), "measured": measured_of(model)}
+    for name, lender in lenders(model).items():
+        layers[name]["lender"] = lender
+    manifest = {"layers": layers, "left": left, "notes": notes_of(model), "measured": measured_of(model)}
+    return {**manifest, "format_version": 3} if is_format_3 else manifest
 
 
 def read_manifest(values: Any) -> Manifest:
@@ -63,6 +70,10 @@ def read_manifest(values: Any) -> Manifest:
         layers[name] = SavedLayer(
             _field(entry, "layer", dict, where), note, _field(entry, "crc32", int | None, where), tied, share
         )
+        layers[name].lender = _field({"lender": None, **entry}, "lender", str | None, where)
+    for name, saved in layers.items():
+        if saved.lender is not None and (saved.lender not in layers or layers[saved.lender].lender):
+            raise ValueError(f"the config is damaged: {name} shares {saved.lender!r}, which it does not hold")
     left, notes = _field(values, "left", dict, "the manifest"), _field(values, "notes", list, "the manifest")
     stored = _field({"stored": None, **values}, "stored", dict | None, "the manifest")
     if not all(isinstance(text, str) for text in (*left.values(), *notes, *(stored or {}).values())):
@@ -81,11 +92,10 @@ def _field(values: Any, name: str, kind: Any, where: str) -> Any:
     return values[name]
 
 
-def checksum(layer: ApproxLinear) -> int:
+def checksum(layer: Replacement) -> int:
     """The CRC-32 of the layer's tensors, sorted by name. The bias is left out, since casts change it."""
     value = 0
     with align_module_device(layer):
-        for name, tensor in sorted(layer.state_dict().items()):
-            if name not in ("weight", "bias"):
-                value = zlib.crc32(tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data, value)
+        for _, tensor in sorted(layer._held().items()):
+            value = zlib.crc32(tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data, value)
     return value

@@ -16,6 +16,7 @@ from transformers.quantizers import HfQuantizer, register_quantizer
 
 from torchapprox.blocks.fusion import fuse
 from torchapprox.checkpoints.manifest import Manifest, SavedLayer, checksum, read_manifest, write_manifest
+from torchapprox.checkpoints.shared_tables import OWN_KEYS, borrow
 from torchapprox.checkpoints.skeletons import Files, local_names, place_skeletons
 from torchapprox.compat.accelerate_internals import hook_of
 from torchapprox.compat.transformers_internals import (
@@ -27,9 +28,9 @@ from torchapprox.compat.transformers_internals import (
     require_checkpoints,
     was_loaded,
 )
-from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import set_mark, set_share
 from torchapprox.nn.origin import origin_of, resembles
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.apply import finish, patch
 from torchapprox.patching.config import QUANT_METHOD, configs_within, is_ours
 from torchapprox.patching.notes import set_measured, set_notes
@@ -80,7 +81,8 @@ class ApproxQuantizer(HfQuantizer):
     def param_needs_quantization(self, model: PreTrainedModel, param_name: str, **kwargs: Any) -> bool:
         """True for our tensors. transformers then skips its shape check, and ours gives a clearer error."""
         owner, _, name = param_name.rpartition(".")
-        return self.pre_quantized and name != "bias" and isinstance(model.get_submodule(owner), ApproxLinear)
+        module = model.get_submodule(owner)
+        return self.pre_quantized and isinstance(module, Replacement) and name in module._held()
 
     def get_new_dtype(self, converter: Any, param: Any, dtype: torch.dtype | None) -> torch.dtype | None:
         """Prevents casts to an integer dtype, which would hide a saved tensor of the wrong dtype."""
@@ -113,7 +115,8 @@ class ApproxQuantizer(HfQuantizer):
         loading.layers = place_skeletons(model, manifest, files, weight_conversions)
         modules = list(model.named_modules(remove_duplicate=False))
         tripwires = [f"{name}.{own}" for name, module in modules for own in replaced_weights(module)]
-        _ignore_unexpected(model, [*tripwires, *(f"{name}.weight" for name in manifest.layers)])
+        lent = [f"{each.lender}.{own}" for each in loading.layers.values() if each.lender for own in OWN_KEYS]
+        _ignore_unexpected(model, [*tripwires, *lent, *(f"{name}.weight" for name in manifest.layers)])
         ours = tripwires + [f"{name}.codes" for name in loading.layers]
         loading.converters = [each for each in weight_conversions if converts_on_save(each, ours)]
         if manifest.stored is None:  # without `stored`, the checkpoint was saved through every converter
@@ -163,9 +166,16 @@ def _ignore_unexpected(model: PreTrainedModel, keys: list[str]) -> None:
 def _restore(model: PreTrainedModel, loading: _Loading, config: Any) -> None:
     """Validates the loaded layers, and restores the report's notes and the native blocks."""
     manifest = loading.manifest
-    for name, saved in (loading.layers or {}).items():
+    layers = loading.layers or {}
+    for name, saved in sorted(layers.items(), key=lambda item: item[1].lender is not None):
         layer: Any = model.get_submodule(name)
         try:
+            if saved.lender is not None:
+                lenders = [other for other, each in layers.items() if each is manifest.layers[saved.lender]]
+                lender: Any = model.get_submodule(lenders[0]) if lenders else None
+                borrow(
+                    layer, lender, (manifest.stored or {}).get(saved.lender, saved.lender), loading.files.keys
+                )
             _check_loaded(layer, saved)
         except ValueError as error:
             raise ValueError(f"cannot load {name}: {error}") from error
@@ -189,7 +199,7 @@ def _has_matrix(module: nn.Module) -> bool:
     return isinstance(module, LINEAR_TYPES) or any(each.ndim > 1 for each in module.parameters(recurse=False))
 
 
-def _check_loaded(layer: ApproxLinear, saved: SavedLayer) -> None:
+def _check_loaded(layer: Replacement, saved: SavedLayer) -> None:
     tensors = layer.state_dict(keep_vars=True)
     if hook_of(layer):  # accelerate rebuilds the bias and what it offloads, which loses their `was_loaded`
         tensors = {name: tensor for name, tensor in tensors.items() if name != "bias" and not tensor.is_meta}

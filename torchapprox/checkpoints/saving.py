@@ -5,18 +5,21 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from torchapprox.checkpoints.manifest import write_manifest
+from torchapprox.checkpoints.shared_tables import OWN_KEYS
 from torchapprox.compat.transformers_internals import (
     CONVERSIONS,
+    UNSAVED_KEYS,
     conversions_on_load,
     conversions_on_save,
     converts_on_load,
     converts_on_save,
+    keys_left_out_on_save,
     loaded_keys,
     require_checkpoints,
     saves_only_an_adapter,
     stored_keys,
 )
-from torchapprox.nn import ApproxLinear
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.calibrate.self_changes import weights_as_stored
 from torchapprox.patching.config import ApproxConfig, as_approx_config, configs_within, is_ours
 from torchapprox.patching.structure import holds_replacements, plain_name
@@ -52,7 +55,7 @@ def _record_nothing(model: Any, undo: ExitStack) -> None:
 
 def _record(model: Any, state: dict[str, Any] | None, original_format: bool, undo: ExitStack) -> None:
     """Puts the settings and the manifest into the model's config, until `undo` is closed."""
-    layers = [name for name, module in model.named_modules() if isinstance(module, ApproxLinear)]
+    layers = [name for name, module in model.named_modules() if isinstance(module, Replacement)]
     require_checkpoints(model)
     _check_loadable(model, layers)
     set_tripwires(model)
@@ -68,6 +71,14 @@ def _record(model: Any, state: dict[str, Any] | None, original_format: bool, und
         **write_manifest(model, checksums=_is_own_state(model, layers, state)),
         "stored": {name: other for name, other in names.items() if other != name},
     }
+    borrowed = {
+        f"{name}.{own}"
+        for name, entry in settings._manifest["layers"].items()
+        if "lender" in entry
+        for own in OWN_KEYS
+    }
+    if borrowed:
+        assign(vars(model), UNSAVED_KEYS, keys_left_out_on_save(model) | borrowed, undo)
     for config in configs_within(model.config):  # a tower's class reads only its own config
         assign(vars(config), "quantization_config", settings, undo)
 
@@ -77,7 +88,7 @@ def _is_own_state(model: Any, layers: list[str], state: dict[str, Any] | None) -
     if state is None:
         return True
     own = {
-        f"{name}.{key}": each for name in layers for key, each in model.get_submodule(name)._buffers.items()
+        f"{name}.{key}": each for name in layers for key, each in model.get_submodule(name)._held().items()
     }
     if missing := own.keys() - state.keys():
         raise ValueError(f"cannot save a state_dict that lacks {min(missing)}: it would not load")
@@ -118,8 +129,8 @@ def _conversions(model: Any, original_format: bool) -> tuple[list[Any], dict[str
     tensors = [
         f"{name}.{own}"
         for name, each in modules.items()
-        if isinstance(each, ApproxLinear)
-        for own in each._buffers
+        if isinstance(each, Replacement)
+        for own in each._held()
     ]
     ours = tensors + [f"{name}.{own}" for name, each in modules.items() for own in replaced_weights(each)]
     kept = [each for each in usual if not (converts_on_save(each, ours) or converts_on_load(each, ours))]

@@ -1,4 +1,4 @@
-"""Before a checkpoint loads, puts an empty `ApproxLinear` wherever the checkpoint has a replaced layer."""
+"""Before a checkpoint loads, puts an empty module wherever the checkpoint has a replaced layer."""
 
 import re
 from contextlib import ExitStack
@@ -6,15 +6,17 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
+from torch import nn
 from transformers import PreTrainedModel
 
 from torchapprox.checkpoints.manifest import Manifest, SavedLayer
+from torchapprox.checkpoints.shared_tables import await_lender
 from torchapprox.compat.transformers_internals import dtype_exceptions, loaded_keys, mark_initialized
-from torchapprox.nn import ApproxLinear
 from torchapprox.nn.header import Header
-from torchapprox.patching.structure import LINEAR_TYPES, widths
+from torchapprox.nn.replacement import Replacement
+from torchapprox.patching.structure import REPLACEABLE, layer_shape
 from torchapprox.patching.swap.experts import stacked_experts, unstacking
-from torchapprox.patching.swap.layers import swap
+from torchapprox.patching.swap.layers import empty_replacement, swap
 from torchapprox.patching.swap.ties import declared_embeddings
 
 
@@ -23,13 +25,13 @@ class Files:
 
     def __init__(self, paths: list[str]) -> None:
         self.readable = bool(paths) and all(path.endswith(".safetensors") for path in paths)
-        self.keys: list[str] = []
+        self.keys: dict[str, str] = {}  # each key's file
         self.layers: dict[str, str] = {}  # each replaced layer's file
         for path in paths if self.readable else ():
             try:
                 with safe_open(path, framework="pt") as file:
                     keys = file.keys()
-                    self.keys += keys
+                    self.keys |= dict.fromkeys(keys, path)
                     for key in keys:
                         if key.endswith(".header") and file.get_slice(key).get_dtype() == "U8":
                             self.layers[key.removesuffix(".header")] = path
@@ -49,29 +51,39 @@ def place_skeletons(
 ) -> dict[str, SavedLayer]:
     """Places the empty layers. Returns their manifest entries, by their names in `model`."""
     stored = {name: (manifest.stored or {}).get(name, name) for name in manifest.layers}
-    _check_listed(set(stored.values()), files, by_name=manifest.stored is not None)
+    listed = {stored[name] for name, saved in manifest.layers.items() if saved.lender is None}
+    _check_listed(listed, files, by_name=manifest.stored is not None)
     with unstacking(stacked_experts(model)), ExitStack() as undo:
         _check_unstacked(model, manifest)
         placed, skeletons = {}, {}
         for saved_name, name in _targets(model, manifest, stored, files, conversions).items():
             saved, dense = manifest.layers[saved_name], model.get_submodule(name)
-            layer = _empty_layer(name, saved, _weight_dtype(model, name))
-            shapes = [(*widths(each), each.bias is not None) for each in (layer, dense)]
+            layer = _empty_layer(name, dense, saved, _weight_dtype(model, name))
+            shapes = [layer_shape(layer), layer_shape(dense)]
             if shapes[0] == shapes[1]:
                 placed[name], skeletons[name] = saved, layer
             # If only the sizes differ, leave the layer dense: transformers then follows
             # `ignore_mismatched_sizes`. Any other difference means a damaged checkpoint.
-            elif shapes[0][:2] == shapes[1][:2] or not files.describes(stored[saved_name], saved):
+            elif shapes[0][:2] == shapes[1][:2] or not (
+                saved.lender or files.describes(stored[saved_name], saved)
+            ):
                 raise ValueError(
                     f"{name} was saved with (inputs, outputs, bias) {shapes[0]}; the model has {shapes[1]}"
                 )
-        untied = {model.get_submodule(name) for name, saved in placed.items() if saved.tied is False}
+        untied = {
+            model.get_submodule(name)
+            for name, saved in placed.items()
+            if saved.tied is False and not isinstance(skeletons[name], nn.Embedding)
+        }
         embeddings = {
             layer: each for layer, each in declared_embeddings(model).items() if layer not in untied
         }
         if skeletons:
             swap(model, skeletons, undo, embeddings)
         undo.pop_all()
+    for name, saved in placed.items():
+        if saved.lender is not None:
+            await_lender(skeletons[name])
     return placed
 
 
@@ -104,7 +116,7 @@ def _targets(
     model: PreTrainedModel, manifest: Manifest, stored: dict[str, str], files: Files, conversions: list[Any]
 ) -> dict[str, str]:
     """Maps the name of each saved layer that `model` has to its name in `model`."""
-    linear = [f"{name}.header" for name, module in model.named_modules() if isinstance(module, LINEAR_TYPES)]
+    linear = [f"{name}.header" for name, module in model.named_modules() if isinstance(module, REPLACEABLE)]
     headers = {name: f"{other}.header" for name, other in stored.items()}
     found, known = (
         loaded_keys({*files.keys, *headers.values()}, conversions, model.base_model_prefix, linear),
@@ -148,10 +160,12 @@ def _weight_dtype(model: PreTrainedModel, name: str) -> torch.dtype:
     return dense.weight.dtype
 
 
-def _empty_layer(name: str, saved: SavedLayer, dtype: torch.dtype) -> ApproxLinear:
+def _empty_layer(name: str, dense: nn.Module, saved: SavedLayer, dtype: torch.dtype) -> Replacement:
     """The saved layer's shapes and settings, on the meta device."""
     try:
-        layer = ApproxLinear.from_description(saved.description, device="meta", dtype=dtype)
+        layer = empty_replacement(dense, Header.from_dict(saved.description), "meta", dtype)
+        if saved.lender is not None and not isinstance(layer, nn.Embedding):
+            raise ValueError("only a table can share another layer's tensors")
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the config's description of {name} is not valid: {error}") from error
     return mark_initialized(layer)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torchapprox.bench.limits import MAX_THREADS
+from torchapprox.ops.linear.layout import BITS
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 
@@ -91,6 +92,10 @@ def add_budgets(parser: argparse.ArgumentParser, **options: Any) -> None:
     options |= {"type": positive_number, "metavar": "X"}
     either.add_argument("--max-kl", **options, help="a budget: the mean KL from the exact model, in nats")
     either.add_argument("--max-error", **options, help="a budget: the relative error of the model's output")
+
+
+def add_bits(parser: argparse.ArgumentParser, meaning: str, **options: Any) -> None:
+    parser.add_argument("--bits", type=int, choices=BITS, help=meaning, **options)
 
 
 def add_output_format(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchapprox.bench import limits, machine, models, processes
-from torchapprox.bench.compare import budget_configs, compare, runs_table, standard_configs
+from torchapprox.bench.compare import budget_configs, compare, runs_table, standard_configs, width_configs
 from torchapprox.bench.decoding import PROMPT_TOKENS, decodings_table
 from torchapprox.bench.models import Kind
 from torchapprox.bench.tradeoff import plot_runs
@@ -87,6 +87,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--s", type=types.positive_number, **several, help="add the published layer with s*log2(n) components"
     )
     add("--method", choices=list(TRUNCATIONS), help="the decomposition for --s (default: svd)")
+    types.add_bits(
+        parser, "add runs at these widths; budgets start from the fewest", nargs="+", action="extend"
+    )
     types.add_budgets(parser, nargs="+", action="extend")
     add("--calibration", type=Path, metavar="FILE", help="text for the budgets to fit and check on")
     add("--json", type=types.output_file, metavar="FILE", help="write the results")
@@ -99,8 +102,10 @@ def run(arguments: argparse.Namespace) -> None:
     media = arguments.audio or arguments.images or []
     for source in (arguments.text, arguments.dataset, arguments.calibration, *media):
         types.refuse_overwriting(source, arguments.json, arguments.plot)
-    configs = standard_configs(arguments.s or [], arguments.method or "svd")
-    configs |= budget_configs("max_kl", arguments.max_kl) | budget_configs("max_error", arguments.max_error)
+    widths = arguments.bits or [8]
+    configs = standard_configs(arguments.s or [], arguments.method or "svd") | width_configs(widths)
+    for budget in ("max_kl", "max_error"):
+        configs |= budget_configs(budget, getattr(arguments, budget), min(widths))
     inputs = read_inputs(arguments, models.load_config(arguments.model))
 
     with processes.joined() as group:

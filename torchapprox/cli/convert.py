@@ -25,6 +25,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tol", type=types.positive_number, metavar="X", help="the most relative error that a layer may have"
     )
     types.add_budgets(parser)
+    types.add_bits(parser, "for each weight; with a budget or --tol, the fewest allowed (default: 8)")
+    add(
+        "--embeddings",
+        action=argparse.BooleanOptionalAction,
+        help="round embedding tables to 8 bits (default: only with fewer --bits)",
+    )
     add("--include", nargs="+", action="extend", metavar="GLOB", help="replace only these layers")
     add("--exclude", nargs="+", action="extend", metavar="GLOB", help="leave these layers exact")
     add(
@@ -46,9 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from torchapprox.checkpoints.convert import convert
 
-    names = ("tol", "include", "exclude", "max_kl", "max_error")
+    names = ("tol", "include", "exclude", "max_kl", "max_error", "bits")
     settings = {name: value for name in names if (value := getattr(arguments, name))}
-    config = ApproxConfig(**settings)
+    config = ApproxConfig(**settings, embeddings=arguments.embeddings)
     calibration = _calibration(arguments)
     report = convert(arguments.model, arguments.out, config, calibration, overwrite=arguments.overwrite)
     print(f"{report}\n\nSaved to {arguments.out}")

@@ -23,6 +23,8 @@ DECLARED_TIES, ACTIVE_TIES = "_tied_weights_keys", "all_tied_weights_keys"
 CONVERSIONS = "_weight_conversions"
 # Patterns of keys that a load does not warn of. If this name goes, loads warn and still work.
 IGNORED_KEYS = "_keys_to_ignore_on_load_unexpected"
+# The keys that `save_pretrained` leaves out.
+UNSAVED_KEYS = "_keys_to_ignore_on_save"
 # A flag on a config that changes the arithmetic of some models. Models pickled in format 1 may have it.
 QUANTIZED_FLAG = "_is_quantized"
 _INITIALIZED_FLAG = "_is_hf_initialized"
@@ -84,6 +86,11 @@ def mark_initialized(target: Marked) -> Marked:
     """Makes transformers' initialisers skip a tensor or a module, or every instance of a class."""
     setattr(target, _INITIALIZED_FLAG, True)
     return target
+
+
+def keys_left_out_on_save(model: Any) -> set[str]:
+    _get(f"PreTrainedModel.{UNSAVED_KEYS}", "save a table that is one copy with its head")
+    return set(getattr(model, UNSAVED_KEYS) or ())
 
 
 def was_loaded(tensor: torch.Tensor) -> bool:

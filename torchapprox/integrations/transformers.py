@@ -2,14 +2,18 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 from torchapprox.checkpoints.model_card import update_loading_note
 from torchapprox.checkpoints.saving import prepared_for_saving
-from torchapprox.nn import ApproxLinear
-from torchapprox.nn.marks import mark_of, set_mark
+from torchapprox.nn.marks import set_mark
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.structure import holds_replacements
+from torchapprox.patching.swap.ties import update_ties
 from torchapprox.patching.unpatching import make_all_dense, recover_origins
+
+_RESIZED = "made dense again, to be resized"
 
 
 def resize_token_embeddings(
@@ -20,19 +24,25 @@ def resize_token_embeddings(
     *args: Any,
     **kwargs: Any,
 ) -> Any:
-    """Makes a replaced output head dense first, unless its size stays the same."""
-    head = model.get_output_embeddings() if holds_replacements(model) else None
-    if not isinstance(head, ApproxLinear):
+    """Makes a replaced output head or table dense first, unless the size stays the same."""
+    if not holds_replacements(model):
         return original(model, new_num_tokens, pad_to_multiple_of, *args, **kwargs)
-    embedding = model.get_input_embeddings()
-    size = embedding.weight.shape[0] if new_num_tokens is None else new_num_tokens
-    step = pad_to_multiple_of or 1
-    if size == embedding.weight.shape[0] == head.out_features and isinstance(step, int) and size % step == 0:
+    embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
+    replaced = [each for each in (embedding, head) if isinstance(each, Replacement)]
+    if not replaced:
+        return original(model, new_num_tokens, pad_to_multiple_of, *args, **kwargs)
+    sizes, step = {len(each.weight) for each in (embedding, *replaced)}, pad_to_multiple_of or 1
+    size = len(embedding.weight) if new_num_tokens is None else new_num_tokens
+    if sizes == {size} and isinstance(step, int) and size % step == 0:
         return embedding
     recover_origins(model)
-    make_all_dense(head, "made dense again, to be resized", embedding.weight.requires_grad)
+    make_all_dense(embedding, _RESIZED)
+    if isinstance(head, Replacement):
+        make_all_dense(head, _RESIZED, embedding.weight.requires_grad)
+    update_ties(model, ExitStack())
     resized = original(model, new_num_tokens, pad_to_multiple_of, *args, **kwargs)
-    set_mark(model.get_output_embeddings(), mark_of(head) or "")
+    if head in replaced:
+        set_mark(model.get_output_embeddings(), _RESIZED)
     return resized
 
 

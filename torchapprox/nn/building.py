@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchapprox.nn.config import LayerConfig, layer_settings
-from torchapprox.nn.fitting.factors import relative_error
+from torchapprox.nn.fitting.factors import largest_size, relative_error
 from torchapprox.nn.fitting.statistics import HELD_OUT_ROWS, RowStatistics
 from torchapprox.nn.header import GAUSSIAN, HELD_OUT, Header
 from torchapprox.nn.schemes import OnlineBasis, State, scheme_for
@@ -27,19 +27,21 @@ def stores_transposed(kind: type) -> bool:
 
 
 def source_weight(source: nn.Module) -> Tensor:
-    """The float32 (out, in) weight of an `nn.Linear`, or of a `Conv1D`, which stores it transposed."""
+    """The (out, in) weight of an `nn.Linear`, an `nn.Embedding`, or a `Conv1D`, which stores it transposed.
+
+    A 16-bit weight stays as it is, to be widened a block at a time. Any other is in float32.
+    """
     transposed = stores_transposed(type(source))
-    if not (transposed or isinstance(source, nn.Linear)):
+    if not (transposed or isinstance(source, nn.Linear | nn.Embedding)):
         raise TypeError(f"expected an nn.Linear or a transformers Conv1D, not {type(source).__name__}")
     weight = source.weight
     if not isinstance(weight, Tensor) or not weight.is_floating_point():
         raise TypeError("the layer's weight must be a real floating-point tensor")
     if weight.is_meta or nn.parameter.is_lazy(weight) or not weight.numel():
         raise ValueError("the layer's weight has no values: it is empty, lazy or on the meta device")
-    weight = weight.detach().float()
+    weight = weight.detach() if weight.itemsize == 2 else weight.detach().float()
     weight = weight.T if transposed else weight
-    # Unlike isfinite, this makes no copy.
-    if not torch.stack((weight.amin(), weight.amax())).isfinite().all():
+    if not math.isfinite(largest_size([weight])):
         raise ValueError("the weight holds NaN or infinity")
     return weight
 
@@ -139,6 +141,6 @@ def build(
             stacklevel=3,
         )
     return [
-        (dataclasses.replace(own, bias=source.bias is not None), state)
+        (dataclasses.replace(own, bias=getattr(source, "bias", None) is not None), state)
         for source, (own, state) in zip(sources, fitted, strict=True)
     ]

@@ -9,6 +9,7 @@ from torchapprox.decompositions.registry import METHODS, component_count
 from torchapprox.ops.linear.layout import BITS
 
 DEFAULT_RANK = 16
+PACKED_RANK = 8  # under 8 bits; more directions would gain less than their bytes do as codes
 _DEFAULT_PUBLISHED_S = 10
 
 _Config = TypeVar("_Config", bound="LayerConfig")
@@ -37,7 +38,7 @@ class LayerConfig:
 
     Attributes:
         method: the decomposition. Any but "svd" implies `basis="online"`.
-        k: the number of components, 16 by default.
+        k: the number of components, by default 16, or 8 with fewer `bits`.
         s: the paper's way to give `k`, as ⌈s·log2(in_features)⌉.
         order: 1 for the first-order product; 0, with an online basis, for the components' product alone.
         residue: "int8" keeps the product of the residues, rounded; "drop" leaves it out.
@@ -94,7 +95,8 @@ class LayerConfig:
 
     def components(self, in_features: int) -> int:
         """`k` for a layer of this width."""
-        wanted = component_count(self.s, in_features) if self.s else self.k or DEFAULT_RANK
+        default = DEFAULT_RANK if self.bits == 8 else PACKED_RANK
+        wanted = component_count(self.s, in_features) if self.s else self.k or default
         return max(1, min(wanted, in_features))
 
 

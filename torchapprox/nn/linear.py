@@ -1,23 +1,18 @@
 """`ApproxLinear`, a drop-in for `nn.Linear`."""
 
-import functools
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchapprox.compat.first_use import install_wrappers
-from torchapprox.compat.torch_internals import make_wrapper_subclass
 from torchapprox.nn.building import build
 from torchapprox.nn.config import LayerConfig, layer_settings
 from torchapprox.nn.fitting.statistics import RowStatistics
 from torchapprox.nn.head import head_logits
 from torchapprox.nn.header import Header
-from torchapprox.nn.lazy_weight import READ_ONLY, LazyWeight
-from torchapprox.nn.origin import origin_of, tie
-from torchapprox.nn.schemes import Scheme, State, scheme_for
+from torchapprox.nn.replacement import Replacement, zeros
 from torchapprox.nn.shortcut import Shortcut
 from torchapprox.nn.transforms import apply_scheme
 from torchapprox.ops.runtime.native import unobserved
@@ -28,20 +23,6 @@ class ShapeError(ValueError, RuntimeError):
     """A wrong input width. It is a RuntimeError too, because `nn.Linear` raises one."""
 
 
-def _from_header(name: str, doc: str) -> Any:
-    return property(lambda layer: getattr(layer._scheme.header, name), doc=doc)
-
-
-def _zeros(header: Header, device: torch.device | str | None) -> State:
-    spec = scheme_for(header).spec()
-    return {name: torch.zeros(shape, dtype=dtype, device=device) for name, (shape, dtype) in spec.items()}
-
-
-def _dense(scheme: Scheme, state: State, dtype: torch.dtype) -> Tensor:
-    with without_autocast(next(iter(state.values()))):
-        return scheme.dense(state).to(dtype).contiguous()
-
-
 # The decorator makes the compiler call this function. When traced, torch's check always returns False.
 @torch.compiler.assume_constant_result
 def _exporting_to_onnx() -> bool:
@@ -49,7 +30,7 @@ def _exporting_to_onnx() -> bool:
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
-class ApproxLinear(nn.Linear):
+class ApproxLinear(Replacement, nn.Linear):  # type: ignore[misc]
     """A linear layer that trades a small, measured error for speed. Build one with `from_linear`.
 
     The weight is frozen and held in integer buffers. Gradients reach the input and the bias.
@@ -58,20 +39,7 @@ class ApproxLinear(nn.Linear):
     serves as a place for `load_state_dict` to fill.
     """
 
-    header: Tensor
-    _scheme: Scheme
-    _dtype: torch.dtype  # of the dense weight that this layer stands for
     _shortcut: Shortcut | None = None
-
-    config = _from_header("config", "The layer's settings, with `k` resolved.")
-    rank = _from_header("rank", "The number of components.")
-    calibrated = _from_header("calibrated", "Whether the basis was fitted to input rows.")
-    error = _from_header(
-        "error", "The product's relative Frobenius error, measured when the layer was built."
-    )
-    error_source = _from_header(
-        "error_source", 'What that was measured on: "held-out rows" or "gaussian rows".'
-    )
 
     def __init__(
         self,
@@ -86,7 +54,7 @@ class ApproxLinear(nn.Linear):
         source = nn.Linear(in_features, out_features, bias, device, dtype)
         if source.weight.is_meta:
             header = Header(in_features, out_features, bias, layer_settings(config or LayerConfig()))
-            state = _zeros(header, "meta")
+            state = zeros(header, "meta")
         else:
             header, state = build([source], config, None)[0]
         self._start(header, state, source.bias, source.weight.dtype)
@@ -122,6 +90,8 @@ class ApproxLinear(nn.Linear):
     @torch.inference_mode(False)  # tensors made in inference mode could never take part in a gradient
     def _fitted(cls, linears: Sequence[nn.Module], *settings: Any) -> list["ApproxLinear"]:
         """Fits one layer for each of `linears`. `settings` are the remaining arguments of `build`."""
+        if tables := [each for each in linears if isinstance(each, nn.Embedding)]:
+            raise TypeError(f"expected an nn.Linear or a transformers Conv1D, not {type(tables[0]).__name__}")
         layers = []
         for source, (header, state) in zip(linears, build(linears, *settings), strict=True):
             dense: Any = source
@@ -148,53 +118,8 @@ class ApproxLinear(nn.Linear):
             else None
         )
         layer = cls.__new__(cls)
-        layer._start(header, _zeros(header, device), bias, dtype or torch.get_default_dtype())
+        layer._start(header, zeros(header, device), bias, dtype or torch.get_default_dtype())
         return layer
-
-    def _start(self, header: Header, state: State, bias: nn.Parameter | None, dtype: torch.dtype) -> None:
-        install_wrappers()
-        nn.Module.__init__(self)
-        self.in_features, self.out_features, self._dtype = header.in_features, header.out_features, dtype
-        self.register_parameter("bias", bias)
-        scheme = scheme_for(header)
-        if not next(iter(state.values())).is_meta:
-            scheme.adopt(state)
-        self._hold(scheme, state)
-
-    def _hold(self, scheme: Scheme, state: State) -> None:
-        """Replaces the layer's scheme and buffers."""
-        self._scheme = scheme
-        self._buffers.clear()
-        for name, tensor in state.items():
-            self.register_buffer(name, tensor)
-        self.register_buffer("header", scheme.header.to_tensor().to(tensor.device))
-
-    def _state(self) -> State:
-        return {name: t for name, t in self._buffers.items() if name != "header" and t is not None}
-
-    def _checked_scheme(self, header_tensor: Tensor, tensors: State) -> Scheme:
-        """The scheme that a saved header describes. Raises ValueError if it or the tensors do not fit."""
-        header = Header.from_tensor(header_tensor)
-        found = header.in_features, header.out_features, header.bias
-        if found != (expected := (self.in_features, self.out_features, self.bias is not None)):
-            raise ValueError(
-                f"the saved layer has (in_features, out_features, bias) = {found}, not {expected}"
-            )
-        scheme = scheme_for(header)
-        if missing := [name for name in scheme.spec() if name not in tensors]:
-            raise ValueError(f"the saved layer lacks {', '.join(missing)}")
-        scheme.adopt({name: tensors[name] for name in scheme.spec()})
-        return scheme
-
-    def check_state(self) -> None:
-        """Validates buffers that a loader assigned directly, and starts using them. Raises ValueError."""
-        if self.bias is not None and self.bias.shape != (self.out_features,):
-            raise ValueError(f"bias must have shape ({self.out_features},), not {tuple(self.bias.shape)}")
-        self._scheme = self._checked_scheme(self.header, self._state())
-
-    def description(self) -> dict[str, Any]:
-        """The layer's header: its shape, settings and measured error, as JSON-ready values."""
-        return self._scheme.header.to_dict()
 
     def forward(self, input: Tensor) -> Tensor:
         if self._scheme.header.head and not input.is_nested:
@@ -229,72 +154,11 @@ class ApproxLinear(nn.Linear):
             out = apply_scheme(self._scheme, rows, state, None if bias is None else bias.float())
         return out.to(dtype).view(*input.shape[:-1], self.out_features)
 
-    def dense_weight(self) -> Tensor:
-        """The (out_features, in_features) matrix that the layer stands for, rebuilt on each call."""
-        return _dense(self._scheme, self._state(), self._dtype)
-
-    @property
-    def weight(self) -> Tensor:  # type: ignore[override]
-        """A read-only weight. Reading its shape, dtype or device is free. Using its values rebuilds it."""
-        if torch.compiler.is_compiling() or make_wrapper_subclass is None:
-            return self.dense_weight()  # the compiler drops this when only the dtype is read
-        # Holds the tensors, not the layer, which may be dense by the time the values are needed.
-        build = functools.partial(_dense, self._scheme, self._state(), self._dtype)
-        return LazyWeight(build, (self.out_features, self.in_features), self._dtype, self.header.device, self)
-
-    @property
-    def weight_bytes(self) -> int:
-        """The size of the buffers that stand for the weight."""
-        return sum(tensor.nbytes for tensor in self.buffers(recurse=False))
-
-    def reset_parameters(self) -> None:
-        raise RuntimeError(READ_ONLY)
-
     def extra_repr(self) -> str:
-        config = self.config
-        return f"{super().extra_repr()}, method={config.method}, k={self.rank}, residue={config.residue}"
+        config, bits = self.config, f", bits={self.config.bits}" * (self.config.bits != 8)
+        return (
+            f"{super().extra_repr()}, method={config.method}, k={self.rank}, residue={config.residue}{bits}"
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_shortcut"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        install_wrappers()
-        super().__setstate__(state)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name != "weight":
-            super().__setattr__(name, value)
-        elif isinstance(value, nn.Parameter) and origin_of(self).embedding is not None:
-            tie(self, value)
-        else:
-            raise RuntimeError(READ_ONLY)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "ApproxLinear":
-        def keeping_integers(tensor: Tensor) -> Tensor:
-            changed = fn(tensor)  # Module.type() casts integer buffers too
-            return (
-                changed
-                if tensor.is_floating_point() or changed.dtype == tensor.dtype
-                else tensor.to(changed.device)
-            )
-
-        self._shortcut = None  # it refers to the old tensors
-        self._dtype = fn(self.header.new_empty(0, dtype=self._dtype)).dtype
-        super()._apply(keeping_integers, recurse)
-        return self
-
-    @torch.inference_mode(False)
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Validates the saved tensors, and only then adopts the saved layer's settings and rank."""
-        tensors = {name.removeprefix(prefix): t for name, t in state_dict.items() if name.startswith(prefix)}
-        if "header" not in tensors:
-            if given := [name for name in self._state() if name in tensors]:
-                raise ValueError(f"{prefix}{given[0]} cannot be loaded without {prefix}header")
-        elif not tensors["header"].is_meta:
-            try:
-                scheme = self._checked_scheme(tensors["header"], tensors)
-            except ValueError as error:
-                raise ValueError(f"cannot load {prefix.rstrip('.') or 'the layer'}: {error}") from error
-            same_layout = scheme.spec() == self._scheme.spec()
-            self._hold(scheme, self._state() if same_layout else _zeros(scheme.header, self.header.device))
-        super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -34,6 +34,7 @@ class Origin:
     is_head: bool = False
     embedding: Any = None  # the module whose weight the dense layer shared
     bias_requires_grad: bool | None = None  # None if it had no bias
+    twins: tuple[Any, ...] = ()  # of a table: the other tables that shared its weight
 
     @classmethod
     def of(cls, dense: Any, is_head: bool = False, embedding: nn.Module | None = None) -> "Origin":
@@ -42,7 +43,7 @@ class Origin:
             for name, value in vars(dense).items()
             if name not in MODULE_ATTRIBUTES | HOOK_ATTRIBUTES and not name.startswith("_torchapprox")
         }
-        bias_flag = None if dense.bias is None else dense.bias.requires_grad
+        bias_flag = getattr(getattr(dense, "bias", None), "requires_grad", None)
         return cls(type(dense), attributes, dense.weight.requires_grad, is_head, embedding, bias_flag)
 
 
@@ -100,11 +101,14 @@ def tie(layer: Any, weight: nn.Parameter) -> None:
 
 @torch.inference_mode(False)
 def make_dense(layer: Any, note: str, weight: nn.Parameter | None = None) -> None:
-    """Turns an `ApproxLinear` into its dense class in place, so references to it and its hooks stay valid.
+    """Turns a replaced module into its dense class in place, so references to it and its hooks stay valid.
 
     The default `weight` is the tied embedding's. Without one it is rebuilt from the codes, and frozen.
+    Rounded tables that shared the weight become dense too, and share it again.
     """
     origin = origin_of(layer)
+    if weight is None and _is_rounded(origin.embedding):
+        make_dense(origin.embedding, note)
     with align_module_device(layer), torch.no_grad():
         if weight is None:
             weight = tied_weight(layer)
@@ -119,14 +123,23 @@ def make_dense(layer: Any, note: str, weight: nn.Parameter | None = None) -> Non
         remove_hook_from_module(layer)
         del layer.forward
 
+    for name in layer._held():
+        del layer._buffers[name]
+    is_table = isinstance(layer, nn.Embedding)
     for name in vars(layer).keys() - MODULE_ATTRIBUTES:
-        if name.startswith("_"):
+        if name.startswith("_") or (is_table and name in ("in_features", "out_features")):
             del vars(layer)[name]
-    layer._buffers.clear()
     layer._parameters.clear()
-    layer._parameters.update(weight=weight, bias=bias)
+    layer._parameters.update({"weight": weight} if is_table else {"weight": weight, "bias": bias})
     layer.__class__ = origin.kind
     vars(layer).update(origin.attributes)
     set_mark(layer, note)
     if hook and weight.device.type != "cpu":
         add_hook_to_module(layer, AlignDevicesHook(execution_device=weight.device))
+    for twin in origin.twins:
+        if _is_rounded(twin):
+            make_dense(twin, note, weight)
+
+
+def _is_rounded(module: nn.Module | None) -> bool:
+    return module is not None and "_scheme" in vars(module)

@@ -30,7 +30,7 @@ _INT8_COST = 1 / 3  # an int8 multiply-add's time over a float32 one's; the kern
 class Scheme(abc.ABC):
     """One way to store and apply a weight. It holds only settings, and is handed the state on each call.
 
-    Weights are float32 (out_features, in_features), and input rows are float32 (m, in_features).
+    Weights are (out_features, in_features) in 32 or 16 bits, and input rows are float32 (m, in_features).
     """
 
     basis_id = ""  # equal in layers that can share a prepared input
@@ -86,7 +86,9 @@ class RoundedResidue(Scheme):
         return RoundedWeight(*[state[name] for name in RoundedWeight._fields])
 
     def spec(self) -> layout.Spec:
-        spec = layout.weight_spec(*self.features, self.header.rank, self.header.mixed, self.header.config.bits)
+        spec = layout.weight_spec(
+            *self.features, self.header.rank, self.header.mixed, self.header.config.bits
+        )
         if self.header.head == SECOND_TERM:
             inner, outer = self.features
             spec |= {"second_codes": ((outer, inner), torch.int8), "second_scales": ((outer,), torch.int32)}
@@ -95,7 +97,9 @@ class RoundedResidue(Scheme):
     def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
         header, states = self.header, []
         basis = factors.find_basis(weights, statistics, header.rank, header.config.seed)
-        rounding = factors.Rounding(basis, header.bounded, header.config.seed, header.mixed, statistics, header.config.bits)
+        rounding = factors.Rounding(
+            basis, header.bounded, header.config.seed, header.mixed, statistics, header.config.bits
+        )
         for weight in weights:
             rounded = rounding(weight)
             states.append(state := rounded._asdict())
@@ -141,7 +145,7 @@ class DroppedResidue(Scheme):
         )
         image = directions.T * balance
         return [
-            {"basis": as_bits(directions / balance[:, None]), "projected": as_bits(image @ weight.T)}
+            {"basis": as_bits(directions / balance[:, None]), "projected": as_bits(image @ weight.float().T)}
             for weight in weights
         ]
 
@@ -175,7 +179,7 @@ class OnlineBasis(Scheme):
 
     def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
         settings = *self._method_and_rank, self.header.config.order, self.header.config.seed
-        states = [online.fit_weight(weight.T, *settings) for weight in weights]
+        states = [online.fit_weight(weight.float().T, *settings) for weight in weights]
         return [{name: as_bits(t) if t.is_floating_point() else t for name, t in s.items()} for s in states]
 
     def apply(self, rows: Tensor, state: State, bias: Tensor | None) -> Tensor:

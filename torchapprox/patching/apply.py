@@ -24,6 +24,7 @@ from torchapprox.patching.calibrate.calibration import calibrate
 from torchapprox.patching.calibrate.fitting import Replacements, fit
 from torchapprox.patching.config import QUANT_METHOD, ApproxConfig, as_approx_config
 from torchapprox.patching.notes import notes_of, set_measured, set_notes
+from torchapprox.patching.progress import Progress
 from torchapprox.patching.select.selection import select
 from torchapprox.patching.structure import LINEAR_TYPES, holds_replacements, outermost_pretrained
 from torchapprox.patching.swap.experts import stacked_experts, unstacking
@@ -31,12 +32,13 @@ from torchapprox.patching.swap.layers import swap
 from torchapprox.patching.swap.memory import drop_pages, leave_files, mapped_bytes, trim_heap
 from torchapprox.patching.swap.state_dicts import follow_loaded_states
 from torchapprox.patching.swap.tripwire import set_tripwires
+from torchapprox.patching.tables import Tables
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
 def patch(
-    model: Model, config: LayerConfig | None = None, calibration: Any = None, *, progress: bool = False
+    model: Model, config: LayerConfig | None = None, calibration: Any = None, *, progress: Progress = None
 ) -> Model:
     """Replace the large linear layers of `model` with `ApproxLinear`, in place, and return it.
 
@@ -48,7 +50,7 @@ def patch(
         calibration: An iterable of what `model(...)` takes: tensors, tuples or dicts. It is read once, a
             batch at a time. Without it, a transformers model calibrates itself on random tokens or on
             made-up images or speech. Under a budget, a language model uses text that it samples.
-        progress: Whether to show progress bars.
+        progress: Whether to show progress bars. By default, steps that take long show one on a terminal.
     """
     config = as_approx_config(config)
     _check_model(model)
@@ -71,20 +73,23 @@ def patch(
     return model
 
 
-def _replace_layers(model: nn.Module, config: ApproxConfig, batches: Any, progress: bool) -> str | None:
+def _replace_layers(model: nn.Module, config: ApproxConfig, batches: Any, progress: Progress) -> str | None:
     """Selects, fits and swaps the layers. Returns the reason if none was replaced.
 
     It is a separate function so that no variable keeps the dense layers alive once it returns.
     """
     candidates, left = select(model, config)
-    result = Replacements({}, {}, [])
+    tables, result = Tables(model, config), Replacements({}, {}, [])
     if candidates and config._has_budget:
-        result = fit_within_budget(model, candidates, config, batches, progress)
+        result = fit_within_budget(model, candidates, tables, config, batches, progress)
     elif candidates:
-        result = fit(
-            model, candidates, calibrate(model, candidates, batches, config.seed, progress), progress
-        )
+        seen = calibrate(model, candidates, batches, config.seed, progress)
+        result = fit(model, candidates, seen, tables, progress)
     left |= result.left
+    if result.fitted or not config._has_budget:
+        rounded, exact = tables.rounded(result.fitted)
+        result.fitted |= rounded
+        left |= exact
     if result.fitted:
         with ExitStack() as undo:
             swap(model, result.fitted, undo)

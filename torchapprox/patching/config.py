@@ -12,14 +12,14 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from torchapprox.compat.first_use import install_wrappers
 from torchapprox.nn import LayerConfig
-from torchapprox.nn.config import positive_number
+from torchapprox.nn.config import PACKED_RANK, positive_number
 
 QUANT_METHOD = "torchapprox"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _BUDGETS = ("max_kl", "max_error")
 _LAYER_SETTINGS = tuple(setting.name for setting in fields(LayerConfig))
-_SETTINGS = (*_LAYER_SETTINGS, "include", "exclude", "overrides", "fuse", *_BUDGETS)
+_SETTINGS = (*_LAYER_SETTINGS, "include", "exclude", "overrides", "fuse", *_BUDGETS, "embeddings")
 
 
 @register_quantization_config(QUANT_METHOD)
@@ -35,6 +35,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         fuse: Whether to also speed up attention and activations, which stay exact.
         max_kl: A budget for a model with logits: its mean KL from the exact model, in nats a prediction.
         max_error: A budget for any model: the relative error of its first output.
+        embeddings: Whether to also round embedding tables, to 8 bits. By default, only with fewer `bits`.
     """
 
     include: Sequence[str] | None = None
@@ -43,6 +44,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
     fuse: bool = True
     max_kl: float | None = None
     max_error: float | None = None
+    embeddings: bool | None = field(default=None, kw_only=True)
     # What was done to each layer. It is set only on the copy in a patched model's own config.
     _manifest: Any = field(default=None, init=False, repr=False, compare=False)
     quant_method: Any = field(default=QUANT_METHOD, init=False, repr=False)
@@ -52,8 +54,11 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         if self.include is not None:
             self.include = _as_globs(self.include, "include")
         self.exclude = _as_globs(() if self.exclude is None else self.exclude, "exclude")
-        if not isinstance(self.fuse, bool):
-            raise ValueError(f"fuse must be True or False, not {self.fuse!r}")
+        if self.embeddings is None:
+            self.embeddings = self.bits < 8
+        for name in ("fuse", "embeddings"):
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if not isinstance(self.overrides, Mapping | None):
             raise ValueError(f"overrides must map globs to settings, not {self.overrides!r}")
         given = self.overrides or {}
@@ -84,14 +89,16 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
                         "with an online basis or a dropped residue, depends too much on the input"
                     )
 
-    def _for_layer(self, name: str) -> LayerConfig:
-        """The settings of the layer called `name`."""
+    def _for_layer(self, name: str, is_head: bool = False) -> LayerConfig:
+        """The settings of the layer called `name`. A head has 8 bits, unless an override gives it fewer."""
         globs = [glob for glob in self.overrides if fnmatchcase(name, glob)]
         # Apply the longest glob last. Their order cannot be used, because config.json sorts its keys.
-        return self._with_overrides(sorted(globs, key=lambda glob: (len(glob), glob)))
+        return self._with_overrides(sorted(globs, key=lambda glob: (len(glob), glob)), is_head)
 
-    def _with_overrides(self, globs: list[str]) -> LayerConfig:
+    def _with_overrides(self, globs: list[str], is_head: bool = False) -> LayerConfig:
         settings = {name: getattr(self, name) for name in _LAYER_SETTINGS}
+        if is_head and self.bits < 8:
+            settings.update(bits=8, k=self.k if self.k or self.s else PACKED_RANK)
         for glob in globs:
             if self.overrides[glob].keys() & {"k", "s"}:
                 settings.update(k=None, s=None)  # two ways to give one size
@@ -102,14 +109,24 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
             raise ValueError(f"overrides for {', '.join(map(repr, globs))}: {error}") from error
 
     def to_dict(self) -> dict[str, Any]:
-        """The config as JSON-ready values."""
+        """The config as JSON-ready values. It is in format 2 unless it needs more."""
         values = {name: getattr(self, name) for name in _SETTINGS}
         values["include"] = None if self.include is None else list(self.include)
         values["exclude"] = list(self.exclude)
         values["overrides"] = {glob: dict(settings) for glob, settings in self.overrides.items()}
         if self._manifest is not None:
             values["manifest"] = self._manifest
-        return {"quant_method": QUANT_METHOD, "format_version": FORMAT_VERSION, **values}
+        if needs_3 := self._needs_format_3():
+            values["embeddings"] = bool(self.embeddings)
+        else:
+            del values["bits"], values["embeddings"]
+        return {"quant_method": QUANT_METHOD, "format_version": 3 if needs_3 else 2, **values}
+
+    def _needs_format_3(self) -> bool:
+        in_overrides = any("bits" in settings for settings in self.overrides.values())
+        # A model may hold layers from another patch than this config's.
+        in_manifest = isinstance(self._manifest, Mapping) and self._manifest.get("format_version") == 3
+        return self.bits != 8 or bool(self.embeddings) or in_overrides or in_manifest
 
     def __deepcopy__(self, memo: Any) -> "ApproxConfig":
         """A copy that shares the manifest, which is large and never edited. transformers copies often."""

@@ -10,13 +10,14 @@ from transformers.pytorch_utils import Conv1D
 
 from torchapprox.compat.accelerate_internals import FORWARD_ATTRIBUTES, offload_hook
 from torchapprox.compat.transformers_internals import is_experts_forward
-from torchapprox.nn import ApproxLinear
+from torchapprox.nn.replacement import Replacement
 
 LINEAR_TYPES = (nn.Linear, Conv1D)
+REPLACEABLE = (*LINEAR_TYPES, nn.Embedding)
 
 
 def holds_replacements(model: nn.Module) -> bool:
-    return any(isinstance(module, ApproxLinear) for module in model.modules())
+    return any(isinstance(module, Replacement) for module in model.modules())
 
 
 def output_heads(model: nn.Module) -> set[nn.Module]:
@@ -29,10 +30,15 @@ def widths(module: nn.Module) -> tuple[int, int]:
     """The input and output widths of a linear layer, or of the largest matrix that another module holds."""
     if isinstance(module, Conv1D):
         return module.nx, module.nf
-    if isinstance(module, nn.Linear):
+    if isinstance(module, nn.Linear | Replacement):
         return module.in_features, module.out_features
     shape = max(module.parameters(recurse=False), key=torch.numel).shape
     return shape[-1], shape[-2]
+
+
+def layer_shape(module: nn.Module) -> tuple[int, int, bool]:
+    """The widths of a linear layer or a table, and whether it has a bias."""
+    return *widths(module), getattr(module, "bias", None) is not None
 
 
 def plain_name(name: str) -> str:

@@ -22,6 +22,7 @@ from torchapprox.nn.origin import (
     set_origin,
     tied_weight,
 )
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.config import configs_within, is_ours
 from torchapprox.patching.select.selection import adapter_layers
 from torchapprox.patching.structure import LINEAR_TYPES, outermost_pretrained, plain_name, rebind_forward
@@ -80,7 +81,9 @@ def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -
         restack(module, note)
         for name, flag in flags.items():
             module._parameters[name].requires_grad_(flag)
-    for module in [each for each in model.modules() if isinstance(each, ApproxLinear)]:
+    for module in list(model.modules()):
+        if not isinstance(module, Replacement):  # a table may have become dense with its twin or its head
+            continue
         tied, requires_grad = tied_weight(module), wanted(module)
         make_dense(module, note)
         if module.weight is not tied:

@@ -6,9 +6,10 @@ from typing import Any
 from torch import nn
 
 from torchapprox.blocks.status import status_lines
-from torchapprox.nn import ApproxLinear
+from torchapprox.nn.embedding import lenders
 from torchapprox.nn.marks import mark_of, share_of
 from torchapprox.nn.origin import tied_weight
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.calibrate.batches import as_batches
 from torchapprox.patching.notes import measured_of, notes_of
 from torchapprox.patching.select.selection import adapter_layers
@@ -35,6 +36,7 @@ class LayerReport:
     exact_seconds: float | None = None
     input_error: float | None = None
     share: float | None = None  # of the whole model's KL or squared error, where a budget measured it
+    bits: int | None = None  # of each weight of the residue
 
 
 @dataclass
@@ -96,35 +98,39 @@ def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None)
     layers = [
         describe(name, module)
         for name, module in model.named_modules()
-        if module not in adapters and (isinstance(module, LINEAR_TYPES) or mark_of(module))
+        if module not in adapters and (isinstance(module, (*LINEAR_TYPES, Replacement)) or mark_of(module))
     ]
     result = Report(layers, notes_of(model) + status_lines(model))
-    result.parameters = _count_parameters(model)
+    shared = lenders(model)
+    for layer in layers:
+        if layer.name in shared:
+            layer.bytes = layer.dense_bytes = 0
+            layer.note = f"one copy with {shared[layer.name]}"
+    result.parameters = _count_parameters(model, {model.get_submodule(name) for name in shared})
     measured = measured_of(model)
     result.kl, result.output_error = measured.get("kl"), measured.get("output_error")
     if inputs is not None:
-        _add_measurements(result, measure(model, as_batches(inputs, "inputs"), exact))
+        tables = {name for name, module in model.named_modules() if isinstance(module, nn.Embedding)}
+        _add_measurements(result, measure(model, as_batches(inputs, "inputs"), exact), tables)
     return result
 
 
-def _count_parameters(model: nn.Module) -> int:
+def _count_parameters(model: nn.Module, borrowers: set[nn.Module]) -> int:
     """The dense model's number of parameters. `parameters()` misses replaced weights that are not tied."""
     held = sum(each.numel() for each in model.parameters() if not nn.parameter.is_lazy(each))
-    layers = (
-        each for each in model.modules() if isinstance(each, ApproxLinear) and tied_weight(each) is None
-    )
-    return held + sum(layer.in_features * layer.out_features for layer in layers)
+    layers = [each for each in model.modules() if isinstance(each, Replacement) and tied_weight(each) is None]
+    return held + sum(layer.in_features * layer.out_features for layer in layers if layer not in borrowers)
 
 
 def describe(name: str, module: nn.Module) -> LayerReport:
     mark, (inputs, outputs) = mark_of(module), widths(module)
-    if not isinstance(module, ApproxLinear):
+    if not isinstance(module, Replacement):
         size = sum(each.nbytes for each in module.parameters(recurse=False) if each.ndim > 1)
         return LayerReport(name, inputs, outputs, False, "exact", size, size, mark or "not patched")
     settings = module.config
     method = settings.method + (", order 0" if settings.order == 0 else "")
     method += (", online" if settings.basis == "online" else "") + (
-        " + int8" if settings.residue == "int8" else ""
+        f" + int{settings.bits}" if settings.residue == "int8" else ""
     )
     return LayerReport(
         name,
@@ -136,13 +142,14 @@ def describe(name: str, module: nn.Module) -> LayerReport:
         dense_bytes=inputs * outputs * module.weight.dtype.itemsize,
         note=mark or "",
         rank=module.rank,
+        bits=settings.bits if settings.residue == "int8" else None,
         error=module.error,
         error_source=module.error_source,
         share=share_of(module),
     )
 
 
-def _add_measurements(result: Report, found: Measurements) -> None:
+def _add_measurements(result: Report, found: Measurements, tables: set[str]) -> None:
     errors = {name: error.value for name, error in found.errors.items()}
     for layer in result.layers:
         layer.seconds, layer.exact_seconds = (
@@ -150,7 +157,7 @@ def _add_measurements(result: Report, found: Measurements) -> None:
             found.exact_seconds.get(layer.name),
         )
         layer.input_error = errors.get(layer.name)
-        if layer.replaced and layer.seconds is None:
+        if layer.replaced and layer.seconds is None and layer.name not in tables:
             layer.note = "; ".join(filter(None, [layer.note, "not called on these inputs"]))
     result.seconds, result.exact_seconds = found.seconds[""], found.exact_seconds.get("")
     if "" in errors:

@@ -1,7 +1,7 @@
 """Finds the default layer's fixed basis, and rounds the part of the weight outside that basis."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -38,11 +38,10 @@ class Basis(NamedTuple):
     directions: Tensor  # (in_features, rank)
 
 
-def channel_blocks(weight: Tensor) -> tuple[Tensor, ...]:
-    """Splits an (out, in) weight into blocks of output channels that fit in cache and fill whole panels."""
-    return weight.split(
-        layout.round_up(max(_FEWEST_CHANNELS, _ELEMENTS_AT_ONCE // weight.shape[1]), layout.PANEL)
-    )
+def channel_blocks(weight: Tensor) -> Iterator[Tensor]:
+    """Splits an (out, in) weight into float32 blocks of channels that fit in cache and fill whole panels."""
+    step = layout.round_up(max(_FEWEST_CHANNELS, _ELEMENTS_AT_ONCE // weight.shape[1]), layout.PANEL)
+    return (block.float() for block in weight.split(step))
 
 
 def _levels(energy: Tensor) -> Tensor:
@@ -51,8 +50,10 @@ def _levels(energy: Tensor) -> Tensor:
     return (rms / rms.mean()).nan_to_num(1).clamp(min=_QUIETEST).float()
 
 
-def _peak(matrices: Sequence[Tensor]) -> float:
-    return max(max(float(torch.stack(matrix.aminmax()).abs().max()) for matrix in matrices), 1e-30)
+def largest_size(matrices: Sequence[Tensor]) -> float:
+    """The largest absolute value, but at least 1e-30. It is NaN if there is one, and makes no copy."""
+    ends = [end.float() for matrix in matrices for end in (matrix.amin(), matrix.amax())]
+    return float(torch.stack(ends).abs().max().clamp(min=1e-30))
 
 
 def _dominant(
@@ -61,7 +62,7 @@ def _dominant(
     """The top right singular vectors of the stacked `matrices * scale`, outside the span of `known`."""
     if not count:
         return known[:, :0]
-    scale = scale[:, None] / _peak(matrices)  # applied to the thin side, so no matrix is copied
+    scale = scale[:, None] / largest_size(matrices)  # applied to the thin side, so no matrix is copied
 
     def outside(vectors: Tensor) -> Tensor:
         return vectors - known @ (known.T @ vectors)
@@ -87,8 +88,9 @@ def _as_they_matter(weights: Sequence[Tensor], gradients: Sequence[Tensor]) -> l
     Each weight gives two matrices: one for the error from rounding it, and one for that from rounding the
     rows.
     """
-    matrices, peak = [], _peak(gradients)
+    matrices, peak = [], largest_size(gradients)
     for weight, sketch in zip(weights, gradients, strict=True):
+        weight = weight.float()
         sketch = (sketch / peak).to(weight)
         matrices += [weight * sketch.norm(dim=0)[:, None], sketch @ weight * _ROW_ROUNDING_SHARE**0.5]
     return matrices
@@ -97,12 +99,12 @@ def _as_they_matter(weights: Sequence[Tensor], gradients: Sequence[Tensor]) -> l
 def find_basis(weights: Sequence[Tensor], statistics: RowStatistics | None, rank: int, seed: int) -> Basis:
     """Takes half of the directions from the input rows, and the rest from all the (out, in) weights."""
     generator = torch.Generator().manual_seed(seed)
-    balance = weights[0].new_ones(weights[0].shape[1])
+    balance = weights[0].new_ones(weights[0].shape[1], dtype=torch.float32)
     of_input = balance.new_zeros(len(balance), 0)
     if statistics is not None:
         if statistics.gradients:
             weights = _as_they_matter(weights, statistics.gradients)
-        peak = _peak(weights)
+        peak = largest_size(weights)
         energy = torch.stack([(b / peak).square_().sum(0) for w in weights for b in channel_blocks(w)]).sum(0)
         trust = statistics.count / (statistics.count + _PRIOR_ROWS)
         balance = ((1 + trust * (_levels(statistics.energy).to(balance) - 1)) / _levels(energy)).sqrt()
@@ -134,7 +136,7 @@ class Rounding:
         self._directions = rotate(basis.directions.T * signs, self._groups > 1).to(self._terms).float()
         self._feedback = None
         if statistics is not None and statistics.count >= _FEWEST_FOR_FEEDBACK:
-            rows = statistics.sketch.to(signs) / _peak([statistics.sketch])
+            rows = statistics.sketch.to(signs) / largest_size([statistics.sketch])
             _, residue = split_rows(rows, self._input_scale, self._directions, self._groups)
             self._feedback = find_feedback(residue, statistics.damping, bits)
 
@@ -171,6 +173,7 @@ def second_term(weight: Tensor, rounded: layout.RoundedWeight) -> tuple[Tensor, 
 
 def relative_error(apply: Callable[[Tensor], Tensor], weight: Tensor, rows: Tensor) -> float:
     """‖apply(rows) − rows·Wᵀ‖ / ‖rows·Wᵀ‖, with no bias in either."""
-    rows = rows / _peak([rows]) / _peak([weight]) ** 0.5
-    exact = thin_matmul(weight, rows.T).T.cpu().double()
+    rows = rows / largest_size([rows]) / largest_size([weight]) ** 0.5
+    columns = rows.T.contiguous()
+    exact = torch.cat([thin_matmul(block, columns) for block in channel_blocks(weight)]).T.cpu().double()
     return float((apply(rows).cpu() - exact).norm() / exact.norm().clamp(min=1e-30))

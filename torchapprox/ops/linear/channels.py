@@ -31,7 +31,7 @@ def runs_natively(*tensors: Tensor) -> bool:
 
 
 def split_rows(rows: Tensor, scale: Tensor, directions: Tensor, groups: int) -> tuple[Tensor, Tensor]:
-    """Rotates float32 `rows * scale`. Returns its coefficients on the (rank, padded) directions, and the rest."""
+    """Rotates float32 `rows * scale`. Returns its coefficients on (rank, padded) directions, and the rest."""
     (count, width), (rank, padded) = rows.shape, directions.shape
     if scale.shape != (width,) or not 0 <= padded - width < BLOCK or padded % (BLOCK * groups):
         raise ValueError(f"rows that are {width} wide do not fit the basis")

@@ -35,7 +35,9 @@ def round_residue(
     count, padded = channels.shape
     if channels.dtype != torch.float32 or padded % BLOCK or bits not in FEEDBACK_STEPS:
         raise ValueError(f"cannot round {channels.dtype} {tuple(channels.shape)} to {bits} bits")
-    if feedback and any((m.shape, m.dtype) != ((padded, feedback.rows.shape[1]), torch.float32) for m in feedback):
+    if feedback and any(
+        (m.shape, m.dtype) != ((padded, feedback.rows.shape[1]), torch.float32) for m in feedback
+    ):
         raise ValueError(f"the feedback does not fit {padded} columns")
     channels = pad_to(channels, round_up(count, PANEL), padded).contiguous()
     return _to_bytes(channels, bounded, feedback) if bits == 8 else _to_packed(channels, bits, feedback)
@@ -50,7 +52,9 @@ def _with_feedback(
     seen, parts = values.new_zeros(len(values), feedback.rows.shape[1]), []
     for start in range(0, values.shape[1], step):
         columns = slice(start, start + step)
-        parts.append(nearest(torch.addmm(values[:, columns], seen, feedback.gains[columns].T, alpha=-1), start))
+        parts.append(
+            nearest(torch.addmm(values[:, columns], seen, feedback.gains[columns].T, alpha=-1), start)
+        )
         seen.addmm_(parts[-1] - values[:, columns], feedback.rows[columns])
     return torch.cat(parts, 1)
 
@@ -62,7 +66,9 @@ def _to_bytes(channels: Tensor, bounded: bool, feedback: Feedback | None) -> tup
         codes, scales = empty((count // PANEL, padded // 4, PANEL, 4), torch.int8), empty((count,))
         rows, gains = (each.contiguous() for each in feedback) if feedback else (None, None)
         depth = feedback.rows.shape[1] if feedback else 0
-        native.call("round_feedback", channels, len(codes), padded, bounded, rows, gains, depth, codes, scales)
+        native.call(
+            "round_feedback", channels, len(codes), padded, bounded, rows, gains, depth, codes, scales
+        )
         return codes, scales
     nearest, scales = round_channels(channels, bounded)
     if feedback is None:
@@ -89,7 +95,9 @@ def _to_packed(channels: Tensor, bits: int, feedback: Feedback | None) -> tuple[
         if not runs_natively(columns):
             return packed.round_runs(columns, codes, first)
         levels = empty(columns.shape)
-        native.call("round_packed", columns.contiguous(), len(codes), first, runs, codes.shape[1], bits, codes, levels)
+        native.call(
+            "round_packed", columns.contiguous(), len(codes), first, runs, codes.shape[1], bits, codes, levels
+        )
         return levels
 
     levels = _with_feedback(values, feedback, FEEDBACK_STEPS[bits], nearest)

@@ -34,7 +34,7 @@ def pad_to(matrix: Tensor, rows: int, columns: int) -> Tensor:
 
 
 def as_bits(values: Tensor) -> Tensor:
-    """Float32 or bfloat16 values under an integer dtype, which `.half()` and checkpoint loaders leave alone."""
+    """Float32 or bfloat16 values under an integer dtype, which `.half()` and loaders leave alone."""
     return values.contiguous().view(torch.int16 if values.dtype == torch.bfloat16 else torch.int32)
 
 
@@ -156,4 +156,6 @@ def native_layer(
     """The struct for a weight. The tensors must be contiguous and outlive it. The bias is float32."""
     groups = len(weight.input_scale) if weight.mixed else 1
     pointers = [None if tensor is None else tensor.data_ptr() for tensor in (*weight, bias)]
-    return Layer(in_features, out_features, weight.basis.shape[1], bounded, *pointers, 0, groups, weight.bits % 8)
+    return Layer(
+        in_features, out_features, weight.basis.shape[1], bounded, *pointers, 0, groups, weight.bits % 8
+    )

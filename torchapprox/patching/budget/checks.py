@@ -6,11 +6,11 @@ from collections import defaultdict
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torchapprox.patching.budget.inputs import GIVEN, INVENTED, SAMPLED, VARIED, Piece
 from torchapprox.patching.budget.metrics import ModelError
 from torchapprox.patching.budget.running import Runner
+from torchapprox.patching.progress import Progress, progress_bar
 
 # For each kind of input, the fraction of the allowed cost that its mean plus one standard error may use.
 # Invented texts stand in for real languages that the model half knows, which can be over twice as sensitive.
@@ -48,15 +48,13 @@ class Checks:
         if not self._exact:
             raise unmeasurable(error)
 
-    def judge(self, runner: Runner, progress: bool) -> tuple[float, float]:
+    def judge(self, runner: Runner, progress: Progress) -> tuple[float, float]:
         """The model's mean cost, and the cost with a safety margin on its worst kind of input.
 
         The user's input, its variations and the model's own text each have a mean, and the largest counts.
         """
         kinds = defaultdict(list)
-        for piece, size, remembered in tqdm(
-            self._exact, desc="Checking", unit=" pieces", disable=not progress
-        ):
+        for piece, size, remembered in progress_bar(self._exact, "Checking", "pieces", progress):
             kinds[piece.kind].append(
                 (runner.error.summed(runner.rows(piece.batch), *remembered) / size, size)
             )

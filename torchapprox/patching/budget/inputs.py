@@ -18,6 +18,7 @@ from torchapprox.patching.calibrate.batches import (
     random_tokens,
     vocabulary_size,
 )
+from torchapprox.patching.progress import Progress, progress_bar
 from torchapprox.patching.structure import running_device
 
 ROWS = 6144  # fitted and checked together
@@ -132,7 +133,7 @@ def text_sampler(model: nn.Module) -> Any:
     return found[0] if len(found) == 1 and is_causal(found[0]) else None
 
 
-def sampled_pieces(model: Any, seed: int, progress: bool) -> list[Piece]:
+def sampled_pieces(model: Any, seed: int, progress: Progress) -> list[Piece]:
     """Text drawn from the model's own predictions. Each begins with a random token, so that they differ."""
     from transformers import GenerationConfig
 
@@ -145,7 +146,7 @@ def sampled_pieces(model: Any, seed: int, progress: bool) -> list[Piece]:
     allowed = max(_SMALLEST_CACHE, _CACHE_SHARE * 4 * sum(map(torch.numel, model.parameters())))
     rounds = -(-count // max(1, int(allowed // cache_bytes)))
     texts = []
-    bar = tqdm(total=count * (length - 1), desc="Sampling", unit=" tokens", disable=not progress)
+    bar = progress_bar(None, "Sampling", "tokens", progress, count * (length - 1))
     own = model.generation_config
     model.generation_config = GenerationConfig()  # no penalties, and no end token
     try:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchapprox.blocks.fusion import fuse, unfuse
-from torchapprox.nn import ApproxLinear
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.budget.metrics import ModelError
 from torchapprox.patching.calibrate.batches import Padding, evaluating, run
 from torchapprox.patching.calibrate.self_changes import SelfChanges
@@ -72,7 +72,7 @@ class Runner:
             yield
 
     @contextmanager
-    def patched(self, layers: Mapping[str, ApproxLinear], fused: bool) -> Iterator[None]:
+    def patched(self, layers: Mapping[str, Replacement], fused: bool) -> Iterator[None]:
         """The model as `patch` would leave it with these layers."""
         with ExitStack() as undo:
             swap(self.model, layers, undo)

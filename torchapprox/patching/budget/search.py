@@ -1,4 +1,4 @@
-"""Finds the quickest replacements that keep the finished model within its budget."""
+"""Finds the quickest or the smallest replacements that keep the finished model within its budget."""
 
 import math
 from collections.abc import Iterable
@@ -7,11 +7,11 @@ from typing import Any
 
 from accelerate.utils import has_offloaded_params
 from torch import nn
-from tqdm.auto import tqdm
 
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import set_mark, set_share
 from torchapprox.nn.origin import Origin, set_origin
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.budget import inputs
 from torchapprox.patching.budget.checks import Checks, unmeasurable
 from torchapprox.patching.budget.inputs import CHECK, FIT, Piece
@@ -19,18 +19,20 @@ from torchapprox.patching.budget.metrics import Deviation, Divergence, ModelErro
 from torchapprox.patching.budget.repeats import divide
 from torchapprox.patching.budget.running import SHORT_FLOATS, Runner
 from torchapprox.patching.budget.sensitivity import Sensitivity, measure
-from torchapprox.patching.budget.spending import Choice, Setting, cheapest, finer_settings
+from torchapprox.patching.budget.spending import Choice, Setting, cheapest, finer_settings, wider_choices
 from torchapprox.patching.budget.variations import varied_pieces
 from torchapprox.patching.calibrate.calibration import Observations, calibrate
-from torchapprox.patching.calibrate.fitting import Replacements, fit, fit_group, group_candidates
+from torchapprox.patching.calibrate.fitting import Replacements, fit, fit_group, group_candidates, head_kinds
 from torchapprox.patching.config import ApproxConfig
+from torchapprox.patching.progress import Progress, progress_bar
 from torchapprox.patching.select.selection import Candidate
 from torchapprox.patching.structure import holds_replacements, widths
 from torchapprox.patching.swap.memory import trim_heap
 from torchapprox.patching.swap.ties import shared_embeddings
+from torchapprox.patching.tables import Tables
 
 _AIM = 0.95  # aim at this fraction of the allowed cost
-_CLOSE_ENOUGH = 0.85  # of the allowed cost; a plan that uses less is made quicker
+_CLOSE_ENOUGH = 0.85  # of the allowed cost; a plan that uses less is made cheaper
 _MOST_TRIALS = 6
 _EXPLORED_SHARE = 0.8  # finer settings are tried on the layers that cause this share of the cost
 
@@ -58,11 +60,12 @@ def _error_of(config: ApproxConfig) -> ModelError:
 def fit_within_budget(
     model: nn.Module,
     candidates: list[Candidate],
+    tables: Tables,
     config: ApproxConfig,
     batches: Iterable[Any] | None,
-    progress: bool,
+    progress: Progress,
 ) -> Replacements:
-    """Fits the quickest replacements that meet the budget. It does not change the model."""
+    """Fits the cheapest replacements that meet the budget. It does not change the model."""
     error = _error_of(config)
     data = divide([] if batches is None else inputs.given_pieces(batches, config.seed))
     sampler = (
@@ -82,10 +85,12 @@ def fit_within_budget(
         raise ValueError(
             f"{error.setting} cannot be checked on a model that changes its weights when it runs"
         )
-    search = Search(Runner(model, error, seen.writes), config, candidates, seen, progress)
+    search = Search(Runner(model, error, seen.writes), config, candidates, tables, seen, progress)
     if sampler:
         # Sample with the default patch, which is several times quicker and gives text that is as good.
-        quick = fit(model, candidates, replace(seen, statistics=dict(seen.statistics)), progress).fitted
+        quick = fit(
+            model, candidates, replace(seen, statistics=dict(seen.statistics)), tables, progress
+        ).fitted
         with search.runner.patched(quick, config.fuse):
             given += inputs.sampled_pieces(sampler, config.seed, progress)
         given += inputs.invented_pieces(sampler, config.seed)
@@ -113,8 +118,9 @@ class Search:
         runner: Runner,
         config: ApproxConfig,
         candidates: list[Candidate],
+        tables: Tables,
         seen: Observations,
-        progress: bool,
+        progress: Progress,
     ) -> None:
         self.runner, self._config, self._seen, self._progress = runner, config, seen, progress
         groups, self._left = group_candidates(runner.model, candidates, seen)
@@ -123,6 +129,8 @@ class Search:
             Sensitivity(each, by_logits and len(each) == 1 and each[0].is_head) for each in groups
         ]
         self._embeddings = shared_embeddings(runner.model)
+        self._tables, self._heads = tables, head_kinds(runner.model, candidates, tables)
+        self._by_size = any(each.settings.bits < 8 for each in candidates)
         self._checks = Checks()
         self._layers: dict[tuple[str, Setting], ApproxLinear] = {}
         self._size = 0.0
@@ -141,8 +149,8 @@ class Search:
         first = group.members[0]
         statistics = group.statistics(self._seen.statistics.get(first.name))
         for setting in settings:
-            config = replace(first.settings, k=setting.rank, s=None)
-            layers = fit_group(group.members, config, statistics, self._embeddings, setting.bounded)
+            config = replace(first.settings, k=setting.rank, s=None, bits=setting.bits)
+            layers = fit_group(group.members, config, statistics, self._heads, setting.bounded)
             for member, layer in zip(group.members, layers, strict=True):
                 # A tied head needs its embedding.
                 set_origin(layer, Origin(embedding=self._embeddings.get(member.linear)))
@@ -150,23 +158,30 @@ class Search:
 
     def _price(self, group: Sensitivity, setting: Setting, layers: list[ApproxLinear]) -> None:
         for index, (member, layer) in enumerate(zip(group.members, layers, strict=True)):
-            time = group.calls * setting.time(*widths(member.linear), len(layers))
             cost = group.cost(index, layer) / self._size
+            if self._by_size:
+                wider = wider_choices(setting, cost, *widths(member.linear)) if math.isfinite(cost) else []
+                self.choices[member.name] = [
+                    Choice(member.linear.get_parameter("weight").nbytes, 0.0, None),
+                    *wider,
+                ]
+                continue
+            time = group.calls * setting.time(*widths(member.linear), len(layers))
             exact = Choice(group.calls * math.prod(widths(member.linear)), 0.0, None)
             choices = self.choices.setdefault(member.name, [exact])
             if math.isfinite(cost):  # the first int8 setting always counts as quicker than the exact layer
                 choices.append(
-                    Choice(time if len(choices) > 1 else min(time, 0.9 * exact.time), cost, setting)
+                    Choice(time if len(choices) > 1 else min(time, 0.9 * exact.expense), cost, setting)
                 )
 
     def price(self) -> None:
-        """Fits every layer in its quickest setting, and finds what its error costs."""
-        for group in tqdm(self._groups, desc="Fitting", unit=" inputs", disable=not self._progress):
+        """Fits every layer in its cheapest setting, and finds what its error costs."""
+        for group in progress_bar(self._groups, "Fitting", "inputs", self._progress):
             if not group.is_measured:
                 reason = "the budget's inputs do not show what its error would cost"
                 self._left |= {member.name: reason for member in group.members}
                 continue
-            for setting, layers in self._fit(group, _quickest(group.members[0])):
+            for setting, layers in self._fit(group, _first_setting(group.members[0])):
                 self._price(group, setting, layers)
                 self._keep(group, setting, layers)
         self._groups = [group for group in self._groups if group.is_measured]
@@ -181,22 +196,22 @@ class Search:
         sums = {}
         for group in self._groups:
             quickest = [self.choices[member.name][-1] for member in group.members]
-            sums[group] = sum(each.time for each in quickest), sum(each.cost for each in quickest)
+            sums[group] = sum(each.expense for each in quickest), sum(each.cost for each in quickest)
         remaining, chosen = _EXPLORED_SHARE * sum(cost for _, cost in sums.values()), []
         for group in sorted(sums, key=lambda group: -sums[group][1] / sums[group][0]):
             if remaining > 0:
                 chosen.append(group)
             remaining -= sums[group][1]
-        for group in tqdm(chosen, desc="Refining", unit=" inputs", disable=not self._progress):
+        for group in progress_bar(chosen, "Refining", "inputs", self._progress):
             first = group.members[0]
             for setting, layers in self._fit(
-                group, *finer_settings(_quickest(first).rank, widths(first.linear)[0])
+                group, *finer_settings(_first_setting(first).rank, widths(first.linear)[0])
             ):
                 self._price(group, setting, layers)
 
-    def layers(self, plan: dict[str, Choice]) -> dict[str, ApproxLinear]:
-        """The plan's layers. Those with finer settings were freed after measuring, and are fitted again."""
-        for group in self._groups:
+    def layers(self, plan: dict[str, Choice]) -> dict[str, Replacement]:
+        """The plan's layers. Those with finer settings were never fitted, or were freed after measuring."""
+        for group in progress_bar(self._groups, "Refitting", "inputs", self._progress and None):
             wanted = [(member.name, plan[member.name].setting) for member in group.members]
             if missing := {
                 setting for name, setting in wanted if setting and (name, setting) not in self._layers
@@ -209,18 +224,18 @@ class Search:
         """The finished model's cost on the pieces that were not fitted, without a margin and with one."""
         if not (layers := self.layers(plan)):
             return 0.0, 0.0
-        with self.runner.patched(layers, self._config.fuse):
+        with self.runner.patched(layers | self._tables.rounded(layers)[0], self._config.fuse):
             return self._checks.judge(self.runner, self._progress)
 
     def tighten(self, allowed: float) -> tuple[dict[str, Choice], float]:
-        """The quickest plan tried that stays under `allowed`, and its cost."""
+        """The cheapest plan tried that stays under `allowed`, and its cost."""
         best, tried = (cheapest(self.choices, 0), 0.0), []
-        plan, explored = cheapest(self.choices, math.inf), False
+        plan, explored = cheapest(self.choices, math.inf), self._by_size
         for trial in range(_MOST_TRIALS):
             cost, found = self.check(plan)
             tried.append(plan)
             predicted = sum(choice.cost for choice in plan.values())
-            if found <= allowed and _time(plan) < _time(best[0]):
+            if found <= allowed and _expense(plan) < _expense(best[0]):
                 best = plan, cost
             if found <= allowed and (trial == 0 or found >= _CLOSE_ENOUGH * allowed):
                 break
@@ -230,7 +245,7 @@ class Search:
             # Aim lower after each miss: some cost may come from 16-bit rounding, which no setting reduces.
             aim = _AIM ** (1 + trial * trial * (found > allowed))
             plan = cheapest(self.choices, predicted * aim * allowed / found if found else 0)
-            if plan in tried or _time(plan) >= _time(best[0]):
+            if plan in tried or _expense(plan) >= _expense(best[0]):
                 break
         return best
 
@@ -254,9 +269,9 @@ class Search:
         return Replacements(layers, left, [note], {error.name: measured})
 
 
-def _quickest(candidate: Candidate) -> Setting:
-    return Setting(candidate.settings.components(widths(candidate.linear)[0]), True)
+def _first_setting(candidate: Candidate) -> Setting:
+    return Setting(candidate.settings.components(widths(candidate.linear)[0]), True, candidate.settings.bits)
 
 
-def _time(plan: dict[str, Choice]) -> float:
-    return sum(choice.time for choice in plan.values())
+def _expense(plan: dict[str, Choice]) -> float:
+    return sum(choice.expense for choice in plan.values())

@@ -13,7 +13,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from torchapprox.nn import ApproxLinear, RowStatistics
 from torchapprox.nn.building import source_weight
@@ -21,6 +20,7 @@ from torchapprox.nn.fitting.statistics import HELD_OUT_ROWS
 from torchapprox.patching.budget.inputs import TRIAL, VARIED, Piece
 from torchapprox.patching.budget.metrics import Divergence
 from torchapprox.patching.budget.running import Runner
+from torchapprox.patching.progress import Progress, progress_bar
 from torchapprox.patching.select.selection import Candidate
 from torchapprox.patching.structure import widths
 
@@ -136,7 +136,7 @@ class Sensitivity:
         step = -(-len(rows) // _MOST_TRIAL_ROWS) if self._by_logits else 1
         rows, weights = rows[::step], weights[::step, member]
         source: Any = self.members[member].linear
-        weight = source_weight(source)
+        weight = source_weight(source).float()
         bias = None if source.bias is None else source.bias.detach().float()
         sketch, summed = self._sketches[member].to(weight), 0.0
         for some, their_weights in zip(rows.split(_ROWS_AT_ONCE), weights.split(_ROWS_AT_ONCE), strict=True):
@@ -167,7 +167,7 @@ def _principal(rows: Tensor, seed: int) -> Tensor:
 
 
 def measure(
-    runner: Runner, groups: list[Sensitivity], pieces: list[Piece], seed: int, progress: bool
+    runner: Runner, groups: list[Sensitivity], pieces: list[Piece], seed: int, progress: Progress
 ) -> float:
     """Fills `groups`, and returns the size to divide their costs by. Call it inside `runner.exact()`."""
     generator, size = torch.Generator().manual_seed(seed), 0.0
@@ -196,7 +196,7 @@ def measure(
                 hooks.enter_context(
                     candidate.linear.register_forward_hook(hook, with_kwargs=True, prepend=True)
                 )
-        for piece in tqdm(pieces, desc="Measuring", unit=" pieces", disable=not progress):
+        for piece in progress_bar(pieces, "Measuring", "pieces", progress):
             with torch.enable_grad():
                 rows = runner.rows(piece.batch)
             if not math.isfinite(added := runner.error.size(rows.detach())) and piece.kind == VARIED:

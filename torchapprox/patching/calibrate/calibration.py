@@ -12,8 +12,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
-from tqdm.auto import tqdm
 
 from torchapprox.compat.missing import MissingInternal
 from torchapprox.compat.torch_internals import outside_modes
@@ -32,7 +30,9 @@ from torchapprox.patching.calibrate.batches import (
 )
 from torchapprox.patching.calibrate.made_up.towers import MEDIA, made_up_batches, towers
 from torchapprox.patching.calibrate.processes import Processes
+from torchapprox.patching.calibrate.products import QuickProducts
 from torchapprox.patching.calibrate.self_changes import SelfChanges, weights_as_stored
+from torchapprox.patching.progress import Progress, progress_bar
 from torchapprox.patching.select.selection import Candidate
 from torchapprox.patching.select.weight_readers import WeightWatcher
 from torchapprox.patching.structure import running_device
@@ -75,7 +75,11 @@ class Observations:
 
 
 def calibrate(
-    model: nn.Module, candidates: list[Candidate], batches: Iterable[Any] | None, seed: int, progress: bool
+    model: nn.Module,
+    candidates: list[Candidate],
+    batches: Iterable[Any] | None,
+    seed: int,
+    progress: Progress,
 ) -> Observations:
     """Runs the batches and records each candidate's input. If there are few rows, it adds made-up inputs."""
     seen = Observations()
@@ -97,7 +101,7 @@ def calibrate(
 
 
 def _observe_across_processes(
-    model: nn.Module, candidates: list[Candidate], batches: Iterable[Any], progress: bool
+    model: nn.Module, candidates: list[Candidate], batches: Iterable[Any], progress: Progress
 ) -> Observations:
     processes = Processes(running_device(model))
     seen = Observations()
@@ -116,18 +120,20 @@ def _observe_across_processes(
 
 
 def _observe_random_tokens(
-    model: Any, candidates: list[Candidate], seed: int, seen: Observations, progress: bool
+    model: Any, candidates: list[Candidate], seed: int, seen: Observations, progress: Progress
 ) -> None:
     needs_rows = any(candidate.settings.basis == "calibrated" for candidate in candidates)
     tokens = random_tokens(model, RANDOM_TOKENS if needs_rows else _PROBE_TOKENS, seed)
     extra = Observations()
     try:
         if needs_rows and is_causal(model):
-            tokens = iter(_half_predicted(model, list(tokens), seed))
+            tokens = iter(_half_predicted(model, list(tokens), seed, progress))
         elif needs_rows and not model.config.is_encoder_decoder:
             lengths = itertools.chain([0, 32], itertools.repeat(16))
             tokens = map(partial(_as_sentences, markers=text_markers(model)), tokens, lengths)
-        _Recorder(candidates, extra).observe(model, enumerate(tokens, seen.batches), progress)
+        _Recorder(candidates, extra, rough=True).observe(
+            model, list(enumerate(tokens, seen.batches)), progress
+        )
     except MissingInternal:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:  # it needs more than tokens
@@ -145,7 +151,7 @@ def _observe_random_tokens(
 
 
 def _observe_made_up(
-    tower: Any, candidates: list[Candidate], seed: int, seen: Observations, progress: bool
+    tower: Any, candidates: list[Candidate], seed: int, seen: Observations, progress: Progress
 ) -> None:
     """Runs a model of images or sound on made-up ones, and adds what its own layers read to `seen`."""
     modules = set(tower.modules())
@@ -196,7 +202,9 @@ def _as_sentences(batch: dict[str, Any], length: int, markers: tuple[int, int] |
     return batch
 
 
-def _half_predicted(model: Any, batches: list[dict[str, Any]], seed: int) -> list[dict[str, Any]]:
+def _half_predicted(
+    model: Any, batches: list[dict[str, Any]], seed: int, progress: Progress
+) -> list[dict[str, Any]]:
     """Replaces every second token with one that the model predicts, which is closer to real text."""
     generator, size = torch.Generator().manual_seed(seed), vocabulary_size(model)
 
@@ -205,16 +213,15 @@ def _half_predicted(model: Any, batches: list[dict[str, Any]], seed: int) -> lis
         if isinstance(logits, Tensor) and logits.shape[:-1] == ids.shape:
             ids[0, 1::2] = draw_tokens(logits[0, :-1:2, :size], generator)[:, 0].cpu()
 
-    _Recorder([], Observations()).observe(model, enumerate(batches), False, follow)
+    _Recorder([], Observations(), rough=True).observe(model, list(enumerate(batches)), progress, follow)
     return batches
 
 
 class _Recorder:
-    """The hooks of one calibration run."""
+    """The hooks of one calibration run. `rough` is that of `QuickProducts`."""
 
-    def __init__(self, candidates: list[Candidate], seen: Observations) -> None:
-        self._candidates = candidates
-        self._seen = seen
+    def __init__(self, candidates: list[Candidate], seen: Observations, rough: bool = False) -> None:
+        self._candidates, self._seen, self._rough = candidates, seen, rough
         # Heads are not watched: a tied embedding reads their weight, but keeps it when they are replaced.
         self._watcher = WeightWatcher({each.name: each.linear for each in candidates if not each.is_head})
         self._batch_index = 0
@@ -225,7 +232,7 @@ class _Recorder:
         self,
         model: nn.Module,
         batches: Iterable[tuple[int, Any]],
-        progress: bool,
+        progress: Progress,
         follow: Callable[[Any, Any], None] | None = None,
     ) -> None:
         padding = Padding(model)
@@ -239,15 +246,19 @@ class _Recorder:
                 before = partial(self._before, candidate, padding)
                 stack.enter_context(candidate.linear.register_forward_pre_hook(before, with_kwargs=True))
                 stack.enter_context(candidate.linear.register_forward_hook(self._after, prepend=True))
-            for index, batch in tqdm(batches, desc="Calibrating", unit=" batches", disable=not progress):
+            title = "Calibrating" if self._candidates else "Predicting"
+            total = len(batches) if isinstance(batches, list) else None
+            bar = stack.enter_context(progress_bar(None, title, "batches", progress, total))
+            for index, batch in batches:
                 self._batch_index, padding.batch = index, batch
-                with _Float32Products(), self._watcher, changes:
+                with QuickProducts(self._rough, partial(bar.update, 0)), self._watcher, changes:
                     output = run(model, batch)
                 if follow:
                     follow(batch, output)
                 del output
                 self._inputs.clear()
                 self._seen.batches += 1
+                bar.update()
         self._seen.weight_read |= self._watcher.read
 
     def _undo(self, changes: SelfChanges) -> None:
@@ -284,14 +295,3 @@ class _Recorder:
 
     def _after(self, layer: nn.Module, args: Any, output: Any) -> None:
         self._watcher.running = None
-
-
-class _Float32Products(TorchFunctionMode):
-    """Computes 16-bit linear layers in float32. Most processors emulate them, tens of times slower."""
-
-    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in (nn.functional.linear, torch.addmm) and args and not kwargs:
-            first = args[0]
-            if first.is_cpu and first.dtype in (torch.float16, torch.bfloat16):
-                return func(*(None if each is None else each.float() for each in args)).to(first.dtype)
-        return func(*args, **(kwargs or {}))

@@ -53,7 +53,7 @@ def _spend(groups: list[tuple[list[Candidate], int]]) -> Iterator[tuple[str, Lay
     ranks = itertools.chain(_FIRST_RANKS, itertools.repeat(_LATER_RANK))
     for ((first, *_), rows), (inputs, outputs) in zip(groups, shapes, strict=True):
         rank = min(next(ranks), inputs // _INPUTS_PER_DIRECTION)
-        chosen_by_user = first.settings != LayerConfig(seed=first.settings.seed)
+        chosen_by_user = first.settings != LayerConfig(seed=first.settings.seed, bits=first.settings.bits)
         if chosen_by_user or rank <= DEFAULT_RANK or rows < ENOUGH_ROWS:
             continue
         allowed -= rows * (rank - DEFAULT_RANK) * (2 * inputs + outputs)

@@ -2,23 +2,25 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Container, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import astuple, dataclass, field, replace
 
 from accelerate.utils import align_module_device
 from torch import nn
-from tqdm.auto import tqdm
 
 from torchapprox.nn import ApproxLinear, LayerConfig, RowStatistics, ToleranceNotMet
 from torchapprox.nn.head import head_kind
 from torchapprox.nn.marks import set_mark
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.calibrate.calibration import ENOUGH_ROWS, Observations
 from torchapprox.patching.calibrate.directions import widened_settings
+from torchapprox.patching.progress import Progress, progress_bar
 from torchapprox.patching.select.selection import TOO_SMALL, Candidate
 from torchapprox.patching.select.weight_readers import code_reads_weight
 from torchapprox.patching.structure import plain_name, widths
 from torchapprox.patching.swap.ties import shared_embeddings
+from torchapprox.patching.tables import Tables
 
 # Held-out rows come from the same documents as the fitted ones. The error on other documents is larger, up to
 # 1.6 times in GPT-2's attention outputs. So a calibrated layer must meet this fraction of `tol`.
@@ -29,7 +31,7 @@ _SHARE_OF_TOLERANCE = 0.75
 class Replacements:
     """The result of fitting. By layer name, `fitted` has the new layers and `left` why others have none."""
 
-    fitted: dict[str, ApproxLinear]
+    fitted: dict[str, Replacement]
     left: dict[str, str]
     notes: list[str]
     measured: dict[str, float] = field(default_factory=dict)  # a budget's "kl" or "output_error"
@@ -48,18 +50,21 @@ def group_candidates(
     return [group for group in groups if group[0].name not in left], left
 
 
-def fit(model: nn.Module, candidates: list[Candidate], seen: Observations, progress: bool) -> Replacements:
+def fit(
+    model: nn.Module, candidates: list[Candidate], seen: Observations, tables: Tables, progress: Progress
+) -> Replacements:
     """Fits the candidates. It removes each layer's entry from `seen.statistics`, to free the memory."""
     groups, left = group_candidates(model, candidates, seen)
-    fitted, tied = {}, shared_embeddings(model)
+    fitted: dict[str, Replacement] = {}
+    heads = head_kinds(model, candidates, tables)
     widened = widened_settings(model, groups, seen.statistics)
-    bar = tqdm(total=len(candidates) - len(left), desc="Fitting", unit=" layers", disable=not progress)
+    bar = progress_bar(None, "Fitting", "layers", progress, len(candidates) - len(left))
     with bar, _one_warning_of_a_kind():
         for group in groups:
             statistics, *_ = (seen.statistics.pop(member.name, None) for member in group)
             settings = widened.get(group[0].name, group[0].settings)
             try:
-                layers = fit_group(group, _with_margin(settings, statistics), statistics, tied)
+                layers = fit_group(group, _with_margin(settings, statistics), statistics, heads)
             except ToleranceNotMet as miss:
                 gap = f"best {miss.best_error:.2%}, needs {miss.tol:.2%}"
                 left[group[0].name] = f"no setting meets tol={settings.tol:g} ({gap})"
@@ -104,17 +109,28 @@ def _with_margin(settings: LayerConfig, statistics: RowStatistics | None) -> Lay
     return replace(settings, tol=_SHARE_OF_TOLERANCE * settings.tol)
 
 
+def head_kinds(model: nn.Module, candidates: list[Candidate], tables: Tables) -> dict[str, str]:
+    """By name, how the output heads recompute their largest logits.
+
+    A head whose table is rounded has nothing to recompute them from. Beside layers of fewer bits, a second
+    set of codes is not worth its bytes.
+    """
+    tied, is_small = shared_embeddings(model), any(each.settings.bits < 8 for each in candidates)
+    return {
+        each.name: head_kind(widths(each.linear)[1], each.linear in tied)
+        for each in candidates
+        if each.is_head and each.linear not in tables and (each.linear in tied or not is_small)
+    }
+
+
 def fit_group(
     group: list[Candidate],
     settings: LayerConfig,
     statistics: RowStatistics | None,
-    tied: Container[nn.Module],
+    heads: Mapping[str, str],
     bounded: bool = True,
 ) -> list[ApproxLinear]:
-    first = group[0]
-    head = (
-        head_kind(widths(first.linear)[1], first.linear in tied) if first.is_head and len(group) == 1 else ""
-    )
+    head = heads.get(group[0].name, "") if len(group) == 1 else ""
     with ExitStack() as stack:
         for member in group:
             stack.enter_context(align_module_device(member.linear))  # brings in an offloaded weight

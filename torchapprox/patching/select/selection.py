@@ -13,7 +13,8 @@ from transformers.pytorch_utils import Conv1D
 from torchapprox import ops
 from torchapprox.blocks.dense import InFloat32
 from torchapprox.compat.accelerate_internals import hook_of
-from torchapprox.nn import ApproxLinear, LayerConfig
+from torchapprox.nn import LayerConfig
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.config import ApproxConfig
 from torchapprox.patching.select.subclasses import is_plain_product
 from torchapprox.patching.structure import LINEAR_TYPES, output_heads, plain_name, running_device, widths
@@ -47,7 +48,8 @@ def select(model: nn.Module, config: ApproxConfig) -> tuple[list[Candidate], dic
     """The layers that may be replaced, and by name the reason for leaving each of the others."""
     modules = dict(model.named_modules())
     layers = {name: module for name, module in modules.items() if isinstance(module, LINEAR_TYPES)}
-    _check_globs(config, [plain_name(name) for name in layers])
+    tables = [plain_name(name) for name, module in modules.items() if isinstance(module, nn.Embedding)]
+    _check_globs(config, [plain_name(name) for name in layers], tables)
     _check_loaded(layers)
     holders = defaultdict(list)
     for name, module in modules.items():
@@ -57,7 +59,7 @@ def select(model: nn.Module, config: ApproxConfig) -> tuple[list[Candidate], dic
 
     candidates, left = [], {}
     for name, module in modules.items():
-        if isinstance(module, ApproxLinear):
+        if isinstance(module, Replacement):
             continue
         if name not in layers:
             if _holds_bare_matrix(module):
@@ -65,9 +67,9 @@ def select(model: nn.Module, config: ApproxConfig) -> tuple[list[Candidate], dic
                     f"{type(module).__name__} multiplies by its own weights, not through a linear layer"
                 )
             continue
-        settings = config._for_layer(plain_name(name))
         sharers = [other for other in holders[id(module._parameters.get("weight"))] if other != name]
         is_head = module in heads or any(isinstance(modules[other], nn.Embedding) for other in sharers)
+        settings = config._for_layer(plain_name(name), is_head)
         parent = modules[name.rpartition(".")[0]]
         reason = (
             _unwanted(plain_name(name), config)
@@ -95,10 +97,13 @@ def adapter_layers(model: nn.Module) -> set[nn.Module]:
     }
 
 
-def _check_globs(config: ApproxConfig, names: list[str]) -> None:
+def _check_globs(config: ApproxConfig, names: list[str], tables: list[str]) -> None:
     for setting in ("include", "exclude", "overrides"):
         for glob in getattr(config, setting) or ():
-            if not any(fnmatchcase(name, glob) for name in names):
+            if not any(
+                fnmatchcase(name, glob)
+                for name in names + tables * (setting == "exclude" and bool(config.embeddings))
+            ):
                 hint = f"; a glob must match a whole name, such as {names[0]!r}" if names else ""
                 raise ValueError(f"the glob {glob!r} in {setting} matches no linear layer{hint}")
 
@@ -160,8 +165,7 @@ def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
     """Why a replacement might not compute what `layer` does."""
     if isinstance(parent, nn.MultiheadAttention):
         return "MultiheadAttention reads its weight and never calls it"
-    placed_by_accelerate = isinstance(hook_of(layer), AlignDevicesHook)
-    if "forward" in vars(layer) and not placed_by_accelerate and not _is_own_method(layer):
+    if has_own_forward(layer):
         return "its forward has been replaced"
     weight = layer._parameters.get("weight")
     if weight is None:
@@ -178,9 +182,11 @@ def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
     return None
 
 
-def _is_own_method(layer: nn.Module) -> bool:
-    """Whether an instance's `forward` is just its class's. accelerate leaves that when it removes a hook."""
-    return getattr(layer.forward, "__func__", None) is type(layer).forward
+def has_own_forward(layer: nn.Module) -> bool:
+    """Whether the instance's `forward` was replaced. accelerate's, and what it leaves, do not count."""
+    if "forward" not in vars(layer) or isinstance(hook_of(layer), AlignDevicesHook):
+        return False
+    return getattr(layer.forward, "__func__", None) is not type(layer).forward
 
 
 def _may_share_input(name: str, layers: Mapping[str, nn.Module]) -> bool:

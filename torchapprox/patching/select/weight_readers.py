@@ -54,6 +54,15 @@ def code_reads_weight(model: nn.Module, name: str) -> bool:
     return False
 
 
+def code_reads_table(model: nn.Module, name: str) -> bool:
+    """`code_reads_weight` for an embedding table, whose own subclass may read the weight too."""
+    kinds = type(model.get_submodule(name)).__mro__
+    subclasses = kinds[: kinds.index(nn.Embedding)]
+    return code_reads_weight(model, name) or any(
+        () in _weights_used(kind) for kind in subclasses if "forward" in vars(kind)
+    )
+
+
 @cache
 def _weights_used(module_type: type) -> frozenset[tuple[str, ...]]:
     """Each path p for which `forward`, or a method that it names, computes with `self.p.weight`."""

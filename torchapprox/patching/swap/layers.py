@@ -3,13 +3,17 @@
 from collections.abc import Mapping
 from contextlib import ExitStack
 
+import torch
 from accelerate.hooks import AlignDevicesHook, add_hook_to_module
 from torch import nn
 
 from torchapprox.compat.accelerate_internals import hook_of
 from torchapprox.compat.torch_internals import CALL_HOOKS
 from torchapprox.nn import ApproxLinear
+from torchapprox.nn.embedding import ApproxEmbedding
+from torchapprox.nn.header import Header
 from torchapprox.nn.origin import Origin, set_origin
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.structure import holds_replacements, output_heads, running_device
 from torchapprox.patching.swap.edits import assign
 from torchapprox.patching.swap.ties import shared_embeddings, update_ties
@@ -19,7 +23,7 @@ _FUSED_PATH = "_torchapprox_fused_path"
 
 def swap(
     model: nn.Module,
-    replacements: Mapping[str, ApproxLinear],
+    replacements: Mapping[str, Replacement],
     undo: ExitStack,
     embeddings: Mapping[nn.Module, nn.Module] | None = None,
 ) -> None:
@@ -30,8 +34,17 @@ def swap(
     by_original = {model.get_submodule(name): layer for name, layer in replacements.items()}
     heads, embeddings = output_heads(model), shared_embeddings(model) if embeddings is None else embeddings
     for original, layer in by_original.items():
-        is_head = original in heads or original in embeddings
-        set_origin(layer, Origin.of(original, is_head, embeddings.get(original)))
+        table = embeddings.get(original)
+        if isinstance(original, nn.Embedding):
+            origin = Origin.of(original)
+            origin.twins = tuple(
+                by_original[each] for each in _twins(original, embeddings) if each in by_original
+            )
+        else:
+            origin = Origin.of(
+                original, original in heads or table is not None, table and by_original.get(table, table)
+            )
+        set_origin(layer, origin)
         _inherit(layer, original, undo)
     for parent in list(model.modules()):
         for name, child in list(parent._modules.items()):
@@ -43,7 +56,25 @@ def swap(
             _leave_fused_path(module, undo)
 
 
-def _inherit(layer: ApproxLinear, original: nn.Module, undo: ExitStack) -> None:
+def empty_replacement(
+    dense: nn.Module, header: Header, device: torch.device | str, dtype: torch.dtype
+) -> Replacement:
+    """A module of zeros to take the place of `dense`, for a loader to fill."""
+    if isinstance(dense, nn.Embedding):
+        return ApproxEmbedding.empty(dense, header, device, dtype)
+    return ApproxLinear.from_description(header.to_dict(), device, dtype)
+
+
+def _twins(table: nn.Module, embeddings: Mapping[nn.Module, nn.Module]) -> set[nn.Module]:
+    """The other tables that are tied to `table`, directly or through a third."""
+    pairs = [{*pair} for pair in embeddings.items() if isinstance(pair[0], nn.Embedding)]
+    found = {table}
+    for pair in pairs * 2:
+        found |= pair if pair & found else set()
+    return found - {table}
+
+
+def _inherit(layer: Replacement, original: nn.Module, undo: ExitStack) -> None:
     """Moves the original's mode, hooks, bias and device placement to its replacement."""
     layer.train(original.training)
     for table in CALL_HOOKS:  # swap the dicts themselves, so that the user's handles still remove hooks
@@ -52,7 +83,7 @@ def _inherit(layer: ApproxLinear, original: nn.Module, undo: ExitStack) -> None:
         assign(vars(original), table, empty, undo)
     bias = original._parameters.get("bias")
     if bias is not None and not bias.is_meta:
-        layer.bias = bias  # type: ignore[assignment]  # it may be tied, frozen or in an optimizer
+        layer.bias = bias  # it may be tied, frozen or in an optimizer
     if hook_of(original) and (device := running_device(original)).type != "cpu":
         add_hook_to_module(layer, AlignDevicesHook(execution_device=device))
 

@@ -64,7 +64,7 @@ def leave_files(model: nn.Module, mapped_before: int) -> set[range]:
 
 def drop_pages(files: set[range]) -> None:
     """Takes mapped files out of memory, but for any that has been written to since."""
-    for addresses in files.intersection(_unwritten_mappings()):
+    for addresses in files and files.intersection(_unwritten_mappings()):
         start, size = ctypes.c_void_p(addresses.start), ctypes.c_size_t(len(addresses))
         ctypes.CDLL(None).madvise(start, size, mmap.MADV_DONTNEED)
 

@@ -13,8 +13,9 @@ from torchapprox.nn import ApproxLinear
 from torchapprox.nn.building import stores_transposed
 from torchapprox.nn.header import Header
 from torchapprox.nn.origin import make_dense, origin_of, tied_weight
+from torchapprox.nn.replacement import Replacement
 from torchapprox.nn.schemes import scheme_for
-from torchapprox.patching.structure import LINEAR_TYPES, running_device, widths
+from torchapprox.patching.structure import REPLACEABLE, layer_shape, running_device, widths
 from torchapprox.patching.swap.experts import (
     Unstacked,
     restack,
@@ -23,7 +24,7 @@ from torchapprox.patching.swap.experts import (
     stacked_experts,
     unstacking,
 )
-from torchapprox.patching.swap.layers import swap
+from torchapprox.patching.swap.layers import empty_replacement, swap
 from torchapprox.patching.swap.tripwire import set_tripwires
 
 _LOADED = "made dense again, by a state that held it dense"
@@ -86,7 +87,7 @@ def _make_dense_as_saved(module: Any, state: dict[str, Any], prefix: str) -> Non
             restack(module, _LOADED)
             for name, layers in stacks.items():
                 module.get_parameter(name).requires_grad_(origin_of(layers[0]).requires_grad)
-    elif isinstance(module, ApproxLinear):
+    elif isinstance(module, Replacement):
         origin, saved = origin_of(module), state.get(prefix + "weight")
         shape = widths(module) if stores_transposed(origin.kind) else widths(module)[::-1]
         if _has_shape(saved, shape):
@@ -97,21 +98,17 @@ def _make_dense_as_saved(module: Any, state: dict[str, Any], prefix: str) -> Non
 
 
 def _replace_as_saved(model: nn.Module, headers: dict[str, Tensor]) -> None:
-    """Puts an empty `ApproxLinear` wherever the state has a replaced layer and `model` a dense one."""
+    """Puts an empty replacement wherever the state has a replaced layer and `model` a dense one."""
     modules = dict(model.named_modules())
-    if all(isinstance(modules.get(name), ApproxLinear) for name in headers):
+    if all(isinstance(modules.get(name), Replacement) for name in headers):
         return
     with unstacking(stacked_experts(model)), ExitStack() as undo:
-        empty = {}
+        empty: dict[str, Replacement] = {}
         for name, dense in model.named_modules():
-            if name in headers and isinstance(dense, LINEAR_TYPES) and not isinstance(dense, ApproxLinear):
+            if name in headers and isinstance(dense, REPLACEABLE) and not isinstance(dense, Replacement):
                 header = Header.from_tensor(headers[name])
-                if (header.in_features, header.out_features, header.bias) == (
-                    *widths(dense),
-                    dense.bias is not None,
-                ):
-                    place = running_device(dense), dense.weight.dtype
-                    empty[name] = ApproxLinear.from_description(header.to_dict(), *place)
+                if (header.in_features, header.out_features, header.bias) == layer_shape(dense):
+                    empty[name] = empty_replacement(dense, header, running_device(dense), dense.weight.dtype)
         swap(model, empty, undo)
         undo.pop_all()
     set_tripwires(model)

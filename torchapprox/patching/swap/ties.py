@@ -10,8 +10,8 @@ from torch import nn
 from transformers import PreTrainedModel
 
 from torchapprox.compat.transformers_internals import ACTIVE_TIES, DECLARED_TIES, declared_ties_resolve
-from torchapprox.nn import ApproxLinear
 from torchapprox.nn.origin import origin_of
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.structure import outermost_pretrained, plain_name
 from torchapprox.patching.swap.edits import assign
 
@@ -28,14 +28,18 @@ def update_ties(model: nn.Module, undo: ExitStack) -> None:
         replaced = {
             f"{plain_name(name)}.weight": layer
             for name, layer in part.named_modules(remove_duplicate=False)
-            if isinstance(layer, ApproxLinear)
+            if isinstance(layer, Replacement)
         }
         _leave_out(part, ACTIVE_TIES, set(replaced), set(), undo)
-        # A head stays declared as tied, which is how PEFT and `tie_weights` find it.
-        heads = {name for name, layer in replaced.items() if origin_of(layer).embedding is not None}
+        # A head stays declared as tied to a dense table, which is how PEFT and `tie_weights` find it.
+        heads = {name for name, layer in replaced.items() if _is_dense(origin_of(layer).embedding)}
         _leave_out(part, DECLARED_TIES, set(replaced), heads, undo)
         if not declared_ties_resolve(part):
             _leave_out(part, DECLARED_TIES, set(replaced), set(), undo)
+
+
+def _is_dense(embedding: nn.Module | None) -> bool:
+    return embedding is not None and not isinstance(embedding, Replacement)
 
 
 def _leave_out(part: Any, table: str, weights: set[str], targets_kept: set[str], undo: ExitStack) -> None:
@@ -99,7 +103,9 @@ def _offloaded_alike(first: Any, second: Any) -> bool:
 
     Offloading separates tied weights, and the config's word is not enough, so their values are compared.
     """
-    if isinstance(first, ApproxLinear) or not (has_offloaded_params(first) or has_offloaded_params(second)):
+    if isinstance(first, Replacement) or isinstance(second, Replacement):
+        return False
+    if not (has_offloaded_params(first) or has_offloaded_params(second)):
         return False
     with align_module_device(first, "cpu"), align_module_device(second, "cpu"):
         return torch.equal(first.weight, second.weight)

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from torchapprox.compat.torch_internals import state_dict_hooks
-from torchapprox.nn import ApproxLinear
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.swap.experts import Unstacked, stack_names
 
 # No dense weight has this shape, so a loader that does not know our format fails on it. If the key were
@@ -18,7 +18,7 @@ def replaced_weights(module: nn.Module) -> tuple[str, ...]:
     """The names of the dense module's parameters that `module` does not have."""
     if isinstance(module, Unstacked):
         return stack_names(module)
-    return ("weight",) if isinstance(module, ApproxLinear) else ()
+    return ("weight",) if isinstance(module, Replacement) else ()
 
 
 def set_tripwires(model: nn.Module) -> None:
