@@ -6,6 +6,7 @@
 #include "block_checks.h"
 #include "head_checks.h"
 #include "layer_checks.h"
+#include "packed_checks.h"
 #include "product_checks.h"
 #include "projection_checks.h"
 
@@ -42,6 +43,7 @@ int main(int count, char** arguments) {
   reinterpret_cast<UseThreads>(dlsym(library, "ta_use_threads"))(parallel_for, thread_count);
 
   check_layers();
+  check_packed_layers();
   check_projections();
   check_heads();
   check_attentions();

@@ -8,19 +8,25 @@ inline void expect_rounded(const Codes& codes, double scale, const std::vector<d
   expect(Extent(codes).peak <= 127, "a code is out of range");
 }
 
+// One row's coefficients on the basis, and its residue.
+inline std::pair<std::vector<Sum>, std::vector<double>> split_row(const Weight& weight, const Matrix& rows, int64_t r) {
+  std::vector<double> rotated(weight.padded);
+  for (int64_t k = 0; k < rows.columns; ++k) rotated[k] = static_cast<double>(rows(r, k)) * weight.input_scale[k];
+  rotate(rotated);
+  if (weight.layer.groups > 1) mix(rotated, weight.layer.groups);
+  std::vector<double> residue = rotated;
+  std::vector<Sum> coefficients(weight.rank);
+  for (int64_t d = 0; d < weight.rank; ++d) {
+    for (int64_t k = 0; k < weight.padded; ++k) coefficients[d].add(rotated[k] * weight.direction(d, k));
+    for (int64_t k = 0; k < weight.padded; ++k) residue[k] -= coefficients[d].value * weight.direction(d, k);
+  }
+  return {coefficients, residue};
+}
+
 inline void expect_prepared(const Weight& weight, const Matrix& rows, const Tiles& tiles) {
   for (int64_t r = 0; r < rows.rows; ++r) {
-    std::vector<double> rotated(weight.padded);
-    for (int64_t k = 0; k < rows.columns; ++k) rotated[k] = static_cast<double>(rows(r, k)) * weight.input_scale[k];
-    rotate(rotated);
-    if (weight.layer.groups > 1) mix(rotated, weight.layer.groups);
-    std::vector<double> residue = rotated;
-    for (int64_t d = 0; d < weight.rank; ++d) {
-      Sum coefficient;
-      for (int64_t k = 0; k < weight.padded; ++k) coefficient.add(rotated[k] * weight.direction(d, k));
-      coefficient.expect_equal(tiles.coefficient(r, d), "coefficient");
-      for (int64_t k = 0; k < weight.padded; ++k) residue[k] -= coefficient.value * weight.direction(d, k);
-    }
+    const auto [coefficients, residue] = split_row(weight, rows, r);
+    for (int64_t d = 0; d < weight.rank; ++d) coefficients[d].expect_equal(tiles.coefficient(r, d), "coefficient");
     expect_rounded(tiles.row(r), tiles.scale(r), residue, Extent(residue).row_scale());
     expect(Extent(tiles.row(r)).norm <= 212, "a row breaks its bound");
   }
@@ -35,8 +41,8 @@ inline void check_mixing(int64_t count, int64_t in, int64_t groups) {
   expect_prepared(weight, rows, tiles);
 }
 
-inline void check_layer(int64_t count, int64_t in, int64_t out, int64_t rank, bool bounded) {
-  Weight weight(in, out, rank, bounded);
+inline void check_layer(int64_t count, int64_t in, int64_t out, int64_t rank, bool bounded, int bits) {
+  Weight weight(in, out, rank, bounded, bits);
   if (count % 3 == 0) weight.layer.bias = nullptr;
   const Matrix rows(count, in, 3), found(count, out), again(count, out);
   const Tiles tiles(weight, count);
@@ -89,12 +95,9 @@ inline std::vector<double> sign_pattern(int64_t pattern, int64_t width, int64_t 
   return values;
 }
 
-// Up to a width of 1,024, float32 holds every sum exactly.
-inline void check_extreme_sums(int64_t count, int64_t width, bool bounded, int64_t loud) {
-  const int64_t out = width > 1024 ? 16 : 64;
-  Weight weight(width, out, 0, bounded);
-  weight.layer.bias = nullptr;
-  for (int64_t n = 0; n < out; ++n) weight.set_channel(n, sign_pattern(n, width, loud)), weight.scales[n] = 1;
+// The weight has scales of 1 and no other terms. Up to a width of 1,024, float32 holds every sum exactly.
+inline void expect_exact_sums(const Weight& weight, int64_t count, int64_t loud) {
+  const int64_t width = weight.padded, out = weight.channels, bounded = weight.layer.bounded;
   const Tiles tiles(weight, count);
   for (int64_t r = 0; r < count; ++r) {
     const std::vector<double> values = sign_pattern(r, width, loud);
@@ -112,10 +115,18 @@ inline void check_extreme_sums(int64_t count, int64_t width, bool bounded, int64
   }
 }
 
+inline void check_extreme_sums(int64_t count, int64_t width, bool bounded, int64_t loud) {
+  Weight weight(width, width > 1024 ? 16 : 64, 0, bounded);
+  weight.layer.bias = nullptr;
+  for (int64_t n = 0; n < weight.channels; ++n)
+    weight.set_channel(n, sign_pattern(n, width, loud)), weight.scales[n] = 1;
+  expect_exact_sums(weight, count, loud);
+}
+
 // A one-off product, which has no basis: the weight is rounded natively.
 inline void check_rounded_product(int64_t count, int64_t in, int64_t out, bool transposed) {
   Weight weight(in, out, 0, true);
-  weight.layer.bias = weight.layer.basis = nullptr;
+  weight.layer.basis = weight.layer.bias = nullptr;
   const Matrix factor(in, out, 5, transposed), rows(count, in), found(count, out);
   call("round_weight", factor, in, out, transposed ? 1 : factor.stride, transposed ? factor.stride : 1,
        weight.input_scale, weight.codes, weight.scales);
@@ -148,17 +159,17 @@ inline void check_peak(bool integer) {
 
 inline void check_layers() {
   for (const bool bounded : {true, false}) {
-    CASE(check_layer, 1, 1, 1, 4, bounded);
-    CASE(check_layer, 2, 2048, 17, 16, bounded);
-    CASE(check_layer, 13, 768, 49, 16, bounded);
-    CASE(check_layer, 55, 65, 530, 8, bounded);
-    CASE(check_layer, 1039, 7, 5, 4, bounded);
+    CASE(check_layer, 1, 1, 1, 4, bounded, 0);
+    CASE(check_layer, 2, 2048, 17, 16, bounded, 0);
+    CASE(check_layer, 13, 768, 49, 16, bounded, 0);
+    CASE(check_layer, 55, 65, 530, 8, bounded, 0);
+    CASE(check_layer, 1039, 7, 5, 4, bounded, 0);
     for (int count = 1; count <= 7; ++count) {
       for (int panels = 1; panels <= 5; ++panels) {
-        CASE(check_layer, count, 1 + below(330), 16 * panels - below(16), 4 + 4 * below(5), bounded);
+        CASE(check_layer, count, 1 + below(330), 16 * panels - below(16), 4 + 4 * below(5), bounded, 0);
       }
     }
-    for (int count = 1; count <= 4; ++count) CASE(check_layer, count, 70, 16 * (17 + count) - 3, 4, bounded);
+    for (int count = 1; count <= 4; ++count) CASE(check_layer, count, 70, 16 * (17 + count) - 3, 4, bounded, 0);
     for (const int loud : {32, 8, 4, 2, 1}) {
       for (const int count : {1, 2, 4, 16}) CASE(check_extreme_sums, count, 1024, bounded, loud);
     }

@@ -71,23 +71,37 @@ inline Codes rounded(const std::vector<double>& values, double scale) {
   return codes;
 }
 
+// The level that a packed code stands for, after the codes `older` and `old`.
+inline int level_of(int bits, int older, int old, int code) {
+  static const int kFour[] = {-38, -19, -11, -5, 0, 6, 12, 21, -26, -15, -8, -2, 3, 9, 16, 30};
+  static const int kFive[] = {-38, -23, -17, -13, -9, -6, -4, -2, 0, 2, 4, 7, 9,  13, 17, 24,
+                              -28, -19, -15, -11, -7, -5, -3, -1, 1, 3, 5, 8, 11, 15, 20, 31};
+  const int level = bits == 4 ? kFour[code ^ older] : kFive[code ^ (older & 16)];
+  return old >> (bits - 1) ? level : -1 - level;
+}
+
 struct Layer {
   int64_t in_features, out_features, rank, bounded;
-  const float *input_scale, *basis, *projected;
+  const float* input_scale;
+  const void *basis, *projected;
   const int8_t* codes;
   const float* scales;
   const void* bias;
-  int64_t bias_type, groups;
+  int64_t bias_type, groups, packed_bits;
 };
 
 struct Weight {
   int64_t padded, channels, rank;
   Buffer<float> input_scale{padded}, basis{padded * rank}, projected{channels * rank}, scales{channels}, bias;
   Buffer<int8_t> codes{channels * padded};
+  // What the kernels read in the place of `codes`, `basis` and `projected`, if the weight is packed.
+  int bits;
+  Buffer<int8_t> stored{channels * padded * bits / 8};
+  Buffer<uint16_t> short_basis{bits ? padded * rank : 0}, short_projected{bits ? channels * rank : 0};
   Layer layer;
 
-  Weight(int64_t in, int64_t out, int64_t rank, bool bounded)
-      : padded(round_up(in, 64)), channels(round_up(out, 16)), rank(rank), bias(out) {
+  Weight(int64_t in, int64_t out, int64_t rank, bool bounded, int bits = 0)
+      : padded(round_up(in, 64)), channels(round_up(out, 16)), rank(rank), bias(out), bits(bits) {
     layer = {in,           out,           rank,       bounded, input_scale.data(), basis.data(), projected.data(),
              codes.data(), scales.data(), bias.data()};
     for (auto* floats : {&input_scale, &basis, &projected, &scales, &bias}) floats->randomise();
@@ -97,6 +111,35 @@ struct Weight {
       std::generate(values.begin(), values.end(), uniform);
       set_channel(n, values);
       scales[n] /= 4096;
+    }
+    if (!bits) return;
+    std::generate_n(stored.data(), channels * padded * bits / 8, std::ref(generator));
+    unpack();
+    shorten(basis, short_basis, padded * rank), shorten(projected, short_projected, channels * rank);
+    layer.codes = stored.data(), layer.basis = short_basis.data(), layer.projected = short_projected.data();
+    layer.packed_bits = bits;
+  }
+
+  // Cuts `values` to bfloat16, in place and into `shorts`.
+  static void shorten(const Buffer<float>& values, const Buffer<uint16_t>& shorts, int64_t count) {
+    for (int64_t i = 0; i < count; ++i) {
+      memcpy(&shorts[i], reinterpret_cast<char*>(&values[i]) + 2, 2);
+      memset(&values[i], 0, 2);
+    }
+  }
+
+  int packed_code(int64_t n, int64_t k) const {
+    if (k < 0) return 0;
+    const int8_t* run = &stored[(n / 16 * (padded / 32) + k / 32) * bits * 64 + n % 16 * 4 + k % 4];
+    const int step = k % 32 / 4, low = run[step / 2 * 64] >> step % 2 * 4 & 15;
+    return bits == 4 ? low : low | (run[4 * 64] >> (7 - step) & 1) << 4;
+  }
+
+  // Sets `codes` to the levels of `stored`.
+  void unpack() const {
+    for (int64_t n = 0; n < channels; ++n) {
+      for (int64_t k = 0; k < padded; ++k)
+        code(n, k) = level_of(bits, packed_code(n, k - 8), packed_code(n, k - 4), packed_code(n, k));
     }
   }
 

@@ -13,6 +13,7 @@ from torchapprox.blocks.native_model import NativeModel
 from torchapprox.blocks.stock_code import SDPA, code_of
 from torchapprox.blocks.trial import FAILED
 from torchapprox.compat.model_code import block_class_names, has_global_hooks
+from torchapprox.nn import ApproxLinear
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.snapshot import Unsupported
 
@@ -81,6 +82,9 @@ def status_lines(model: nn.Module) -> list[str]:
 
 
 def _lines_for_other_work(modules: list[nn.Module]) -> list[str]:
+    if native.kernel_name() == native.REFERENCE:
+        is_patched = any(isinstance(module, ApproxLinear) for module in modules)
+        return ["no native kernel: everything runs in plain torch, which is slow"] * is_patched
     lines = []
     if any(map(attention.uses_kernel, modules)):
         replaced = code_of(SDPA).replaced()

@@ -34,6 +34,7 @@ from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.apply import finish, patch
 from torchapprox.patching.config import QUANT_METHOD, configs_within, is_ours
 from torchapprox.patching.notes import set_measured, set_notes
+from torchapprox.patching.speed import check_speed, has_native_kernel
 from torchapprox.patching.structure import LINEAR_TYPES
 from torchapprox.patching.swap.ties import update_ties
 from torchapprox.patching.swap.tripwire import replaced_weights
@@ -193,6 +194,8 @@ def _restore(model: PreTrainedModel, loading: _Loading, config: Any) -> None:
     set_notes(model, manifest.notes)
     if config.fuse:
         fuse(model)
+    if not has_native_kernel() and (slowness := check_speed(model)):
+        warnings.warn(slowness, stacklevel=2)
 
 
 def _has_matrix(module: nn.Module) -> bool:

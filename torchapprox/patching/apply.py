@@ -26,6 +26,7 @@ from torchapprox.patching.config import QUANT_METHOD, ApproxConfig, as_approx_co
 from torchapprox.patching.notes import notes_of, set_measured, set_notes
 from torchapprox.patching.progress import Progress
 from torchapprox.patching.select.selection import select
+from torchapprox.patching.speed import check_speed
 from torchapprox.patching.structure import LINEAR_TYPES, holds_replacements, outermost_pretrained
 from torchapprox.patching.swap.experts import stacked_experts, unstacking
 from torchapprox.patching.swap.layers import swap
@@ -68,6 +69,8 @@ def patch(
     kept_files = leave_files(model, mapped)  # before native blocks store pointers to the tensors
     if failure := failed_trial(model):
         warnings.warn(f"some blocks stay on their modules, which is slower: {failure}", stacklevel=2)
+    if loss := check_speed(model):
+        warnings.warn(loss, stacklevel=2)
     drop_pages(kept_files)  # after the trial, which reads some rows of the embeddings
     trim_heap()
     return model

@@ -13,6 +13,7 @@ from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.calibrate.batches import as_batches
 from torchapprox.patching.notes import measured_of, notes_of
 from torchapprox.patching.select.selection import adapter_layers
+from torchapprox.patching.speed import Speed, speed_of
 from torchapprox.patching.structure import LINEAR_TYPES, widths
 from torchapprox.reporting.measuring import Measurements, measure
 
@@ -50,6 +51,7 @@ class Report:
     output_error: float | None = None  # this and `kl` come from `inputs`, or else from a budget
     kl: float | None = None  # mean, in nats, from the exact model's distributions
     parameters: int | None = None  # as the dense model counts them
+    speed: Speed | None = None  # of one layer against the dense one, when the model was patched
 
     @property
     def replaced(self) -> list[LayerReport]:
@@ -107,7 +109,7 @@ def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None)
             layer.bytes = layer.dense_bytes = 0
             layer.note = f"one copy with {shared[layer.name]}"
     result.parameters = _count_parameters(model, {model.get_submodule(name) for name in shared})
-    measured = measured_of(model)
+    result.speed, measured = speed_of(model), measured_of(model)
     result.kl, result.output_error = measured.get("kl"), measured.get("output_error")
     if inputs is not None:
         tables = {name for name, module in model.named_modules() if isinstance(module, nn.Embedding)}
@@ -211,6 +213,8 @@ def _summary(result: Report) -> list[str]:
         lines.append(f"The model stands for {result.parameters:,} parameters.")
     if totals["max_error"] is not None:
         lines.append(f"Error of a layer: mean {totals['mean_error']:.2%}, largest {totals['max_error']:.2%}.")
+    if result.speed is not None:
+        lines.append(f"When timed on this processor, {result.speed}.")
     if result.seconds is not None:
         exact = (
             "" if result.exact_seconds is None else f", against {result.exact_seconds * 1e3:,.1f} ms exact"

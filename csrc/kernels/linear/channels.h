@@ -40,7 +40,8 @@ TA_KERNEL(split_rows)(const Layer* layer, const float* rows, int64_t count, floa
     split_tile(*layer, found, some, rotated, coefficients + top * layer->rank);
     for (int64_t r = 0; r < some; ++r) {
       for (int64_t block = 0; block < blocks; ++block) {
-        memcpy(residues + ((top + r) * blocks + block) * kBlock, rotated + block * kBlockStride + r * kBlock, 4 * kBlock);
+        memcpy(residues + ((top + r) * blocks + block) * kBlock, rotated + block * kBlockStride + r * kBlock,
+               4 * kBlock);
       }
     }
   });
@@ -55,16 +56,20 @@ TA_KERNEL(dense_rows)(const Layer* layer, const int64_t* channels, int64_t count
     const int64_t top = index * kTileRows, some = lesser<int64_t>(kTileRows, count - top);
     float *rotated = static_cast<float*>(memory), *spare = rotated + blocks * kBlockStride;
     char* unpacked = static_cast<char*>(memory) + rotated_bytes;
-    float *row = reinterpret_cast<float*>(unpacked + layer->panel_bytes()), *ones = row + padded, *excess = ones + padded;
+    float *row = reinterpret_cast<float*>(unpacked + layer->panel_bytes()), *ones = row + padded,
+          *excess = ones + padded;
 
     const int8_t* codes = nullptr;
     for (int64_t r = 0; r < some; ++r) {
       const int64_t channel = channels[top + r];
-      if (!r || channel / kPanel != channels[top + r - 1] / kPanel) codes = whole_codes(*layer, channel / kPanel, unpacked);
+      if (!r || channel / kPanel != channels[top + r - 1] / kPanel)
+        codes = whole_codes(*layer, channel / kPanel, unpacked);
       for (int64_t k = 0; k < padded; k += kLanes) {
         int32_t words[kLanes / 4];
-        TA_UNROLL for (int i = 0; i < kLanes / 4; ++i) words[i] = load<int32_t>(codes + (k + 4 * i) * kPanel + channel % kPanel * 4);
-        store(rotated + k / kBlock * kBlockStride + r * kBlock + k % kBlock, load_codes(words) * layer->scales[channel]);
+        TA_UNROLL for (int i = 0; i < kLanes / 4; ++i) words[i] =
+            load<int32_t>(codes + (k + 4 * i) * kPanel + channel % kPanel * 4);
+        store(rotated + k / kBlock * kBlockStride + r * kBlock + k % kBlock,
+              load_codes(words) * layer->scales[channel]);
       }
     }
     // Along the basis, the first-order terms take the place of whatever the residue has there.
@@ -72,7 +77,8 @@ TA_KERNEL(dense_rows)(const Layer* layer, const int64_t* channels, int64_t count
     with_terms(*layer, [&](auto*, auto* projected) {
       for (int64_t r = 0; r < some; ++r) {
         const int64_t channel = channels[top + r];
-        for (int64_t i = 0; i < rank; ++i) excess[r * rank + i] -= projected[(channel / kPanel * rank + i) * kPanel + channel % kPanel];
+        for (int64_t i = 0; i < rank; ++i)
+          excess[r * rank + i] -= projected[(channel / kPanel * rank + i) * kPanel + channel % kPanel];
       }
     });
     subtract_tile(*layer, rotated, some, excess);
@@ -82,7 +88,8 @@ TA_KERNEL(dense_rows)(const Layer* layer, const int64_t* channels, int64_t count
     unscaled.in_features = padded, unscaled.input_scale = ones;
     for (int64_t k = 0; k < padded; k += kLanes) store(ones + k, splat(1));
     for (int64_t r = 0; r < some; ++r) {
-      for (int64_t block = 0; block < blocks; ++block) memcpy(row + block * kBlock, rotated + block * kBlockStride + r * kBlock, 4 * kBlock);
+      for (int64_t block = 0; block < blocks; ++block)
+        memcpy(row + block * kBlock, rotated + block * kBlockStride + r * kBlock, 4 * kBlock);
       rotate_row(unscaled, row, row, rotated + r * kBlock);
     }
     if (layer->groups > 1) mix_groups(*layer, rotated, some, spare);

@@ -48,7 +48,7 @@ struct Plan {
     const bool few = rows * layer.blocks() * kBlock <= kFewRowsBytes;
     const int64_t fitting = lesser((few ? kSmallChunkBytes : kChunkBytes) / layer.panel_bytes(), kWidestChunk);
     chunk = stream ? kStreamedChunk : greater<int64_t>(fitting / kTilePanels, 1) * kTilePanels;
-    if (layer.packed_bits) packed_bytes = stream ? rows * 2 * layer.blocks() * sizeof(RowRun) : chunk * layer.panel_bytes();
+    if (layer.packed_bits) packed_bytes = stream ? rows * 2 * layer.blocks() * sizeof(SignedRun) : chunk * layer.panel_bytes();
   }
 
   size_t scratch_bytes() const {
@@ -133,7 +133,7 @@ void stream_chunk(const Layer& layer, const PreparedTile& rows, const Chunk& chu
     Sums sums[greater(kPackedStreams, kStreams<kRows>)];
     if (layer.packed_bits) {
       with_bits(layer.packed_bits, [&](auto bits) {
-        packed_tile<bits.value, kRows>(layer, static_cast<RowRun*>(chunk.for_packed), layer.panel_codes(panel), stride, streams, sums);
+        packed_tile<bits.value, kRows>(layer, static_cast<SignedRun*>(chunk.for_packed), layer.panel_codes(panel), stride, streams, sums);
       });
     } else {
       with_count<kStreams<kRows>>(streams, [&](auto known) {
@@ -161,7 +161,7 @@ inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, co
   chunk.offsets = reinterpret_cast<Ints*>(chunk.values + kTileRows * plan.chunk * kPanel);
   chunk.for_packed = chunk.offsets + plan.chunk * plan.offset_vectors;
   if (plan.stream && layer.packed_bits) {
-    sign_rows(layer, PreparedTile(layer, tiles, 0).codes, piece.bottom, static_cast<RowRun*>(chunk.for_packed));
+    sign_rows(layer, PreparedTile(layer, tiles, 0).codes, piece.bottom, static_cast<SignedRun*>(chunk.for_packed));
   }
   for (chunk.begin = piece.begin; chunk.begin < piece.end; chunk.begin = chunk.end) {
     chunk.end = lesser(chunk.begin + step, piece.end);

@@ -8,8 +8,10 @@ namespace {
 constexpr int kRunSteps = kRun / 4;
 
 // No level or mirrored level passes 38 in size, so any packed codes keep the bounds of layout.h.
-template <int kBits> constexpr int8_t kLevels[1 << kBits] = {};
-template <> constexpr int8_t kLevels<4>[16] = {-38, -19, -11, -5, 0, 6, 12, 21, -26, -15, -8, -2, 3, 9, 16, 30};
+template <int kBits>
+constexpr int8_t kLevels[1 << kBits] = {};
+template <>
+constexpr int8_t kLevels<4>[16] = {-38, -19, -11, -5, 0, 6, 12, 21, -26, -15, -8, -2, 3, 9, 16, 30};
 template <>
 constexpr int8_t kLevels<5>[32] = {-38, -23, -17, -13, -9, -6, -4, -2, 0, 2, 4, 7, 9,  13, 17, 24,
                                    -28, -19, -15, -11, -7, -5, -3, -1, 1, 3, 5, 8, 11, 15, 20, 31};
@@ -18,16 +20,21 @@ constexpr int8_t kLevels<5>[32] = {-38, -23, -17, -13, -9, -6, -4, -2, 0, 2, 4, 
 alignas(64) constexpr int8_t kNoCodes[kStepBytes] = {};
 
 // Calls body(Count<bits>{}) for a packed layer.
-template <class Body> TA_INLINE void with_bits(int64_t bits, const Body& body) {
+template <class Body>
+TA_INLINE void with_bits(int64_t bits, const Body& body) {
   bits == 4 ? body(Count<4>{}) : body(Count<5>{});
 }
 
 // Moves bits towards the top of each byte. Only the top bit of the result has a meaning.
-template <int kBy> TA_INLINE Bytes raised(Bytes bytes) { return (Bytes)((Bits)bytes << kBy); }
+template <int kBy>
+TA_INLINE Bytes raised(Bytes bytes) {
+  return (Bytes)((Bits)bytes << kBy);
+}
 TA_INLINE Bytes high_nibbles(Bytes bytes) { return (Bytes)((Bits)bytes >> 4) & 15; }
 
 // Gives each level plus kOffset, which is 0 or 64.
-template <int kBits, int kOffset> struct Unpacker {
+template <int kBits, int kOffset>
+struct Unpacker {
   Bytes lower = table(0), upper = table(kBits == 5 ? 16 : 0), mirror = Bytes{} + static_cast<int8_t>(2 * kOffset - 1);
 
   static TA_INLINE Bytes table(int first) {
@@ -35,7 +42,8 @@ template <int kBits, int kOffset> struct Unpacker {
   }
 
   // Calls body(step, levels) for one vector's share of a run. `before` is the last line of the run before it.
-  template <class Body> TA_INLINE void each_step(const int8_t* run, const int8_t* before, const Body& body) const {
+  template <class Body>
+  TA_INLINE void each_step(const int8_t* run, const int8_t* before, const Body& body) const {
     Bytes last = load<Bytes>(before);
     if constexpr (kBits == 4) {
       TA_UNROLL for (int line = 0; line < 4; ++line) {

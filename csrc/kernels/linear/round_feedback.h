@@ -27,14 +27,16 @@ inline void add_panel_product(const float* left, int64_t row_stride, int64_t ste
 }  // namespace
 
 // `channels` is [panels * 16][padded]. `rows` and `gains` are [padded][depth], and a depth of 0 means no feedback.
-TA_KERNEL(round_feedback)(const float* channels, int64_t panels, int64_t padded, int64_t bounded, const float* rows,
-                          const float* gains, int64_t depth, int8_t* codes, float* scales) {
+TA_KERNEL(round_feedback)
+(const float* channels, int64_t panels, int64_t padded, int64_t bounded, const float* rows, const float* gains,
+ int64_t depth, int8_t* codes, float* scales) {
   const int64_t size = padded * kPanel;
   return parallel(panels, (size + depth * kPanel) * sizeof(float) + size, [&](int64_t panel, void* memory) {
     float *values = static_cast<float*>(memory), *seen = values + size, *scale = scales + panel * kPanel;
     int8_t *fed = reinterpret_cast<int8_t*>(seen + depth * kPanel), *out = codes + panel * size;
     transpose_scaled(channels + panel * size, padded, kPanel, padded, 1, values, kPanel);
-    for (int at = 0; at < kPanel; at += kLanes) store(scale + at, round_columns(values + at, padded, bounded, out + 4 * at));
+    for (int at = 0; at < kPanel; at += kLanes)
+      store(scale + at, round_columns(values + at, padded, bounded, out + 4 * at));
     if (!depth) return;
 
     memset(seen, 0, depth * kPanel * sizeof(float));
@@ -47,7 +49,8 @@ TA_KERNEL(round_feedback)(const float* channels, int64_t panels, int64_t padded,
           Bits word{};
           TA_UNROLL for (int i = k; i < k + 4; ++i) {
             const Floats wanted = load(values + (first + i) * kPanel + at) * inverse;
-            const Floats code = max(at_most(nearest(wanted - load(shifts[i] + at)), kLargestCode), splat(-kLargestCode));
+            const Floats code =
+                max(at_most(nearest(wanted - load(shifts[i] + at)), kLargestCode), splat(-kLargestCode));
             store(errors[i] + at, code - wanted);
             word |= ((Bits)round_to_int(code) & 0xff) << 8 * (i - k);
           }
@@ -58,7 +61,8 @@ TA_KERNEL(round_feedback)(const float* channels, int64_t panels, int64_t padded,
     }
     for (int at = 0; at < kStepBytes; at += sizeof(Ints)) {
       const Ints broken = broken_channels(fed + at, padded, bounded);
-      for (int64_t k = at; k < size; k += kStepBytes) store(out + k, broken ? load<Ints>(out + k) : load<Ints>(fed + k));
+      for (int64_t k = at; k < size; k += kStepBytes)
+        store(out + k, broken ? load<Ints>(out + k) : load<Ints>(fed + k));
     }
   });
 }

@@ -15,7 +15,8 @@ struct Decision {
   Ints places;      // byte 2 * (last top bit) + (half of the table): the nearest place there
 };
 
-template <int kBits> struct Distances {
+template <int kBits>
+struct Distances {
   // For a level L and a value X / kFineness, base + slope * X is 32 times a measure of their distance, plus L's place.
   float base[2][1 << kBits] = {}, slope[2][1 << kBits] = {};
 
@@ -29,10 +30,12 @@ template <int kBits> struct Distances {
     }
   }
 };
-template <int kBits> constexpr Distances<kBits> kDistances;
+template <int kBits>
+constexpr Distances<kBits> kDistances;
 
 // Extends the four best paths by one value.
-template <int kBits> TA_INLINE Decision extend_paths(Floats values, Ints* costs) {
+template <int kBits>
+TA_INLINE Decision extend_paths(Floats values, Ints* costs) {
   constexpr int kHalf = 1 << (kBits - 1);
   const Floats fine = nearest(max(at_most(values, kLargestValue), splat(-kLargestValue)) * kFineness);
   Decision decision{};
@@ -56,7 +59,8 @@ template <int kBits> TA_INLINE Decision extend_paths(Floats values, Ints* costs)
 
 // Rounds kLanes sequences: `steps` times four columns of kLanes / 4 channels. `run` and `before` are their bytes.
 template <int kBits>
-void round_sequences(const float* values, int64_t stride, int64_t steps, int8_t* run, const int8_t* before, Decision* path) {
+void round_sequences(const float* values, int64_t stride, int64_t steps, int8_t* run, const int8_t* before,
+                     Decision* path) {
   Ints last{}, costs[4];
   for (int lane = 0; lane < kLanes; ++lane) last[lane] = static_cast<uint8_t>(before[lane]);
   Ints state = kBits == 4 ? (last >> 2 & 2) | last >> 7 : last & 3;
@@ -67,7 +71,8 @@ void round_sequences(const float* values, int64_t stride, int64_t steps, int8_t*
 
   Ints least = costs[0];
   state = Ints{};
-  TA_UNROLL for (int s = 1; s < 4; ++s) state = costs[s] < least ? s : state, least = costs[s] < least ? costs[s] : least;
+  TA_UNROLL for (int s = 1; s < 4; ++s) state = costs[s] < least ? s : state,
+                                        least = costs[s] < least ? costs[s] : least;
   for (int64_t step = steps - 1; step >= 0; --step) {
     const Ints older = path[step].from_older >> state & 1, subset = state ^ older;
     path[step].places = (path[step].places >> 8 * subset & 31) | (state & 1) << 5;  // with the code's own top bit
@@ -94,8 +99,9 @@ void round_sequences(const float* values, int64_t stride, int64_t steps, int8_t*
 
 // `values` is [panels * 16][32 * count], in units of a level. It fills the runs [first, first + count) of each panel of
 // `codes`, which has `runs` in all, and writes their levels to `levels`, which is shaped like `values`.
-TA_KERNEL(round_packed)(const float* values, int64_t panels, int64_t first, int64_t count, int64_t runs, int64_t bits,
-                        int8_t* codes, float* levels) {
+TA_KERNEL(round_packed)
+(const float* values, int64_t panels, int64_t first, int64_t count, int64_t runs, int64_t bits, int8_t* codes,
+ float* levels) {
   const int64_t width = count * kRun, steps = count * kRunSteps;
   return parallel(panels, steps * sizeof(Decision), [&](int64_t panel, void* memory) {
     with_bits(bits, [&](auto known) {
@@ -110,7 +116,8 @@ TA_KERNEL(round_packed)(const float* values, int64_t panels, int64_t first, int6
       for (int64_t run = 0; run < count; ++run, start += kBits * kStepBytes, before = start - kStepBytes) {
         int32_t words[kRunSteps][kPanel];
         for (int at = 0; at < kPanel; at += kLanes) {
-          unpacker.each_step(start + 4 * at, before + 4 * at, [&](int step, Bytes some) TA_LAMBDA { store(words[step] + at, some); });
+          unpacker.each_step(start + 4 * at, before + 4 * at,
+                             [&](int step, Bytes some) TA_LAMBDA { store(words[step] + at, some); });
         }
         for (int channel = 0; channel < kPanel; ++channel) {
           int32_t row[kRunSteps];

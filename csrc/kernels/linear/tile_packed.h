@@ -6,19 +6,19 @@
 namespace {
 
 constexpr int kPackedStreams = 4;
-constexpr int kPackedAheadBytes = 512;
+constexpr int kPackedAheadBytes = 1024;
 
 // x86 multiplies unsigned bytes by signed ones. Here the levels are the unsigned side, because the share of their
 // offset then depends on the row alone.
 constexpr int kLevelOffset = kCodeOffset / 2;
 
 // One run of a row: its signed codes, and the sum to start from, which cancels the levels' offset.
-struct RowRun {
+struct SignedRun {
   uint32_t codes[kRunSteps], start;
 };
 
 // Writes [runs][count].
-inline void sign_rows(const Layer& layer, const uint8_t* codes, int64_t count, RowRun* out) {
+inline void sign_rows(const Layer& layer, const uint8_t* codes, int64_t count, SignedRun* out) {
   for (int64_t run = 0; run < 2 * layer.blocks(); ++run) {
     for (int64_t r = 0; r < count; ++r, ++out) {
       const uint8_t* from = codes + run / 2 * kBlockStride + r * kBlock + run % 2 * kRun;
@@ -56,21 +56,25 @@ TA_INLINE Ints run_total(Ints sums) { return sums; }
 
 // out[s] gets the sums of the panel at weights + s * stride.
 template <int kBits, int kRows>
-void packed_tile(const Layer& layer, const RowRun* rows, const int8_t* weights, int64_t stride, int64_t streams,
+void packed_tile(const Layer& layer, const SignedRun* __restrict rows, const int8_t* weights, int64_t stride, int64_t streams,
                  Sums* out) {
   const Unpacker<kBits, kLevelOffset> unpacker;
   for (int s = 0; s < streams; ++s) memset(out[s].values, 0, kRows * sizeof out[s].values[0]);
   for (int64_t run = 0, runs = 2 * layer.blocks(); run < runs; ++run, rows += kRows, weights += kBits * kStepBytes) {
     const int8_t *codes = weights, *before = run ? weights - kStepBytes : kNoCodes;
     for (Sums* totals = out; totals < out + streams; ++totals, codes += stride, before += run ? stride : 0) {
-      TA_UNROLL for (int line = 0; line < kBits; ++line) __builtin_prefetch(codes + line * kStepBytes + kPackedAheadBytes);
+      TA_UNROLL for (int line = 0; line < kBits; ++line)
+          __builtin_prefetch(codes + line * kStepBytes + kPackedAheadBytes);
       for (int v = 0; v < kPanelVectors; ++v) {
-        asm("" : "+r"(rows));  // or compilers spread all the codes ahead of the loops, and spill them
+        // One row's codes are spread over the lanes ahead of these loops. Those of more rows would only be spilled.
+        if constexpr (kRows > 1) asm("" : "+r"(rows));
         Ints sums[kRows];
         TA_UNROLL for (int r = 0; r < kRows; ++r) sums[r] = splat_word(&rows[r].start);
-        unpacker.each_step(codes + v * sizeof(Bytes), before + v * sizeof(Bytes), [&](int step, Bytes levels) TA_LAMBDA {
-          TA_UNROLL for (int r = 0; r < kRows; ++r) sums[r] = add_step(sums[r], splat_word(rows[r].codes + step), levels);
-        });
+        unpacker.each_step(codes + v * sizeof(Bytes), before + v * sizeof(Bytes),
+                           [&](int step, Bytes levels) TA_LAMBDA {
+                             TA_UNROLL for (int r = 0; r < kRows; ++r) sums[r] =
+                                 add_step(sums[r], splat_word(rows[r].codes + step), levels);
+                           });
         TA_UNROLL for (int r = 0; r < kRows; ++r) totals->values[r][v] += run_total(sums[r]);
       }
     }

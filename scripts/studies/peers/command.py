@@ -13,6 +13,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -21,10 +22,17 @@ import torch
 
 from studies import speech
 from studies.peers import bodies, generation, whole_models
-from studies.peers.entrants import Checkpoint, Decoder, SizedEncoder, TorchDecoder, stock_encoder
+from studies.peers.entrants import (
+    Checkpoint,
+    Decoder,
+    SizedEncoder,
+    TorchDecoder,
+    saved_decoder,
+    stock_encoder,
+)
 from studies.peers.plot import plot_bodies, plot_whole_models
 from studies.peers.results import OURS, Result, results_data, results_table
-from studies.peers.roster import build_all, choose
+from studies.peers.roster import Contender, build_all, choose
 from studies.peers.task import Task
 from torchapprox.bench import limits, machine, media, models
 from torchapprox.bench.decoding import PROMPT_TOKENS
@@ -116,6 +124,13 @@ def _parser() -> types.Parser:
     add("--rounds", type=types.count, default=5)
     add("--seconds", type=types.positive_number, help="for each case of a whole model; two rounds always run")
     add("--only", nargs="+", metavar="NAME", help="a peer or one of its settings; a body's stock always runs")
+    add(
+        "--saved",
+        type=Path,
+        nargs="+",
+        metavar="FOLDER",
+        help="also time these conversions of a language model",
+    )
     add("--time-broken", action="store_true", default=None, help="also time a peer whose KL is over 1")
     add("--cache", type=Path, default=Path("build", "peers"))
     add("--json", type=types.output_file, help="write a whole model's results")
@@ -126,7 +141,7 @@ def _parser() -> types.Parser:
 def _bodies(arguments: argparse.Namespace, config: Any) -> None:
     _refuse(
         arguments,
-        "dtype prompts encode seconds json time_broken",
+        "dtype prompts encode seconds json time_broken saved",
         "a body, which runs without --prefill and --decode",
     )
     chosen = choose(bodies.CONTENDERS, arguments.only and ["stock", *arguments.only])
@@ -155,6 +170,10 @@ def _decoders(arguments: argparse.Namespace, config: Any) -> None:
     if not arguments.decode:
         _refuse(arguments, "prompts", "a run without --decode")
     chosen = choose(whole_models.DECODERS, arguments.only)
+    chosen += [
+        Contender(f"{OURS} {each.name}", partial(saved_decoder, folder=each))
+        for each in arguments.saved or ()
+    ]
     lengths, steps = arguments.prefill or [], arguments.decode
     prompts = (arguments.prompts or [PROMPT_TOKENS]) if steps else []
     for length in lengths:
@@ -193,7 +212,7 @@ def _decoders(arguments: argparse.Namespace, config: Any) -> None:
 
 
 def _encoders(arguments: argparse.Namespace, config: Any) -> None:
-    _refuse(arguments, "prefill decode prompts context calibration time_broken", "a text encoder")
+    _refuse(arguments, "prefill decode prompts context calibration time_broken saved", "a text encoder")
     chosen = choose(whole_models.ENCODERS, arguments.only)
     tokenizer, batches = models.load_tokenizer(arguments.model), []
     for count, length in arguments.encode or _QUERY_AND_PASSAGES:
@@ -216,7 +235,7 @@ def _encoders(arguments: argparse.Namespace, config: Any) -> None:
 
 
 def _generators(arguments: argparse.Namespace, config: Any, kind: Kind) -> None:
-    _refuse(arguments, "prefill prompts encode calibration", kind.value)
+    _refuse(arguments, "prefill prompts encode calibration saved", kind.value)
     chosen, steps = choose(generation.GENERATORS, arguments.only), arguments.decode or DEFAULT_STEPS[kind]
     limits.check_generation(config, 1, steps)
     if kind is Kind.WHISPER:

@@ -88,8 +88,12 @@ def stock_decoder(checkpoint: Checkpoint) -> Decoder:
     return TorchDecoder(checkpoint.model)
 
 
-def patched_decoder(checkpoint: Checkpoint, fuse: bool) -> Decoder:
-    return TorchDecoder(patched_model(checkpoint, fuse))
+def patched_decoder(checkpoint: Checkpoint, fuse: bool = True, bits: int = 8) -> Decoder:
+    return TorchDecoder(patched_model(checkpoint, fuse, bits))
+
+
+def saved_decoder(_: Checkpoint, folder: Path) -> Decoder:
+    return TorchDecoder(load_model(str(folder), dtype="auto"))
 
 
 def stock_encoder(checkpoint: Checkpoint) -> SizedEncoder:
@@ -110,6 +114,6 @@ def saved_size(model: Any) -> int:
         return sum(path.stat().st_size for path in Path(folder).iterdir())
 
 
-def patched_model(checkpoint: Checkpoint, fuse: bool) -> Any:
+def patched_model(checkpoint: Checkpoint, fuse: bool, bits: int = 8) -> Any:
     """As a user would: loaded afresh, and patched with no data."""
-    return patch(load_model(checkpoint.name, dtype=checkpoint.dtype), ApproxConfig(fuse=fuse))
+    return patch(load_model(checkpoint.name, dtype=checkpoint.dtype), ApproxConfig(fuse=fuse, bits=bits))

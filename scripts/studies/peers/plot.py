@@ -69,7 +69,7 @@ def plot_whole_models(records: Sequence[Record], title: str, path: Path) -> None
 
 
 def _colour(name: str) -> str:
-    return BLUE if name == OURS else GREY
+    return BLUE if name.startswith(OURS) else GREY
 
 
 def _draw_points(axis: Any, records: Mapping[str, Record]) -> dict[str, tuple[float, float]]:
@@ -86,7 +86,7 @@ def _draw_points(axis: Any, records: Mapping[str, Record]) -> dict[str, tuple[fl
             axis.legend(frameon=False, fontsize=9)
         else:
             points[name] = (error, speed)
-            axis.plot(error, speed, "o", color=_colour(name), markersize=9 if name == OURS else 7)
+            axis.plot(error, speed, "o", color=_colour(name), markersize=9 if name.startswith(OURS) else 7)
     errors = [error for error, _ in points.values()] or [_SMALLEST_KL]
     axis.set(xscale="log", xlabel=f"{meaning} (lower is better)", ylabel="Tokens a second")
     axis.set_xlim(min(errors) / 4, max(errors) * 4)
@@ -100,7 +100,11 @@ def _label_points(axis: Any, points: Mapping[str, tuple[float, float]]) -> None:
     """Put each label in the first place inside the panel where it covers nothing else, if there is one."""
     taken = [each.get_window_extent() for each in (*axis.lines, axis.get_legend()) if each]
     for name, point in points.items():
-        style = {"color": _colour(name), "fontsize": 9, "fontweight": "bold" if name == OURS else "normal"}
+        style = {
+            "color": _colour(name),
+            "fontsize": 9,
+            "fontweight": "bold" if name.startswith(OURS) else "normal",
+        }
         text = name.replace(" ", "\n", 1)
         label = axis.annotate(text, point, (0, 0), textcoords="offset points", in_layout=False, **style)
         for offset, alignment in [*_LABEL_PLACES, _LABEL_PLACES[0]]:

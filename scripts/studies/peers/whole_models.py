@@ -59,6 +59,10 @@ DECODERS: dict[str, Contender[Decoder]] = {
     **ctranslate2_contenders(CTranslate2Decoder),
     "linear-only": Contender(f"{OURS}, approximation only", partial(entrants.patched_decoder, fuse=False)),
     "default": Contender(OURS, partial(entrants.patched_decoder, fuse=True)),
+    **{
+        f"bits:{bits}": Contender(f"{OURS} {bits}-bit", partial(entrants.patched_decoder, bits=bits))
+        for bits in (5, 4)
+    },
 }
 
 ENCODERS: dict[str, Contender[SizedEncoder]] = {

@@ -122,8 +122,7 @@ class RoundedWeight(NamedTuple):
 
     @property
     def bits(self) -> int:
-        is_packed = self.codes.dtype == torch.uint8 and self.codes.shape[2:3] in ((4,), (5,))
-        return self.codes.shape[2] if is_packed else 8
+        return self.codes.shape[2] if self.codes.shape[2:] in ((4, 4 * PANEL), (5, 4 * PANEL)) else 8
 
     def scale_vector(self) -> Tensor:
         """(padded,)"""

@@ -57,7 +57,7 @@ def _packed(codes: Tensor, bits: int) -> Tensor:
 
 def levels_of(packed: Tensor) -> Tensor:
     """The levels that packed codes stand for, in the int8 layout: (panels, padded / 4, 16, 4)."""
-    bits, codes = packed.shape[2], F.pad(_codes(packed), (0, 0, 2, 0))
+    bits, codes = int(packed.shape[2]), F.pad(_codes(packed), (0, 0, 2, 0))
     table = torch.tensor(LEVELS[bits], dtype=torch.int8, device=packed.device)
     levels = table[(codes[:, 2:] ^ codes[:, :-2] & _CARRIED[bits]).int()]
     return torch.where(codes[:, 1:-1] >> (bits - 1) > 0, levels, ~levels).unflatten(2, (16, 4))
