@@ -47,8 +47,6 @@ TA_INLINE Ints dot(Ints sums, Ints codes, Ints weights) {
 // `table` repeats every 16 bytes, and each place is under 16.
 TA_INLINE Bytes lookup(Bytes table, Bytes places) { return (Bytes)_mm512_shuffle_epi8((__m512i)table, (__m512i)places); }
 TA_INLINE Bytes if_negative(Bytes test, Bytes then, Bytes otherwise) { return test < 0 ? then : otherwise; }
-// Zero where `test` is negative. All the bytes of `value` are the same.
-TA_INLINE Bytes unless_negative(Bytes test, Bytes value) { return lookup(value, test); }
 
 // Widens kLanes signed bytes.
 TA_INLINE Floats load_codes(const void* from) {

@@ -41,7 +41,6 @@ TA_INLINE Ints dot(Ints sums, Ints codes, Ints weights) {
 
 TA_INLINE Bytes lookup(Bytes table, Bytes places) { return (Bytes)vqtbl1q_s8((int8x16_t)table, (uint8x16_t)places); }
 TA_INLINE Bytes if_negative(Bytes test, Bytes then, Bytes otherwise) { return test < 0 ? then : otherwise; }
-TA_INLINE Bytes unless_negative(Bytes test, Bytes value) { return (Bytes)(test >= 0) & value; }
 
 // Widens kLanes signed bytes.
 TA_INLINE Floats load_codes(const void* from) {

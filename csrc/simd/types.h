@@ -1,7 +1,7 @@
 // Vector types over the GCC and Clang vector extensions. An instruction set defines TA_LANES, includes
 // this, and supplies: kRegisters, kCodeOffset, kDotOffset, splat, fma, fnma, max, nearest, round_to_int, dot,
-// load_codes, store_codes, load_quads, loads and stores of 16-bit values, and three functions of bytes: lookup,
-// if_negative and unless_negative. simd/common.h builds the rest on those.
+// load_codes, store_codes, load_quads, loads and stores of 16-bit values, and lookup and if_negative for bytes.
+// simd/common.h builds the rest on those.
 #pragma once
 #include <stdint.h>
 

@@ -38,8 +38,6 @@ TA_INLINE Bytes lookup(Bytes table, Bytes places) { return (Bytes)_mm256_shuffle
 TA_INLINE Bytes if_negative(Bytes test, Bytes then, Bytes otherwise) {
   return (Bytes)_mm256_blendv_epi8((__m256i)otherwise, (__m256i)then, (__m256i)test);
 }
-// Zero where `test` is negative. All the bytes of `value` are the same.
-TA_INLINE Bytes unless_negative(Bytes test, Bytes value) { return lookup(value, test); }
 
 // Widens kLanes signed bytes.
 TA_INLINE Floats load_codes(const void* from) {

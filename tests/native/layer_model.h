@@ -71,13 +71,12 @@ inline Codes rounded(const std::vector<double>& values, double scale) {
   return codes;
 }
 
-// The level that a packed code stands for, after the codes `older` and `old`.
-inline int level_of(int bits, int older, int old, int code) {
-  static const int kFour[] = {-38, -19, -11, -5, 0, 6, 12, 21, -26, -15, -8, -2, 3, 9, 16, 30};
-  static const int kFive[] = {-38, -23, -17, -13, -9, -6, -4, -2, 0, 2, 4, 7, 9,  13, 17, 24,
-                              -28, -19, -15, -11, -7, -5, -3, -1, 1, 3, 5, 8, 11, 15, 20, 31};
-  const int level = bits == 4 ? kFour[code ^ older] : kFive[code ^ (older & 16)];
-  return old >> (bits - 1) ? level : -1 - level;
+// The level that a packed code stands for, after the code `last`.
+inline int level_of(int bits, int last, int code) {
+  static const int kFour[] = {-13, 5, -24, -9, 9, -5, -18, -1, -32, -11, 2, -15, 16, -3, -21, -7};
+  static const int kFive[] = {-22, 1,   -17, -8, -11, -28, -13, -2,  -10, -12, -20, -1,  -3, -9,  -7, -16,
+                              -5,  -15, 3,   22, 9,   -6,  7,   -18, -36, 5,   -4,  -14, 15, -24, 11, 0};
+  return (bits == 4 ? kFour : kFive)[code] + last % 16;
 }
 
 struct Layer {
@@ -131,15 +130,14 @@ struct Weight {
   int packed_code(int64_t n, int64_t k) const {
     if (k < 0) return 0;
     const int8_t* run = &stored[(n / 16 * (padded / 32) + k / 32) * bits * 64 + n % 16 * 4 + k % 4];
-    const int step = k % 32 / 4, low = run[step / 2 * 64] >> step % 2 * 4 & 15;
-    return bits == 4 ? low : low | (run[4 * 64] >> (7 - step) & 1) << 4;
+    const int step = k % 32 / 4, low = run[(step / 2 + bits - 4) * 64] >> step % 2 * 4 & 15;
+    return bits == 4 ? low : low | (run[0] >> (7 - step) & 1) << 4;
   }
 
   // Sets `codes` to the levels of `stored`.
   void unpack() const {
     for (int64_t n = 0; n < channels; ++n) {
-      for (int64_t k = 0; k < padded; ++k)
-        code(n, k) = level_of(bits, packed_code(n, k - 8), packed_code(n, k - 4), packed_code(n, k));
+      for (int64_t k = 0; k < padded; ++k) code(n, k) = level_of(bits, packed_code(n, k - 4), packed_code(n, k));
     }
   }
 

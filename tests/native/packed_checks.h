@@ -5,16 +5,13 @@
 // The least squared distance from `values` of any sequence of levels, by a search over whole codes.
 inline double least_distance(int bits, const std::vector<double>& values) {
   const int count = 1 << bits;
-  std::vector<double> costs(count * 2, INFINITY);  // by the last code and the top bit of the one before
+  std::vector<double> costs(count, INFINITY);  // by the last code
   costs[0] = 0;
   for (const double value : values) {
-    std::vector<double> next(count * 2, INFINITY);
-    for (int state = 0; state < count * 2; ++state) {
+    std::vector<double> next(count, INFINITY);
+    for (int last = 0; last < count; ++last) {
       for (int code = 0; code < count; ++code) {
-        // The low bits of the older code only permute the choices.
-        const double gap = value - level_of(bits, state % 2 * count / 2, state / 2, code);
-        double& cost = next[2 * code + (state / 2 >= count / 2)];
-        cost = std::min(cost, costs[state] + gap * gap);
+        next[code] = std::min(next[code], costs[last] + std::pow(value - level_of(bits, last, code), 2));
       }
     }
     costs = next;
@@ -43,20 +40,21 @@ inline void check_packed_rounding(int bits, int64_t panels, int64_t first, int64
     expect_near(distance, least_distance(bits, values), 1e-9, "distance");
   }
   late.each([&](int64_t n, int64_t k, float value) {
-    expect_near(weight.code(n, first * 32 + k), std::clamp(value, -38.0f, 37.0f), 20, "a late level");
+    expect_near(weight.code(n, first * 32 + k), std::clamp(value, -25.0f, 25.0f), 15, "a late level");
   });
 }
 
-// Every level is -38 or every one 37, which are the largest sums that packed codes can give.
+// Each channel repeats two codes, so that some pair gives the largest sums that packed codes can.
 inline void check_extreme_levels(int bits, int64_t count, int64_t loud) {
-  Weight weight(1024, 32, 0, true, bits);
+  Weight weight(64, 1 << 2 * bits, 0, true, bits);
   weight.layer.bias = nullptr;
-  // Codes of all ones, after two that lead there, stand for -38. Codes of zero stand for 37.
-  for (int64_t i = 0; i < 2 * 32 * bits * 64; ++i)
-    weight.stored[i] = i / 4 % 2 ? 0 : i / 64 % bits < 4 && bits == 5 ? 0 : -1;
+  for (int64_t i = 0; i < weight.channels * 8 * bits; ++i) {
+    const int channel = i / (128 * bits) * 16 + i % 64 / 4, early = channel >> bits, late = channel % (1 << bits);
+    weight.stored[i] =
+        bits == 5 && i / 64 % 5 == 0 ? early / 16 * 0xaa | late / 16 * 0x55 : early % 16 | late % 16 << 4;
+    weight.scales[channel] = 1;
+  }
   weight.unpack();
-  expect(weight.code(0, 1000) == -38 && weight.code(1, 1000) == 37, "the levels are not extreme");
-  for (int64_t n = 0; n < 32; ++n) weight.scales[n] = 1;
   expect_exact_sums(weight, count, loud);
 }
 
@@ -145,7 +143,7 @@ inline void check_packed_layers() {
       CASE(check_layer, count, 1 + below(330), 1 + below(300), 4 + 4 * below(3), count != 6, bits);
     }
     for (const int loud : {32, 2}) {
-      for (const int count : {1, 4, 16}) CASE(check_extreme_levels, bits, count, loud);
+      for (const int count : {1, 4, 7}) CASE(check_extreme_levels, bits, count, loud);
     }
     CASE(check_packed_rounding, bits, 1, 1, 2);
     CASE(check_packed_rounding, bits, 2, 3, 8);

@@ -47,7 +47,7 @@ def test_odd_channels_stay_finite(kernel, bits):
 
 @pytest.mark.parametrize("bits", [4, 5])
 def test_no_codes_can_break_the_bounds(bits):
-    largest = max(max(packed.LEVELS[bits]) + 1, -min(packed.LEVELS[bits]))
+    largest = max(max(packed.TABLES[bits]) + 15, -min(packed.TABLES[bits]))
     assert channels_within_bounds(torch.full((1, 64), largest)).all()
     levels = packed.levels_of(torch.randint(256, (4, 8, bits, 64), dtype=torch.uint8))
     assert levels.abs().max() == largest
@@ -56,6 +56,6 @@ def test_no_codes_can_break_the_bounds(bits):
 def test_the_format_by_hand():
     codes = torch.zeros(1, 2, 4, 64, dtype=torch.uint8)
     codes[0, 0, :2, 4 * 3 + 1] = torch.tensor([0x59, 0x0A], dtype=torch.uint8)  # the codes 9, 5, 10, 0
-    table = packed.LEVELS[4]
-    wanted = [-1 - table[9], table[5], -1 - table[10 ^ 9], table[0 ^ 5]]
+    table = packed.TABLES[4]
+    wanted = [table[9], table[5] + 9, table[10] + 5, table[0] + 10]
     assert layout.unpack_codes(codes)[3, 1:16:4].tolist() == wanted

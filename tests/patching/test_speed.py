@@ -45,6 +45,7 @@ def test_loading_with_no_native_kernel_warns_and_the_report_names_none(kit, tmp_
     assert ta.report(transformers.AutoModelForCausalLM.from_pretrained(tmp_path)).speed is None
     with native.using_kernel("torch"):
         with pytest.warns(UserWarning, match=r"no native kernel.*\dx on one.*unpatch"):
-            notes = ta.report(transformers.AutoModelForCausalLM.from_pretrained(tmp_path)).notes
+            model = transformers.AutoModelForCausalLM.from_pretrained(tmp_path)
+        notes = ta.report(model).notes
     assert "blocks: 0 of 1 run natively" in notes and "plain torch" in notes[-1]
     assert not any("on the native kernel" in line or "one pass" in line for line in notes)

@@ -64,7 +64,7 @@ def check_speed(model: nn.Module) -> str | None:
     if not has_native_kernel():
         return f"this model has no native kernel to run on, so it decodes slowly: {speed}. {remedy}"
     if min(speed.prompt, speed.token) < _LOSS and size >= _SMALLEST_JUDGED:
-        return f"the patch may slow this model down here: {speed}. `torchapprox bench` times it whole, and {remedy}"
+        return f"the patch may slow this model here: {speed}. Time it with `torchapprox bench`; {remedy}"
     return None
 
 

@@ -7,14 +7,14 @@ namespace {
 
 constexpr int kRunSteps = kRun / 4;
 
-// No level or mirrored level passes 38 in size, so any packed codes keep the bounds of layout.h.
+// A level is an entry plus 0 to 15. None passes 38 in size, so any packed codes keep the bounds of layout.h.
 template <int kBits>
-constexpr int8_t kLevels[1 << kBits] = {};
+constexpr int8_t kTable[1 << kBits] = {};
 template <>
-constexpr int8_t kLevels<4>[16] = {-38, -19, -11, -5, 0, 6, 12, 21, -26, -15, -8, -2, 3, 9, 16, 30};
+constexpr int8_t kTable<4>[16] = {-13, 5, -24, -9, 9, -5, -18, -1, -32, -11, 2, -15, 16, -3, -21, -7};
 template <>
-constexpr int8_t kLevels<5>[32] = {-38, -23, -17, -13, -9, -6, -4, -2, 0, 2, 4, 7, 9,  13, 17, 24,
-                                   -28, -19, -15, -11, -7, -5, -3, -1, 1, 3, 5, 8, 11, 15, 20, 31};
+constexpr int8_t kTable<5>[32] = {-22, 1,   -17, -8, -11, -28, -13, -2,  -10, -12, -20, -1,  -3, -9,  -7, -16,
+                                  -5,  -15, 3,   22, 9,   -6,  7,   -18, -36, 5,   -4,  -14, 15, -24, 11, 0};
 
 // What comes before a panel's first run.
 alignas(64) constexpr int8_t kNoCodes[kStepBytes] = {};
@@ -25,42 +25,29 @@ TA_INLINE void with_bits(int64_t bits, const Body& body) {
   bits == 4 ? body(Count<4>{}) : body(Count<5>{});
 }
 
-// Moves bits towards the top of each byte. Only the top bit of the result has a meaning.
-template <int kBy>
-TA_INLINE Bytes raised(Bytes bytes) {
-  return (Bytes)((Bits)bytes << kBy);
-}
 TA_INLINE Bytes high_nibbles(Bytes bytes) { return (Bytes)((Bits)bytes >> 4) & 15; }
 
-// Gives each level plus kOffset, which is 0 or 64.
+// Gives each level plus kOffset.
 template <int kBits, int kOffset>
 struct Unpacker {
-  Bytes lower = table(0), upper = table(kBits == 5 ? 16 : 0), mirror = Bytes{} + static_cast<int8_t>(2 * kOffset - 1);
+  Bytes lower = entries(0), upper = entries(kBits == 5 ? 16 : 0);
 
-  static TA_INLINE Bytes table(int first) {
-    return (Bytes)load_quads(reinterpret_cast<const char*>(kLevels<kBits> + first), 0) + static_cast<int8_t>(kOffset);
+  static TA_INLINE Bytes entries(int first) {
+    return (Bytes)load_quads(reinterpret_cast<const char*>(kTable<kBits> + first), 0) + static_cast<int8_t>(kOffset);
   }
 
   // Calls body(step, levels) for one vector's share of a run. `before` is the last line of the run before it.
   template <class Body>
   TA_INLINE void each_step(const int8_t* run, const int8_t* before, const Body& body) const {
-    Bytes last = load<Bytes>(before);
-    if constexpr (kBits == 4) {
-      TA_UNROLL for (int line = 0; line < 4; ++line) {
-        const Bytes codes = load<Bytes>(run + line * kStepBytes), places = codes ^ last;
-        body(2 * line, lookup(lower, places & 15) ^ unless_negative(last, mirror));
-        body(2 * line + 1, lookup(lower, high_nibbles(places)) ^ unless_negative(raised<4>(codes), mirror));
-        last = codes;
-      }
-    } else {
-      // The top bits of these are those of the codes two steps ago, one step ago, and now.
-      Bytes older = raised<6>(last), old = raised<7>(last), now = load<Bytes>(run + 4 * kStepBytes);
-      TA_UNROLL for (int step = 0; step < kRunSteps; ++step) {
-        const Bytes codes = load<Bytes>(run + step / 2 * kStepBytes);
-        const Bytes places = step % 2 ? high_nibbles(codes) : codes & 15;
-        const Bytes levels = if_negative(now ^ older, lookup(upper, places), lookup(lower, places));
-        body(step, levels ^ unless_negative(old, mirror));
-        older = old, old = now, now = (Bytes)((Bits)now + (Bits)now);
+    Bytes last = high_nibbles(load<Bytes>(before)), tops = load<Bytes>(run);
+    TA_UNROLL for (int line = kBits - 4; line < kBits; ++line) {
+      const Bytes both = load<Bytes>(run + line * kStepBytes);
+      TA_UNROLL for (int half = 0; half < 2; ++half) {
+        const Bytes low_bits = half ? high_nibbles(both) : both & 15;
+        Bytes found = lookup(lower, low_bits);
+        if constexpr (kBits == 5) found = if_negative(tops, lookup(upper, low_bits), found);
+        body(2 * (line + 4 - kBits) + half, found + last);
+        last = low_bits, tops = (Bytes)((Bits)tops + (Bits)tops);  // only the top bit of each byte counts
       }
     }
   }

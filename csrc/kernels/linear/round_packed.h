@@ -7,53 +7,53 @@ namespace {
 
 constexpr int kFineness = 16;  // values are first rounded to this fraction of a level
 constexpr float kLargestValue = 64;
+constexpr int kStates = 16;  // the low four bits of the last code
 constexpr int kUnreached = 1 << 28;
+constexpr int kTag = 32;  // costs are multiples of this, and what is left says where a path came from
 
-// A state is the top bits of the last two codes, the older one higher.
+// Byte s % 4 of from[s / 4] tells how the best path reached state s: from which state, plus 16 times the top bit.
 struct Decision {
-  Ints from_older;  // bit s: whether the best path to state s dropped a set bit
-  Ints places;      // byte 2 * (last top bit) + (half of the table): the nearest place there
+  Ints from[kStates / 4];
 };
 
+// For a value X / kFineness and a level L, kFineness * L² - 2 * X * L measures their distance. With L = entry + state,
+// this is the part of it that does not depend on X, with the tag.
 template <int kBits>
-struct Distances {
-  // For a level L and a value X / kFineness, base + slope * X is 32 times a measure of their distance, plus L's place.
-  float base[2][1 << kBits] = {}, slope[2][1 << kBits] = {};
+struct Branches {
+  int32_t fixed[1 << kBits][kStates] = {};
 
-  constexpr Distances() {
-    for (int plain = 0; plain < 2; ++plain) {
-      for (int place = 0; place < 1 << kBits; ++place) {
-        const int level = plain ? kLevels<kBits>[place] : -1 - kLevels<kBits>[place];
-        // Negated, because the vector layer has `max`.
-        base[plain][place] = -(32 * kFineness * level * level + place), slope[plain][place] = 64 * level;
+  constexpr Branches() {
+    for (int code = 0; code < 1 << kBits; ++code) {
+      for (int state = 0; state < kStates; ++state) {
+        const int level = kTable<kBits>[code] + state;
+        fixed[code][state] = kTag * kFineness * level * level + (code & 16) + state;
       }
     }
   }
 };
 template <int kBits>
-constexpr Distances<kBits> kDistances;
+constexpr Branches<kBits> kBranches;
 
-// Extends the four best paths by one value.
+TA_INLINE Ints least(Ints a, Ints b) { return b < a ? b : a; }
+
+// Extends the best path to each state by one value.
 template <int kBits>
 TA_INLINE Decision extend_paths(Floats values, Ints* costs) {
-  constexpr int kHalf = 1 << (kBits - 1);
-  const Floats fine = nearest(max(at_most(values, kLargestValue), splat(-kLargestValue)) * kFineness);
+  const Ints slope = round_to_int(max(at_most(values, kLargestValue), splat(-kLargestValue)) * kFineness) * (-2 * kTag);
+  Ints starts[kStates];
   Decision decision{};
-  Ints distances[4], extended[4];
-  TA_UNROLL for (int subset = 0; subset < 4; ++subset) {
-    const float* base = kDistances<kBits>.base[subset / 2] + subset % 2 * kHalf;
-    const float* slope = kDistances<kBits>.slope[subset / 2] + subset % 2 * kHalf;
-    Floats best = fma(fine, splat(slope[0]), splat(base[0]));
-    TA_UNROLL for (int i = 1; i < kHalf; ++i) best = max(best, fma(fine, splat(slope[i]), splat(base[i])));
-    const Ints found = -round_to_int(best);
-    distances[subset] = found >> 5, decision.places |= (found & 31) << 8 * subset;
+  for (int state = 0; state < kStates; ++state) starts[state] = costs[state] - costs[0] + slope * state;
+  _Pragma("GCC unroll 1") for (int next = 0; next < kStates; ++next) {
+    Ints best = Ints{} + INT32_MAX;
+    TA_UNROLL for (int code = next, top = 0; top < kBits - 3; ++top, code += 16) {
+      const int32_t* fixed = kBranches<kBits>.fixed[code];
+      Ints found[2] = {starts[0] + fixed[0], starts[1] + fixed[1]};
+      TA_UNROLL for (int state = 2; state < kStates; ++state) found[state % 2] =
+          least(found[state % 2], starts[state] + fixed[state]);
+      best = least(best, least(found[0], found[1]) + slope * kTable<kBits>[code]);
+    }
+    costs[next] = best & -kTag, decision.from[next / 4] |= (best & (kTag - 1)) << next % 4 * 8;
   }
-  TA_UNROLL for (int state = 0; state < 4; ++state) {
-    const int last = state / 2, top = state % 2;
-    const Ints clear = costs[last] + distances[2 * last + top], set = costs[2 + last] + distances[2 * last + 1 - top];
-    extended[state] = set < clear ? set : clear, decision.from_older |= (set < clear) & 1 << state;
-  }
-  TA_UNROLL for (int state = 0; state < 4; ++state) costs[state] = extended[state] - extended[0];
   return decision;
 }
 
@@ -61,22 +61,22 @@ TA_INLINE Decision extend_paths(Floats values, Ints* costs) {
 template <int kBits>
 void round_sequences(const float* values, int64_t stride, int64_t steps, int8_t* run, const int8_t* before,
                      Decision* path) {
-  Ints last{}, costs[4];
-  for (int lane = 0; lane < kLanes; ++lane) last[lane] = static_cast<uint8_t>(before[lane]);
-  Ints state = kBits == 4 ? (last >> 2 & 2) | last >> 7 : last & 3;
-  TA_UNROLL for (int s = 0; s < 4; ++s) costs[s] = (state != s) & kUnreached;
+  Ints state{}, costs[kStates];
+  for (int lane = 0; lane < kLanes; ++lane) state[lane] = before[lane] >> 4 & 15;
+  for (int s = 0; s < kStates; ++s) costs[s] = (state != s) & kUnreached;
   for (int64_t step = 0; step < steps; ++step) {
     path[step] = extend_paths<kBits>(load_quads(reinterpret_cast<const char*>(values + 4 * step), 4 * stride), costs);
   }
 
-  Ints least = costs[0];
-  state = Ints{};
-  TA_UNROLL for (int s = 1; s < 4; ++s) state = costs[s] < least ? s : state,
-                                        least = costs[s] < least ? costs[s] : least;
+  state = costs[0];
+  for (int s = 1; s < kStates; ++s) state = least(state, costs[s] + s);
+  state &= 15;
   for (int64_t step = steps - 1; step >= 0; --step) {
-    const Ints older = path[step].from_older >> state & 1, subset = state ^ older;
-    path[step].places = (path[step].places >> 8 * subset & 31) | (state & 1) << 5;  // with the code's own top bit
-    state = older << 1 | state >> 1;
+    Ints* from = path[step].from;
+    const Ints four = state < 8 ? (state < 4 ? from[0] : from[1]) : (state < 12 ? from[2] : from[3]);
+    const Ints tag = four >> (state & 3) * 8;
+    from[0] = state | (tag & 16);  // the code takes the decision's place
+    state = tag & 15;
   }
 
   const auto write = [](int8_t* to, Ints words) TA_LAMBDA {
@@ -86,12 +86,11 @@ void round_sequences(const float* values, int64_t stride, int64_t steps, int8_t*
   for (const Decision* end = path + steps; path < end; path += kRunSteps, run += kBits * kStepBytes) {
     Ints tops{};
     TA_UNROLL for (int line = 0; line < 4; ++line) {
-      const Ints low = path[2 * line].places, high = path[2 * line + 1].places, both = (low & 15) | (high & 15) << 4;
-      last = kBits == 4 ? last ^ both : both;
-      tops = tops << 2 | (low >> 5) << 1 | high >> 5;
-      write(run + line * kStepBytes, last);
+      const Ints early = path[2 * line].from[0], late = path[2 * line + 1].from[0];
+      tops = tops << 2 | (early >> 4) << 1 | late >> 4;
+      write(run + (line + kBits - 4) * kStepBytes, (early & 15) | (late & 15) << 4);
     }
-    if (kBits == 5) write(run + 4 * kStepBytes, tops);
+    if (kBits == 5) write(run, tops);
   }
 }
 

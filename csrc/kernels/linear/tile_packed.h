@@ -10,7 +10,7 @@ constexpr int kPackedAheadBytes = 1024;
 
 // x86 multiplies unsigned bytes by signed ones. Here the levels are the unsigned side, because the share of their
 // offset then depends on the row alone.
-constexpr int kLevelOffset = kCodeOffset / 2;
+constexpr int kLevelOffset = kCodeOffset ? 38 : 0;
 
 // One run of a row: its signed codes, and the sum to start from, which cancels the levels' offset.
 struct SignedRun {
@@ -56,8 +56,8 @@ TA_INLINE Ints run_total(Ints sums) { return sums; }
 
 // out[s] gets the sums of the panel at weights + s * stride.
 template <int kBits, int kRows>
-void packed_tile(const Layer& layer, const SignedRun* __restrict rows, const int8_t* weights, int64_t stride, int64_t streams,
-                 Sums* out) {
+void packed_tile(const Layer& layer, const SignedRun* __restrict rows, const int8_t* weights, int64_t stride,
+                 int64_t streams, Sums* out) {
   const Unpacker<kBits, kLevelOffset> unpacker;
   for (int s = 0; s < streams; ++s) memset(out[s].values, 0, kRows * sizeof out[s].values[0]);
   for (int64_t run = 0, runs = 2 * layer.blocks(); run < runs; ++run, rows += kRows, weights += kBits * kStepBytes) {

@@ -23,6 +23,7 @@ _PRIOR_ROWS = 8  # calibration is blended with this many uniform rows, so a few 
 _ROW_ROUNDING_SHARE = 0.5  # error variance from rounding the rows, over that from the weights
 _OVERSAMPLING = 8
 _POWER_ITERATIONS = 3
+_LARGE = 1 << 23  # weights; on so many, further iterations take longer than they are worth
 _FEWEST_FOR_FEEDBACK = 128  # rows
 _ELEMENTS_AT_ONCE = 1 << 18
 _FEWEST_CHANNELS = 256  # in one block, since feedback is efficient only on many channels
@@ -68,7 +69,7 @@ def _dominant(
         return vectors - known @ (known.T @ vectors)
 
     def gram(vectors: Tensor) -> Tensor:
-        scaled = outside(vectors) * scale
+        scaled = (outside(vectors) * scale).contiguous()
         # Each block is still in cache for its second product.
         blocks = (block for matrix in matrices for block in channel_blocks(matrix))
         parts = [thin_matmul(thin_matmul(block, scaled).T, block) for block in blocks]
@@ -78,7 +79,8 @@ def _dominant(
     image = gram(
         torch.randn(len(scale), width, generator=generator, dtype=torch.float32, device="cpu").to(scale)
     )
-    image = iterate_range(gram, None, image, _POWER_ITERATIONS)
+    iterations = 1 if sum(map(torch.numel, matrices)) >= _LARGE else _POWER_ITERATIONS
+    image = iterate_range(gram, None, image, iterations)
     return torch.linalg.svd(image, full_matrices=False).U[:, :count]
 
 

@@ -14,7 +14,7 @@ from torchapprox.ops.linear.layout import BITS, weight_spec
 _INT8_TIME = 1 / 3  # an int8 multiply-add's time over a float32 one's
 MORE_DIRECTIONS = 64
 # By bits, a layer's squared error on Gaussian residues, with the rounding of its rows.
-_SQUARED_ERRORS = {4: 0.0067, 5: 0.0019, 8: 0.00017}
+_SQUARED_ERRORS = {4: 0.0067, 5: 0.0017, 8: 0.00017}
 
 
 class Setting(NamedTuple):

@@ -208,12 +208,19 @@ def _half_predicted(
     """Replaces every second token with one that the model predicts, which is closer to real text."""
     generator, size = torch.Generator().manual_seed(seed), vocabulary_size(model)
 
-    def follow(batch: dict[str, Any], output: Any) -> None:
-        ids, logits = batch["input_ids"], getattr(output, "logits", None)
-        if isinstance(logits, Tensor) and logits.shape[:-1] == ids.shape:
-            ids[0, 1::2] = draw_tokens(logits[0, :-1:2, :size], generator)[:, 0].cpu()
+    # As one batch, so that each weight is read once.
+    joined = {
+        name: torch.cat([batch[name] for batch in batches]) if isinstance(value, Tensor) else value
+        for name, value in batches[0].items()
+    }
 
-    _Recorder([], Observations(), rough=True).observe(model, list(enumerate(batches)), progress, follow)
+    def follow(_: Any, output: Any) -> None:
+        logits = getattr(output, "logits", None)
+        if isinstance(logits, Tensor) and logits.shape[:-1] == joined["input_ids"].shape:
+            for batch, own in zip(batches, logits, strict=True):
+                batch["input_ids"][0, 1::2] = draw_tokens(own[:-1:2, :size], generator)[:, 0].cpu()
+
+    _Recorder([], Observations(), rough=True).observe(model, [(0, joined)], progress, follow)
     return batches
 
 
