@@ -25,7 +25,8 @@ TA_INLINE void with_bits(int64_t bits, const Body& body) {
   bits == 4 ? body(Count<4>{}) : body(Count<5>{});
 }
 
-TA_INLINE Bytes high_nibbles(Bytes bytes) { return (Bytes)((Bits)bytes >> 4) & 15; }
+typedef uint8_t UnsignedBytes __attribute__((vector_size(sizeof(Bytes))));
+TA_INLINE Bytes high_nibbles(Bytes bytes) { return (Bytes)((UnsignedBytes)bytes >> 4); }
 
 // Gives each level plus kOffset.
 template <int kBits, int kOffset>

@@ -34,14 +34,17 @@ void dot_tile(const Layer& layer, const uint8_t* codes, const int8_t* weights, c
   Ints sums[kRows][kVectors] = {};
   for (int64_t block = 0; block < blocks; ++block, codes += kBlockStride) {
     ahead.fetch();
-    _Pragma("GCC unroll 2") for (int at = 0; at < kBlock; at += 4, weights += kStepBytes) {
-      Ints columns[kVectors];
-      TA_UNROLL for (int v = 0; v < kVectors; ++v) {
-        columns[v] = load<Ints>(weights + v / kPanelVectors * panel_bytes + v % kPanelVectors * sizeof(Ints));
-      }
-      TA_UNROLL for (int r = 0; r < kRows; ++r) {
-        const Ints four = splat_word(codes + r * kBlock + at);
-        TA_UNROLL for (int v = 0; v < kVectors; ++v) sums[r][v] = dot(sums[r][v], four, columns[v]);
+    // Two steps a turn, written out: asked to unroll, GCC adds a test and a copy of the body for an odd count.
+    _Pragma("GCC unroll 1") for (int pair = 0; pair < kBlock; pair += 8) {
+      TA_UNROLL for (int step = 0; step < 2; ++step, weights += kStepBytes) {
+        Ints columns[kVectors];
+        TA_UNROLL for (int v = 0; v < kVectors; ++v) {
+          columns[v] = load<Ints>(weights + v / kPanelVectors * panel_bytes + v % kPanelVectors * sizeof(Ints));
+        }
+        TA_UNROLL for (int r = 0; r < kRows; ++r) {
+          const Ints four = splat_word(codes + r * kBlock + pair + 4 * step);
+          TA_UNROLL for (int v = 0; v < kVectors; ++v) sums[r][v] = dot(sums[r][v], four, columns[v]);
+        }
       }
     }
   }

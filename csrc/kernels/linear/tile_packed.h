@@ -6,7 +6,7 @@
 namespace {
 
 constexpr int kPackedStreams = 4;
-constexpr int kPackedAheadBytes = 1024;
+constexpr int kPackedAheadBytes = 2048;
 
 // x86 multiplies unsigned bytes by signed ones. Here the levels are the unsigned side, because the share of their
 // offset then depends on the row alone.

@@ -15,6 +15,7 @@ from torchapprox.ops.linear.channels import dense_rows, split_rows
 from torchapprox.ops.linear.coding import round_residue
 from torchapprox.ops.linear.rounding import random_signs, rotate, round_channels
 from torchapprox.ops.matrix.thin import thin_matmul
+from torchapprox.ops.runtime.memory import advise
 
 # The lowest RMS assumed for a channel, relative to the mean. Otherwise a channel that calibration hardly used
 # would be scaled up so far that it dominates the rounding when real input does use it.
@@ -148,15 +149,16 @@ class Rounding:
             coefficients, residue = split_rows(block, self._weight_scale, self._directions, self._groups)
             projected.append(coefficients)
             parts.append(round_residue(residue, self._bits, self._bounded, self._feedback))
-        codes, scales = (torch.cat(each) for each in zip(*parts, strict=True))
+        pieces, scales = zip(*parts, strict=True)
+        advise(codes := pieces[0].new_empty(sum(map(len, pieces)), *pieces[0].shape[1:]))
         input_scale = layout.pad_to(self._input_scale[None], 1, math.prod(self._scale_shape))
         return layout.RoundedWeight(
             # Clone what siblings have in common, since a checkpoint holds no shared tensors.
             input_scale=layout.as_bits(input_scale).view(self._scale_shape).clone(),
             basis=layout.pack_basis(self._directions.to(self._terms)).clone(),
             projected=layout.pack_projected(torch.cat(projected).T.to(self._terms)),
-            codes=codes,
-            scales=layout.as_bits(scales),
+            codes=torch.cat(pieces, out=codes),
+            scales=layout.as_bits(torch.cat(scales)),
         )
 
 
