@@ -14,6 +14,7 @@ import torchapprox as ta
 
 RELEASED = Path(__file__).parent / "release_0_1"
 FORMAT_2 = Path(__file__).parent / "pickles_v2"
+FORMAT_3 = Path(__file__).parent / "checkpoint_v3"
 
 
 def error(kit, model, name, folder=RELEASED):
@@ -70,6 +71,21 @@ def test_format_two_loads_with_its_rotation_head_and_budget(kit, kind):
     assert len(kit.replaced(model)) == 8
     assert error(kit, model, kind, folder) < 0.005
     assert (ta.report(model).kl is not None) == (kind == "tied")
+
+
+@pytest.mark.parametrize("kind", ["tied", "untied"])
+def test_format_three_loads_with_its_widths_and_tables(kit, kernel, kind):
+    model = AutoModelForCausalLM.from_pretrained(FORMAT_3 / kind)
+    assert {layer.bits for layer in ta.report(model).replaced} == {4, 5, 8}
+    assert (model.lm_head.codes is model.model.embed_tokens.codes) == (kind == "tied")
+    assert error(kit, model, kind, FORMAT_3) < 0.005
+
+
+def test_a_model_pickled_in_format_three_runs_and_unpatches(kit):
+    model = torch.load(FORMAT_3 / "gemma.pickle", weights_only=False)
+    assert error(kit, model, "gemma", FORMAT_3) < 0.005
+    assert error(kit, ta.unpatch(model), "gemma", FORMAT_3) < 0.02
+    assert model.lm_head.weight is model.model.embed_tokens.weight
 
 
 @pytest.mark.parametrize("kind", ["llama", "gpt2", "gpt_neo", "bert", "mixtral"])

@@ -1,7 +1,6 @@
 """The timing of one layer against the dense one. The clock is a fake, so nothing here depends on speed."""
 
 import itertools
-import json
 import warnings
 
 import pytest
@@ -27,12 +26,7 @@ def test_a_loss_warns_and_changes_no_layer(kit, monkeypatch):
     with warnings.catch_warnings(action="error"):
         winner = patched_with_times(monkeypatch, (0.03, 0.01), (0.002, 0.001))
     found = ta.report(winner)
-    assert json.loads(json.dumps(found.to_dict()))["speed"] == {
-        "layer": "0",
-        "dtype": "bfloat16",
-        "prompt": 3,
-        "token": 2,
-    }
+    assert found.speed == speed.Speed("0", "bfloat16", 3, 2)
     assert "3.00x the dense bfloat16 layer's speed on 128 rows, and at 2.00x on one" in str(found)
     for times in [((0.005, 0.01), (0.002, 0.001)), ((0.03, 0.01), (0.001, 0.002))]:
         with pytest.warns(UserWarning, match=r"may slow.*0\.50x.*unpatch"):

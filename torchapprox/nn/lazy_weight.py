@@ -13,7 +13,7 @@ from torchapprox.compat.transformers_internals import mark_initialized
 from torchapprox.nn.origin import TO_TRAIN, TRAINING_WARNING, freeze, make_dense
 
 READ_ONLY = (
-    "a replaced layer's weight is read-only, because the layer holds it in approximate form; "
+    "an ApproxLinear's or ApproxEmbedding's weight is read-only, because it is held in approximate form; "
     "change or merge into the original weight and then approximate it, or call torchapprox.unpatch first"
 )
 

@@ -137,7 +137,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"embeddings": False, **state})  # a pickle of format 2 has no such setting
         if self._manifest is not None:  # its model needs the wrappers even if no replaced layer is left
             install_wrappers()
 

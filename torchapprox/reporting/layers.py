@@ -51,7 +51,8 @@ class Report:
     output_error: float | None = None  # this and `kl` come from `inputs`, or else from a budget
     kl: float | None = None  # mean, in nats, from the exact model's distributions
     parameters: int | None = None  # as the dense model counts them
-    speed: Speed | None = None  # of one layer against the dense one, when the model was patched
+    # One layer against the dense one, when the model was patched. A checkpoint does not keep it.
+    speed: Speed | None = field(default=None, compare=False)
 
     @property
     def replaced(self) -> list[LayerReport]:
@@ -75,7 +76,10 @@ class Report:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        return {**asdict(self), "totals": self.totals}
+        """Without `speed`, so that a reloaded model gives the same values."""
+        return {name: value for name, value in asdict(self).items() if name != "speed"} | {
+            "totals": self.totals
+        }
 
     def __str__(self) -> str:
         return "\n".join([*_table(self.layers), *_summary(self), *self.notes])
