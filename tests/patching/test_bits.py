@@ -136,6 +136,14 @@ def test_a_table_outlives_the_head_that_it_shares(kit, tmp_path):
     assert torch.equal(kit.output(reloaded(model.model, tmp_path / "base", transformers.AutoModel)), wanted)
 
 
+def test_a_scaled_table_is_scaled_again_after_loading(kit, tmp_path):
+    sizes = {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1, "head_dim": 16}
+    config = transformers.Gemma3TextConfig(**sizes, **LARGE)
+    model = ta.patch(transformers.Gemma3TextModel(config).eval(), ta.ApproxConfig(embeddings=True))
+    assert [*widths(model)] == ["embed_tokens"]
+    assert torch.equal(kit.output(reloaded(model, tmp_path)), kit.output(model))
+
+
 def test_states_load_in_both_directions(kit):
     small, usual = patched(), ta.patch(kit.model("llama", **TIED))
     wanted = kit.output(small), kit.output(usual)

@@ -168,4 +168,5 @@ def _empty_layer(name: str, dense: nn.Module, saved: SavedLayer, dtype: torch.dt
             raise ValueError("only a table can share another layer's tensors")
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the config's description of {name} is not valid: {error}") from error
-    return mark_initialized(layer)
+    # A table's subclass may have buffers that are not saved, such as Gemma's scale. transformers sets those.
+    return layer if layer._buffers.keys() - layer._held().keys() else mark_initialized(layer)
