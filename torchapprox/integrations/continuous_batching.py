@@ -11,7 +11,10 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 import psutil
+import torch
+from torch.overrides import TorchFunctionMode
 
 from torchapprox.blocks.paging import angles_follow_length
 from torchapprox.patching.structure import holds_replacements
@@ -19,19 +22,21 @@ from torchapprox.patching.structure import holds_replacements
 _STEP_TOKENS = 512  # enough for the products' full speed
 _OPEN_ENDED_TOKENS = 32768  # the cache's size when the requests are not known, as in a server
 _MEMORY_SHARE = 0.25
+_ALIGNMENT = 64
 _HEADROOM = 1.2  # the scheduler admits no request once 85% of the cache is in use
+_MARK = "_torchapprox_cpu"  # on the settings of a patched model's manager
 
-_knows_all_requests = ContextVar("torchapprox_knows_all_requests", default=False)
+# During `generate_batch`, its prompts, unless its manager is kept for later ones.
+_all_prompts: ContextVar[Any] = ContextVar("torchapprox_all_prompts", default=None)
 
 
 def generate_batch(original: Callable, model: Any, *args: Any, **kwargs: Any) -> Any:
-    """Notes that the manager will serve only this call's requests, unless it is kept for later ones."""
     given = inspect.signature(original).bind(model, *args, **kwargs).arguments
-    token = _knows_all_requests.set(not given.get("persistent_manager"))
+    token = _all_prompts.set(None if given.get("persistent_manager") else given.get("inputs"))
     try:
         return original(model, *args, **kwargs)
     finally:
-        _knows_all_requests.reset(token)
+        _all_prompts.reset(token)
 
 
 def init_manager(original: Callable, manager: Any, *args: Any, **kwargs: Any) -> None:
@@ -48,9 +53,28 @@ def init_manager(original: Callable, manager: Any, *args: Any, **kwargs: Any) ->
     original(*call.args, **call.kwargs)
 
 
+def init_cache(original: Callable, cache: Any, *args: Any, **kwargs: Any) -> None:
+    if not any(hasattr(each, _MARK) for each in (*args, *kwargs.values())):
+        return original(cache, *args, **kwargs)
+    with _UntouchedZeros():
+        return original(cache, *args, **kwargs)
+
+
+class _UntouchedZeros(TorchFunctionMode):
+    """torch writes its zeros. numpy's take no memory until they are used, and then lie on huge pages."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        plain_bytes = {"dtype": torch.uint8, "device": torch.device("cpu")}
+        if func is torch.zeros and kwargs == plain_bytes and list(map(type, args)) == [int]:
+            padded = np.zeros(args[0] + _ALIGNMENT, np.uint8)
+            return torch.from_numpy(padded[-padded.ctypes.data % _ALIGNMENT :][: args[0]])
+        return func(*args, **(kwargs or {}))
+
+
 def _for_a_cpu(settings: Any, model: Any, hints: Any) -> Any:
     settings, config = copy.copy(settings), model.config.get_text_config()
     settings.auto_switch_to_flash = False
+    setattr(settings, _MARK, True)
     # Where the angles follow the length, a prompt that is split gets other ones than it would whole.
     if settings.max_batch_tokens is None and not angles_follow_length(config):
         settings.max_batch_tokens = max(_STEP_TOKENS, settings.max_requests_per_batch or 0)
@@ -62,9 +86,9 @@ def _for_a_cpu(settings: Any, model: Any, hints: Any) -> Any:
 def _page_count(settings: Any, config: Any, value_bytes: int, hints: Any) -> int | None:
     """The pages of each layer. None leaves it to transformers, which then takes most of the memory."""
     page = settings.page_size
-    if _knows_all_requests.get() and hints.max_generated_length:
-        longest = math.ceil((hints.max_prompt_length + hints.max_generated_length) / page)
-        wanted = math.ceil(hints.num_requests * longest * _HEADROOM)
+    if (prompts := _all_prompts.get()) and hints and hints.max_generated_length:
+        each = [math.ceil((len(prompt) + hints.max_generated_length) / page) for prompt in prompts]
+        longest, wanted = max(each), math.ceil(sum(each) * hints.num_requests / len(prompts) * _HEADROOM)
     else:
         context = getattr(config, "max_position_embeddings", None) or _OPEN_ENDED_TOKENS
         longest = math.ceil(max(context, hints.max_prompt_length + 1 if hints else 0) / page)

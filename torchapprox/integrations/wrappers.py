@@ -22,6 +22,7 @@ from transformers import (
 
 from torchapprox.blocks import attention, generating
 from torchapprox.blocks.stock_code import PAGED_EAGER, SDPA
+from torchapprox.compat import paged_cache
 from torchapprox.integrations import (
     continuous_batching,
     diffusers,
@@ -54,6 +55,8 @@ def install() -> None:
     wrap(LogitsProcessorList, "__call__", generating.process_logits)
     wrap(GenerationMixin, "generate_batch", continuous_batching.generate_batch)
     wrap(ContinuousBatchingManager, "__init__", continuous_batching.init_manager)
+    if paged_cache.CACHE is not None:
+        wrap(paged_cache.CACHE, "__init__", continuous_batching.init_cache)
     _wrap_attention(SDPA, attention.sdpa)
     _wrap_attention(PAGED_EAGER, attention.paged_eager)
     AttentionInterface.register(attention.RELEASED_NAME, AttentionInterface()[SDPA])
