@@ -26,6 +26,7 @@ from torchapprox.cli import arguments as types
 from torchapprox.text import builtin_text, read_tokens
 
 Tokens = list[list[int]]
+PEERS = ["float32", "llama.cpp"]
 
 parser = types.Parser(description=__doc__)
 parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
@@ -36,7 +37,9 @@ parser.add_argument("--tokens", type=types.count, default=64, help="new tokens f
 parser.add_argument("--threads", type=types.thread_count, nargs="+", default=[2])
 parser.add_argument("--rounds", type=types.count, default=3)
 parser.add_argument("--cache", type=Path, help="a folder that keeps llama.cpp's file between runs")
-parser.add_argument("--no-llama-cpp", action="store_true", help="leave it out, as when it is not installed")
+parser.add_argument(
+    "--peers", nargs="*", choices=PEERS, default=PEERS, help="llama.cpp runs if it is installed"
+)
 arguments = parser.parse_args()
 
 
@@ -76,9 +79,10 @@ OURS, ALONE, DENSE = "patched, generate_batch", "patched, generate in turn", "fl
 ways: dict[str, Callable[[Tokens, int], Tokens]] = {
     OURS: partial(batched, patched, None),
     ALONE: partial(in_turn, patched),
-    DENSE: partial(batched, dense, small),
 }
-if not arguments.no_llama_cpp and importlib.util.find_spec("llama_cpp"):
+if "float32" in arguments.peers:
+    ways[DENSE] = partial(batched, dense, small)
+if "llama.cpp" in arguments.peers and importlib.util.find_spec("llama_cpp"):
     with tempfile.TemporaryDirectory() as folder:
         checkpoint = Checkpoint(dense, [], arguments.cache or Path(folder), arguments.model, "float32")
         ways["llama.cpp Q8_0, batched"] = partial(serve_on_llama_cpp, LlamaCpp(checkpoint, Settings()))
@@ -92,6 +96,8 @@ def serve(name: str) -> None:
 
 
 def agreeing(name: str, other: str) -> str:
+    if other not in found:
+        return "not run"
     return f"{sum(a == b for a, b in zip(found[name], found[other], strict=True))} of {len(prompts)}"
 
 

@@ -94,6 +94,15 @@ _SHAPE = {"hidden_size": 256, "num_attention_heads": 4, "num_hidden_layers": 2, 
 
 def stock(family, **changes):
     """Its norms and biases differ from each other, and its attention is far from uniform."""
+    return _built(family, **changes) if changes else copy.deepcopy(_stock(family))
+
+
+@functools.cache
+def _stock(family):
+    return _built(family)
+
+
+def _built(family, **changes):
     settings = {
         **_SHAPE,
         "bos_token_id": 1,
@@ -141,6 +150,15 @@ def on_modules(model):
     return twin
 
 
+@functools.lru_cache(8)
+def both_ways(family, dtype=torch.float32, implementation=None):
+    """A patched model and its twin on the modules. Tests share them, and must leave them as they were."""
+    model = patched(family, dtype)
+    if implementation:
+        model.set_attn_implementation(implementation)
+    return model, on_modules(model)
+
+
 def blocks_of(model):
     return [module for module in model.modules() if isinstance(module, NativeBlock)]
 
@@ -152,7 +170,7 @@ def block_count(family):
 @functools.cache
 def folder_of(family):
     """The family's folder in `transformers.models`."""
-    return type(stock(family)).__module__.split(".")[2]
+    return type(_stock(family)).__module__.split(".")[2]
 
 
 def inputs(family, dtype=torch.float32):

@@ -1,7 +1,9 @@
 """Continuous batching runs native blocks, and a request gets the tokens that it would get alone."""
 
+import sys
 import threading
 
+import psutil
 import pytest
 import torch
 import transformers as tf
@@ -231,6 +233,16 @@ def resolved(model, monkeypatch, settings=None, **options):
         model.generate_batch(PROMPTS, greedy(), settings, **options)
     found = raised.value.args[0]
     return found.num_blocks, found.max_batch_tokens
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems count a process's memory in other ways")
+def test_the_cache_takes_memory_only_as_it_fills():
+    model, process = patched("llama"), psutil.Process()
+    settings = tf.ContinuousBatchingConfig(num_blocks=1024, max_batch_tokens=8)
+    before, manager = process.memory_info().rss, model.init_continuous_batching(greedy(), settings)
+    manager.warmup()
+    cache = manager.batch_processor.cache.cache_tensor
+    assert process.memory_info().rss - before < cache.nbytes / 4 and not cache[: 1 << 20].any()
 
 
 def test_the_default_cache_fits_the_requests_and_a_given_setting_stays(monkeypatch):

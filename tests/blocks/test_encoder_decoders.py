@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 import torch
 import transformers as tf
-from block_families import ENCODER_DECODERS, assert_agree, inputs, on_modules, patched, stock
+from block_families import (
+    ENCODER_DECODERS,
+    assert_agree,
+    both_ways,
+    inputs,
+    on_modules,
+    patched,
+    stock,
+)
 from kit import Kit
 
 import torchapprox as ta
@@ -36,10 +44,13 @@ def new_cache(model, static):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("family", ENCODER_DECODERS)
 def test_steps_on_a_cache_agree_with_the_modules(family, dtype, static, implementation, native_runs, chains):
-    model, (given, tokens), results = patched(family, dtype), padded(family, dtype), []
-    model.set_attn_implementation(implementation)
+    (model, twin), (given, tokens), results = (
+        both_ways(family, dtype, implementation),
+        padded(family, dtype),
+        [],
+    )
     assert "decoder: one native pass" in str(ta.report(model))
-    for each in (on_modules(model), model):
+    for each in (twin, model):
         cache, steps = new_cache(each, static), []
         encoded = each.get_encoder()(**given)
         for part in tokens.split([5, 1, 10, 1], 1):

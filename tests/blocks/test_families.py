@@ -1,5 +1,6 @@
 """The contract of every family: its native block gives what its modules give."""
 
+import copy
 import functools
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from block_families import (
     assert_agree,
     block_count,
     blocks_of,
+    both_ways,
     folder_of,
     inputs,
     on_modules,
@@ -43,6 +45,11 @@ def states_of(output):
     return [each for name, states in output.items() if name.endswith("hidden_states") for each in states]
 
 
+@functools.cache
+def exact_output(family):
+    return stock(family).double()(**inputs(family, torch.float64))[0]
+
+
 def test_every_family_is_under_contract():
     assert set(map(folder_of, FAMILIES)) == set(families.FAMILIES)
 
@@ -56,7 +63,7 @@ def test_blocks_agree_with_their_modules(family, dtype, native_kernel, native_ru
     assert len(native_runs) == block_count(family)
     for ours, theirs in zip((found[0], *states_of(found)), (wanted[0], *states_of(wanted)), strict=True):
         assert_agree(ours, theirs)
-    exact = stock(family).double()(**inputs(family, torch.float64))[0]
+    exact = exact_output(family)
     assert kit.error(found[0], exact) < 1.1 * kit.error(wanted[0], exact)
 
 
@@ -77,11 +84,12 @@ def test_blocks_agree_with_their_modules(family, dtype, native_kernel, native_ru
     ],
 )
 def test_with_one_rounded_layer_the_rest_is_exact(family, changes, native_runs):
-    fused = stock(family, **changes)
+    dense = stock(family, **changes)
+    fused = copy.deepcopy(dense)
     fuse(fused)
     last = families.block_table(blocks_of(fused)[0]).sublayers[-1].output
     for index in (0, 1):
-        model = ta.patch(stock(family, **changes), ta.ApproxConfig(include=[f"*.{index}.{last}"]))
+        model = ta.patch(copy.deepcopy(dense), ta.ApproxConfig(include=[f"*.{index}.{last}"]))
         native_runs.clear()
         found, wanted = (
             each(**inputs(family), output_hidden_states=True).hidden_states[index + 1]
@@ -96,12 +104,10 @@ def test_with_one_rounded_layer_the_rest_is_exact(family, changes, native_runs):
 @pytest.mark.parametrize("hidden", [slice(0, 7), slice(15, None), slice(3, 20, 2)])
 @pytest.mark.parametrize("family", PADDED)
 def test_padding(family, hidden, implementation, native_runs, kit):
-    model, tokens = patched(family), kit.tokens()
-    if implementation:
-        model.set_attn_implementation(implementation)
+    models, tokens = both_ways(family, implementation=implementation), kit.tokens()
     mask = torch.ones_like(tokens)
     mask[0, hidden] = 0
-    assert_agree(*(each(tokens, attention_mask=mask)[0][mask.bool()] for each in (model, on_modules(model))))
+    assert_agree(*(each(tokens, attention_mask=mask)[0][mask.bool()] for each in models))
     assert len(native_runs) == 2
 
 
@@ -124,11 +130,11 @@ def test_packed_sequences_and_masks_of_ones_own(family, native_runs, kit):
     [*((family, False) for family in DECODERS), *((family, True) for family in WITH_STATIC_CACHE)],
 )
 def test_caches(family, static, dtype, native_runs, kit):
-    model, tokens = patched(family, dtype), kit.tokens()
+    tokens = kit.tokens()
     mask = torch.ones_like(tokens)
     mask[0, :3] = 0
     results = []
-    for each in (model, on_modules(model)):
+    for each in both_ways(family, dtype):
         cache = (
             tf.StaticCache(each.config, max_cache_len=24) if static else tf.DynamicCache(config=each.config)
         )
@@ -150,7 +156,7 @@ def test_caches(family, static, dtype, native_runs, kit):
     dtype=st.sampled_from(DTYPES), rows=st.integers(1, 3), short=st.integers(1, 20), more=st.integers(1, 40)
 )
 def test_later_tokens_and_other_rows_change_no_bit(family, dtype, rows, short, more, kit):
-    model, tokens = patched(family, dtype).base_model, kit.tokens(rows, short + more)
+    model, tokens = both_ways(family, dtype)[0].base_model, kit.tokens(rows, short + more)
     mask = torch.ones_like(tokens)
     if family not in DECODERS:
         mask[0, short:] = 0

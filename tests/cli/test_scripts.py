@@ -78,6 +78,15 @@ def test_decode(script, tiny_model):
     assert [(row[0], row[-1]) for row in rows[2:]] == [("stock", "4 of 4"), ("default patch", "4 of 4")]
 
 
+def test_batching(script, tiny_model):
+    options = (
+        "--requests 3 --shortest 2 --longest 20 --tokens 4 --threads 1 --rounds 1 --peers float32 --model"
+    )
+    _, rows = script("bench_batching.py", options, tiny_model)
+    assert [row[0].split(",")[0] for row in rows[2:]] == ["patched", "patched", "float32"]
+    assert [row[-2] for row in rows[2:]] == ["3 of 3"] * 3
+
+
 def test_accuracy(script, tiny_model, prose_file):
     _, rows = script("bench_accuracy.py", "--windows 2 --s 2 --model", tiny_model, "--texts", prose_file)
     main, *others, as_opt, sentence = rows[2:]
