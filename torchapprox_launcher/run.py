@@ -38,11 +38,12 @@ def _parse(words: list[str]) -> tuple[dict[str, int] | None, list[str]]:
     """The patch's settings, if one is asked for, and the program with its arguments."""
     parser = _Parser(
         prog="torchapprox run",
-        usage="%(prog)s [--patch] (COMMAND | SCRIPT.py | -m MODULE) [ARGUMENT ...]",
+        usage="%(prog)s [--patch [--bits N]] (COMMAND | SCRIPT.py | -m MODULE) [ARGUMENT ...]",
         description=__doc__,
         allow_abbrev=False,
     )
     parser.add_argument("--patch", action="store_true", help="patch each model that it loads on a CPU")
+    parser.add_argument("--bits", type=int, choices=(4, 5, 8), help="for each weight (default: 8)")
     # Split by hand, so that argparse never sees, and so never changes, the program's own arguments.
     end = 0
     while end < len(words) and words[end].startswith("-") and words[end] not in ("-m", "--"):
@@ -51,7 +52,9 @@ def _parse(words: list[str]) -> tuple[dict[str, int] | None, list[str]]:
     program = program[1:] if program[:1] == ["--"] else program
     if program in ([], ["-m"]):
         parser.error("name a command, a script, or -m and a module")
-    return {} if options.patch else None, program
+    if options.bits and not options.patch:
+        parser.error("--bits needs --patch")
+    return {"bits": options.bits or 8} if options.patch else None, program
 
 
 def _command_line(program: list[str]) -> list[str]:

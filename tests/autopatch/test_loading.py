@@ -53,20 +53,28 @@ def source(kit, tmp_path):
     return tmp_path / "source"
 
 
+def distinct_bytes(model):
+    return sum({each.data_ptr(): each.nbytes for each in model.state_dict().values()}.values())
+
+
 @pytest.mark.parametrize(
-    ("kind", "changes", "dtype"),
+    ("kind", "changes", "dtype", "bits"),
     [
-        ("llama", {"vocab_size": 8192, "tie_word_embeddings": True}, torch.bfloat16),
-        ("mixtral", {}, torch.float32),
-        ("t5", {}, torch.float32),
+        ("llama", {"vocab_size": 8192, "tie_word_embeddings": True}, torch.bfloat16, 8),
+        ("llama", {"vocab_size": 4096, "tie_word_embeddings": True}, torch.float32, 4),
+        ("mixtral", {}, torch.float32, 8),
+        ("t5", {}, torch.float32, 8),
     ],
 )
-def test_both_starts_give_what_patch_gives(kit, load, tmp_path, monkeypatch, kind, changes, dtype):
+def test_both_starts_give_what_patch_gives(kit, load, tmp_path, monkeypatch, kind, changes, dtype, bits):
+    monkeypatch.setenv(PATCH_VARIABLE, json.dumps({"bits": bits}))
     dense = kit.model(kind, **changes)
     dense.save_pretrained(tmp_path / "source")
     with monkeypatch.context() as plain:
         plain.delenv(PATCH_VARIABLE)
-        expected = ta.patch(type(dense).from_pretrained(tmp_path / "source", dtype=dtype))
+        expected = ta.patch(
+            type(dense).from_pretrained(tmp_path / "source", dtype=dtype), ta.ApproxConfig(bits=bits)
+        )
     for is_second in (False, True):
         random_state = torch.get_rng_state()
         model, line = load(tmp_path / "source", type(dense), dtype=dtype)
@@ -75,6 +83,7 @@ def test_both_starts_give_what_patch_gives(kit, load, tmp_path, monkeypatch, kin
         kit.assert_same_state(model, expected)
         assert torch.equal(kit.output(model, kind), kit.output(expected, kind))
         assert ta.report(model).layers == ta.report(expected).layers
+        assert distinct_bytes(model) <= distinct_bytes(expected) * 1.1
         assert [type(each) for each in model.modules()] == [type(each) for each in expected.modules()]
         monkeypatch.setattr(loading, "patch", None)  # the second start must not fit
     model.save_pretrained(tmp_path / "saved")
@@ -111,7 +120,7 @@ def test_no_change_gets_a_stale_entry(load, source, monkeypatch, entries):
     edit_one_weight_in_place(source)
     assert misses()
     for target, value in [
-        ("torchapprox.patching.config.FORMAT_VERSION", 1),
+        ("torchapprox.autopatch.fingerprint.FORMAT_VERSION", 1),
         ("torchapprox.autopatch.fingerprint._own_code", lambda: ["another release"]),
         ("torchapprox.ops.kernel_name", lambda: "another kernel"),
         ("torch.__version__", torch.torch_version.TorchVersion("2.99.0")),
@@ -119,7 +128,7 @@ def test_no_change_gets_a_stale_entry(load, source, monkeypatch, entries):
         with monkeypatch.context() as changed:
             changed.setattr(target, value)
             assert misses(), target
-    monkeypatch.setenv(PATCH_VARIABLE, json.dumps({"include": "*.up_proj", "seed": 1}))
+    monkeypatch.setenv(PATCH_VARIABLE, json.dumps({"include": "*.up_proj", "bits": 5}))
     assert misses()
     source = source.rename(source.with_name("moved"))
     assert not misses() and len(entries()) == 13
@@ -265,14 +274,31 @@ def test_a_new_head_stays_dense_and_random_and_the_rest_is_cached(kit, load, sou
     assert not torch.equal(*heads)
 
 
+def test_a_resized_table_and_its_tied_head_stay_dense(kit, load, tmp_path, monkeypatch):
+    monkeypatch.setenv(PATCH_VARIABLE, json.dumps({"embeddings": True}))
+    kit.model("llama", tie_word_embeddings=True).save_pretrained(tmp_path / "tied")
+    model, _ = load(tmp_path / "tied", vocab_size=4096, ignore_mismatched_sizes=True)
+    assert kit.replaced(model) and model.lm_head.weight is model.get_input_embeddings().weight
+
+
 def test_the_patchs_warnings_are_in_the_line_at_every_start(load, source, monkeypatch):
-    def warning_patch(model, config, progress):
-        warnings.warn("it is slower here", stacklevel=1)
+    def warning_patch(model, config):
+        warnings.warn("it could not calibrate", stacklevel=1)
         ta.patch(model, config)
 
     monkeypatch.setattr(loading, "patch", warning_patch)
-    assert load(source)[1].endswith("s; it is slower here")
-    assert load(source)[1].endswith(f"{CACHED}; it is slower here")
+    assert load(source)[1].endswith("s; it could not calibrate")
+    assert load(source)[1].endswith(f"{CACHED}; it could not calibrate")
+
+
+def test_a_loss_of_speed_is_judged_anew_at_every_start(load, source, monkeypatch):
+    monkeypatch.setattr("torchapprox.patching.speed._SMALLEST_JUDGED", 0)
+    monkeypatch.setattr("torchapprox.patching.speed.has_native_kernel", lambda: True)
+    for ratio in (0.5, 3.0, 0.25):
+        monkeypatch.setattr("torchapprox.patching.speed._ratio", lambda *_, ratio=ratio: ratio)
+        model, line = load(source)
+        assert line.count("may slow this model down") == (ratio < 1)
+        assert f"{ratio:.2f}x" in str(ta.report(model))
 
 
 def test_a_model_that_loads_its_parts_is_patched_once(kit, load, source):

@@ -103,7 +103,7 @@ def _digest(key: str, text: str, tensors: dict[str, Tensor]) -> str:
 
 
 def _unshared(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """safetensors refuses tensors that share memory, as those of a layer with two names do."""
+    """safetensors refuses tensors that share memory, as layers that read one input may."""
     seen, result = set(), {}
     for name, tensor in tensors.items():
         address = tensor.untyped_storage().data_ptr()

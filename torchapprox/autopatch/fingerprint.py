@@ -17,7 +17,7 @@ import xxhash
 from torch import Tensor, nn
 
 from torchapprox import ops
-from torchapprox.patching.config import ApproxConfig
+from torchapprox.patching.config import FORMAT_VERSION, ApproxConfig
 
 _PACKAGE = Path(__file__).parents[1]
 _PLAIN_VALUES = (bool, int, float, str, type(None), torch.dtype)
@@ -32,7 +32,8 @@ def fingerprint(model: Any, config: ApproxConfig, untrained: Container[str]) -> 
     modules = list(model.named_modules(remove_duplicate=False))
     classes = {base for kind in {type(module) for _, module in modules} for base in kind.__mro__}
     facts = {
-        "settings": config.to_dict(),  # with the format's version
+        "settings": config.to_dict(),
+        "format": FORMAT_VERSION,
         "software": [_own_code(), torch.__version__, transformers.__version__, ops.kernel_name()],
         "config": _without_location(model.config.to_dict()),
         "modules": [(name, type(each).__qualname__, _attributes(each)) for name, each in modules],

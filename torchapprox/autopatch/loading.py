@@ -22,7 +22,13 @@ from torchapprox.autopatch.worker import in_new_thread
 from torchapprox.nn import ApproxLinear
 from torchapprox.patching.apply import patch
 from torchapprox.patching.config import ApproxConfig
-from torchapprox.patching.structure import LINEAR_TYPES, holds_replacements, plain_name, running_device
+from torchapprox.patching.structure import (
+    LINEAR_TYPES,
+    REPLACEABLE,
+    holds_replacements,
+    plain_name,
+    running_device,
+)
 from torchapprox.text.errors import one_line
 from torchapprox_launcher.run import PATCH_VARIABLE
 
@@ -46,7 +52,7 @@ def from_pretrained(original: Callable, cls: type, *args: Any, **kwargs: Any) ->
 
     def load(may_restore: bool) -> Any:
         model, info = original(cls, *args, output_loading_info=True, **kwargs)
-        untrained = {*info["missing_keys"], *(key for key, *_ in info["mismatched_keys"])}
+        untrained = _untrained(model, info)
         with _lock:
             _say(in_new_thread(lambda: _patch_and_describe(model, config, untrained, may_restore)))
         return (model, info) if wants_info else model
@@ -58,6 +64,17 @@ def from_pretrained(original: Callable, cls: type, *args: Any, **kwargs: Any) ->
         return load(may_restore=False)
     finally:
         _is_loading.reset(token)
+
+
+def _untrained(model: Any, info: dict[str, Any]) -> set[str]:
+    """Every name of the matrices and vectors that the checkpoint did not fill, which are random.
+
+    Stacks of experts are not listed. They cannot be excluded one by one, so the key must cover their values.
+    """
+    keys = {*info["missing_keys"], *(key for key, *_ in info["mismatched_keys"])}
+    parameters = dict(model.named_parameters(remove_duplicate=False))
+    found = {id(each) for name, each in parameters.items() if name in keys and each.ndim <= 2}
+    return {name for name, each in parameters.items() if id(each) in found}
 
 
 def _say(line: str) -> None:
@@ -83,13 +100,14 @@ def _patch_and_describe(model: Any, config: ApproxConfig, untrained: set[str], m
     if not holds_replacements(model):
         return f"left {name} as it is: {'; '.join(remarks)}"
     layers = [isinstance(each, ApproxLinear) for each in model.modules() if isinstance(each, LINEAR_TYPES)]
-    done = f"{sum(layers)} of {len(layers)} linear layers in {time.perf_counter() - start:.1f} s"
+    seconds = time.perf_counter() - start
+    done = f"{sum(layers)} of {len(layers)} linear layers at {config.bits} bits, in {seconds:.1f} s"
     return f"patched {name}: {'; '.join([done, *remarks])}"
 
 
 def _sparing(model: Any, untrained: set[str], config: ApproxConfig) -> ApproxConfig:
     """Excludes the layers that the checkpoint lacked. Their weights are random, and may be about to train."""
-    names = (name for name, module in model.named_modules() if isinstance(module, LINEAR_TYPES))
+    names = (name for name, module in model.named_modules() if isinstance(module, REPLACEABLE))
     return replace(
         config, exclude=[glob.escape(plain_name(name)) for name in names if f"{name}.weight" in untrained]
     )
@@ -104,15 +122,13 @@ def _patch(model: Any, config: ApproxConfig, untrained: set[str], may_restore: b
         return [*_fit(model, config), f"not cached, as {one_line(error)}"]
     if may_restore and (record := cache.read(key)):
         try:
-            recording.replay(record, model, config)
+            return ["from the cache", *recording.replay(record, model, config)]
         except Exception as error:
             raise _HalfRestored from error
-        return ["from the cache", *record.warnings]
-    dense_keys = set(model.state_dict())
     complaints = _fit(model, config)
     if holds_replacements(model):
         try:
-            cache.write(key, recording.record(model, dense_keys, complaints))
+            cache.write(key, recording.record(model, complaints))
         except (OSError, ValueError) as error:
             return [*complaints, f"not cached, as {one_line(error)}"]
     return complaints
@@ -122,11 +138,5 @@ def _fit(model: Any, config: ApproxConfig) -> list[str]:
     """Patches the model, and returns the warnings. The program's filters could make errors of them."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        patch(model, config, progress=_has_terminal())
+        patch(model, config)
     return list(dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning)))
-
-
-def _has_terminal() -> bool:
-    with suppress(AttributeError, ValueError):
-        return sys.stderr.isatty()
-    return False

@@ -1,5 +1,6 @@
 """Records what a patch added to a dense model, and adds the same to another copy without fitting."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,44 +9,75 @@ from torch import Tensor
 
 from torchapprox.blocks.fusion import fuse
 from torchapprox.blocks.status import failed_trial
-from torchapprox.checkpoints.manifest import read_manifest, write_manifest
+from torchapprox.checkpoints.manifest import SavedLayer, read_manifest, write_manifest
 from torchapprox.compat.transformers_internals import forget_quantizer
+from torchapprox.nn.header import Header
 from torchapprox.nn.marks import set_mark
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.apply import finish
 from torchapprox.patching.config import ApproxConfig
 from torchapprox.patching.notes import set_notes
+from torchapprox.patching.speed import check_speed, speed_of
+from torchapprox.patching.swap.experts import stacked_experts, unstacking
+from torchapprox.patching.swap.layers import empty_replacement, swap
 from torchapprox.patching.swap.memory import drop_pages, leave_files, mapped_bytes, trim_heap
-from torchapprox.patching.swap.state_dicts import follow_loaded_states
 
 
 @dataclass
 class Record:
-    tensors: dict[str, Tensor]  # those that the dense model does not have
+    tensors: dict[str, Tensor]  # those that stand for the replaced weights
     manifest: dict[str, Any]
     warnings: list[str]
 
 
-def record(model: Any, dense_keys: set[str], warnings: list[str]) -> Record:
-    tensors = {key: tensor for key, tensor in model.state_dict().items() if key not in dense_keys}
-    return Record(tensors, write_manifest(model, checksums=False), warnings)
+def record(model: Any, warnings: list[str]) -> Record:
+    manifest = write_manifest(model, checksums=False)
+    tensors = {
+        f"{name}.{own}": tensor
+        for name, saved in read_manifest(manifest).layers.items()
+        if saved.lender is None
+        for own, tensor in model.get_submodule(name)._state().items()
+    }
+    speed = speed_of(model)  # it holds only for this machine and moment, so `replay` times the layer again
+    return Record(tensors, manifest, [each for each in warnings if not speed or str(speed) not in each])
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def replay(record: Record, model: Any, config: ApproxConfig) -> None:
-    """`model` must equal the dense model that was recorded. After an error it is not fit to use."""
+def replay(record: Record, model: Any, config: ApproxConfig) -> list[str]:
+    """Returns the patch's warnings.
+
+    `model` must equal the dense model that was recorded. After an error it is not fit to use.
+    """
     manifest, mapped = read_manifest(record.manifest), mapped_bytes(model)
     if getattr(model, "hf_quantizer", None) is not None:  # GGUF's, since `patch` took the model
         forget_quantizer(model)
-    follow_loaded_states(model)
-    if unused := model.load_state_dict(record.tensors, strict=False).unexpected_keys:
-        raise ValueError(f"the model has no place for {unused[0]}")
-    for name, note in (manifest.left | {name: each.note for name, each in manifest.layers.items()}).items():
-        set_mark(model.get_submodule(name), note)
+    # Copies do not depend on the cache's file, which another process may replace or delete.
+    tensors = {key: tensor.clone() for key, tensor in record.tensors.items()}
+    with unstacking(stacked_experts(model)), ExitStack() as undo:
+        swap(
+            model,
+            {name: _rebuilt(model, name, saved, tensors) for name, saved in manifest.layers.items()},
+            undo,
+        )
+        undo.pop_all()
+        for name, reason in manifest.left.items():
+            set_mark(model.get_submodule(name), reason)
     set_notes(model, manifest.notes)
     fuse(model)
     finish(model, config)
     kept_files = leave_files(model, mapped)
     failed_trial(model)  # runs the trials now. A failure is among the recorded warnings
+    loss = check_speed(model)
     drop_pages(kept_files)
     trim_heap()
+    return [*record.warnings, *filter(None, [loss])]
+
+
+def _rebuilt(model: Any, name: str, saved: SavedLayer, tensors: dict[str, Tensor]) -> Replacement:
+    dense = model.get_submodule(name)
+    layer = empty_replacement(dense, Header.from_dict(saved.description), "meta", dense.weight.dtype)
+    layer._hold(layer._scheme, {own: tensors[f"{saved.lender or name}.{own}"] for own in layer._state()})
+    layer.check_state()
+    set_mark(layer, saved.note)
+    return layer
