@@ -30,7 +30,7 @@ tokens = AutoTokenizer.from_pretrained(sys.argv[1])(topics["assert"] + topics["i
 model = AutoModelForCausalLM.from_pretrained(sys.argv[1], dtype="float32")
 @torch.no_grad()
 def work(count):
-    return model(torch.tensor([tokens[:count]]), logits_to_keep=1).logits[0].log_softmax(-1).exp()
+    return model(torch.tensor([tokens[:count]]), logits_to_keep=1).logits[0]
 """
 TIMED = """
 import json, sys, time

@@ -297,7 +297,7 @@ def test_a_loss_of_speed_is_judged_anew_at_every_start(load, source, monkeypatch
     for ratio in (0.5, 3.0, 0.25):
         monkeypatch.setattr("torchapprox.patching.speed._ratio", lambda *_, ratio=ratio: ratio)
         model, line = load(source)
-        assert line.count("may slow this model down") == (ratio < 1)
+        assert line.count("x on one") == line.count(f"{ratio:.2f}x on one") == (ratio < 1)
         assert f"{ratio:.2f}x" in str(ta.report(model))
 
 
