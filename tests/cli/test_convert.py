@@ -59,3 +59,13 @@ def test_unfit_calibration_is_refused_before_anything_is_written(refusal, tiny_m
 def test_report_refuses_a_folder_that_was_not_converted(refusal, tiny_model, tmp_path):
     assert str(tiny_model) in refusal("report", tiny_model)
     assert "absent" in refusal("report", tmp_path / "absent")
+
+
+def test_bits_and_embeddings_reach_convert_and_bench(convert, bench, refusal, tiny_model, tmp_path):
+    convert("out", "--bits", 5, "--no-embeddings")
+    settings = json.loads((tmp_path / "out" / "config.json").read_text())["quantization_config"]
+    assert (settings["bits"], settings["embeddings"]) == (5, False)
+    assert "choose from 4, 5, 8" in refusal("convert", tiny_model, tmp_path / "other", "--bits", 3)
+    runs = {run["name"]: run["kl"] for run in bench("--bits", 4, 5, 8, "--embeddings")["runs"]}
+    assert [*runs][1:] == ["default", "bits=4", "bits=5", "embeddings"]
+    assert runs["bits=4"] > runs["bits=5"] > runs["default"]

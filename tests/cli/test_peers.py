@@ -90,6 +90,19 @@ def test_whole_models_are_timed_in_every_case_and_missing_peers_named(peers, tin
     assert float(rows[0][-1]) == 0 < float(rows[1][-1]) < 0.01
 
 
+def test_fewer_bits_and_saved_folders_compete(peers, tiny_llama, tmp_path):
+    ta.patch(models.load_model(str(tiny_llama), dtype="auto"), ta.ApproxConfig(bits=4)).save_pretrained(
+        tmp_path / "own"
+    )
+    _, (five, four, own) = peers(tiny_llama, f"--prefill 8 --only bits --saved {tmp_path}/own")
+    assert [row[3] for row in (five, four, own)] == [
+        "torchapprox 5-bit",
+        "torchapprox 4-bit",
+        "torchapprox own",
+    ]
+    assert float(five[-1]) < float(four[-1]) == float(own[-1])
+
+
 def test_whole_models_are_written_and_drawn_with_their_sizes(peers, tiny_llama, tmp_path):
     files = f"--json {tmp_path}/out.json --plot {tmp_path}/out.svg"
     _, rows = peers(tiny_llama, f"--prefill 8 --decode 3 --only stock default {files}")

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from torchapprox import ApproxConfig
 from torchapprox.bench import limits, machine, models, processes
 from torchapprox.bench.compare import budget_configs, compare, runs_table, standard_configs, width_configs
 from torchapprox.bench.decoding import PROMPT_TOKENS, decodings_table
@@ -90,6 +91,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     types.add_bits(
         parser, "add runs at these widths; budgets start from the fewest", nargs="+", action="extend"
     )
+    add("--embeddings", action="store_true", help="add a run at 8 bits with rounded embedding tables")
     types.add_budgets(parser, nargs="+", action="extend")
     add("--calibration", type=Path, metavar="FILE", help="text for the budgets to fit and check on")
     add("--json", type=types.output_file, metavar="FILE", help="write the results")
@@ -104,6 +106,8 @@ def run(arguments: argparse.Namespace) -> None:
         types.refuse_overwriting(source, arguments.json, arguments.plot)
     widths = arguments.bits or [8]
     configs = standard_configs(arguments.s or [], arguments.method or "svd") | width_configs(widths)
+    if arguments.embeddings:
+        configs["embeddings"] = ApproxConfig(embeddings=True)
     for budget in ("max_kl", "max_error"):
         configs |= budget_configs(budget, getattr(arguments, budget), min(widths))
     inputs = read_inputs(arguments, models.load_config(arguments.model))

@@ -1,5 +1,6 @@
 """Progress bars for the steps of a patch."""
 
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,4 +17,5 @@ def progress_bar(
 ) -> tqdm:
     """Its `update(0)` shows that a long item is still being worked on."""
     shown = {"disable": None, "delay": _PATIENCE} if progress is None else {"disable": not progress}
-    return tqdm(items, title, total, unit=f" {unit}", miniters=0, **shown)
+    interval = 0.1 if getattr(sys.stderr, "isatty", bool)() else 10  # seconds; a log keeps every line
+    return tqdm(items, title, total, unit=f" {unit}", miniters=0, mininterval=interval, **shown)
