@@ -8,19 +8,17 @@ import torch
 from torch import Tensor
 
 from torchapprox.blocks.fusion import fuse
-from torchapprox.blocks.status import failed_trial
 from torchapprox.checkpoints.manifest import SavedLayer, read_manifest, write_manifest
-from torchapprox.compat.transformers_internals import forget_quantizer
 from torchapprox.nn.header import Header
 from torchapprox.nn.marks import set_mark
 from torchapprox.nn.replacement import Replacement
-from torchapprox.patching.apply import finish
+from torchapprox.patching.apply import settle
 from torchapprox.patching.config import ApproxConfig
 from torchapprox.patching.notes import set_notes
-from torchapprox.patching.speed import check_speed, speed_of
+from torchapprox.patching.speed import speed_of
 from torchapprox.patching.swap.experts import stacked_experts, unstacking
 from torchapprox.patching.swap.layers import empty_replacement, swap
-from torchapprox.patching.swap.memory import drop_pages, leave_files, mapped_bytes, trim_heap
+from torchapprox.patching.swap.memory import mapped_bytes
 
 
 @dataclass
@@ -50,8 +48,6 @@ def replay(record: Record, model: Any, config: ApproxConfig) -> list[str]:
     `model` must equal the dense model that was recorded. After an error it is not fit to use.
     """
     manifest, mapped = read_manifest(record.manifest), mapped_bytes(model)
-    if getattr(model, "hf_quantizer", None) is not None:  # GGUF's, since `patch` took the model
-        forget_quantizer(model)
     # Copies do not depend on the cache's file, which another process may replace or delete.
     tensors = {key: tensor.clone() for key, tensor in record.tensors.items()}
     with unstacking(stacked_experts(model)), ExitStack() as undo:
@@ -65,13 +61,7 @@ def replay(record: Record, model: Any, config: ApproxConfig) -> list[str]:
             set_mark(model.get_submodule(name), reason)
     set_notes(model, manifest.notes)
     fuse(model)
-    finish(model, config)
-    kept_files = leave_files(model, mapped)
-    failed_trial(model)  # runs the trials now. A failure is among the recorded warnings
-    loss = check_speed(model)
-    drop_pages(kept_files)
-    trim_heap()
-    return [*record.warnings, *filter(None, [loss])]
+    return list(dict.fromkeys([*record.warnings, *settle(model, config, mapped)]))
 
 
 def _rebuilt(model: Any, name: str, saved: SavedLayer, tensors: dict[str, Tensor]) -> Replacement:

@@ -65,15 +65,32 @@ def patch(
     if complaint:
         warnings.warn(complaint, stacklevel=2)
         return model
+    for warning in settle(model, config, mapped):
+        warnings.warn(warning, stacklevel=2)
+    return model
+
+
+def settle(model: nn.Module, config: ApproxConfig, mapped: int) -> list[str]:
+    """The last steps of a patch, once its layers are in place. Returns the warnings.
+
+    `mapped` is what `mapped_bytes` gave for the dense model.
+    """
+    for part in filter(_came_from_gguf, outermost_pretrained(model)):
+        forget_quantizer(part)
     finish(model, config)
     kept_files = leave_files(model, mapped)  # before native blocks store pointers to the tensors
-    if failure := failed_trial(model):
-        warnings.warn(f"some blocks stay on their modules, which is slower: {failure}", stacklevel=2)
-    if loss := check_speed(model):
-        warnings.warn(loss, stacklevel=2)
+    failure, loss = failed_trial(model), check_speed(model)
     drop_pages(kept_files)  # after the trial, which reads some rows of the embeddings
     trim_heap()
-    return model
+    return [
+        *filter(None, [failure and f"some blocks stay on their modules, which is slower: {failure}", loss])
+    ]
+
+
+def _came_from_gguf(model: PreTrainedModel) -> bool:
+    return (quantizer := getattr(model, "hf_quantizer", None)) is not None and was_unpacked_from_gguf(
+        quantizer
+    )
 
 
 def _replace_layers(model: nn.Module, config: ApproxConfig, batches: Any, progress: Progress) -> str | None:
@@ -116,10 +133,8 @@ def _check_model(model: Any) -> None:
         )
     for part in outermost_pretrained(model):
         require_patching(part)
-        quantizer = getattr(part, "hf_quantizer", None)
-        if quantizer is not None and was_unpacked_from_gguf(quantizer):
-            forget_quantizer(part)
-        elif quantizer is not None and (method := quantizer.quantization_config.quant_method) != QUANT_METHOD:
+        quantizer = None if _came_from_gguf(part) else getattr(part, "hf_quantizer", None)
+        if quantizer is not None and (method := quantizer.quantization_config.quant_method) != QUANT_METHOD:
             raise ValueError(f"the model is already quantized with {method}: patch its float weights instead")
 
 
