@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from forked import forked
 
 import torchapprox as ta
 
@@ -26,30 +27,31 @@ print("wrapped once")
 """
 
 
-def run(kit, program, *arguments):
-    return kit.python("-c", START + program + END, *arguments).strip()
+def run(program, *arguments):
+    return forked(START + program + END, *arguments).strip()
 
 
-def test_layers_built_on_many_threads_install_the_wrappers_once(kit):
+def test_layers_built_on_many_threads_install_the_wrappers_once():
     program = """
 from concurrent.futures import ThreadPoolExecutor
 def train(_):
     return type(ta.ApproxLinear(64, 64).requires_grad_())
 assert set(ThreadPoolExecutor(8).map(train, range(8))) == {nn.Linear}
 """
-    assert run(kit, program) == "wrapped once"
+    assert run(program) == "wrapped once"
 
 
-def test_an_unpickled_layer_installs_them(kit, tmp_path):
+def test_an_unpickled_layer_installs_them(tmp_path):
     torch.save(ta.ApproxLinear(64, 64), tmp_path / "layer")
     program = "assert type(torch.load(sys.argv[1], weights_only=False).requires_grad_()) is nn.Linear"
-    assert run(kit, program, tmp_path / "layer") == "wrapped once"
+    assert run(program, tmp_path / "layer") == "wrapped once"
 
 
 def test_an_unpickled_model_whose_layers_are_all_dense_again_saves_as_dense(kit, tmp_path):
-    torch.save(kit.patched().requires_grad_(), tmp_path / "model")
+    with pytest.warns(UserWarning, match="dense and slow again"):
+        torch.save(kit.patched().requires_grad_(), tmp_path / "model")
     program = "torch.load(sys.argv[1], weights_only=False).save_pretrained(sys.argv[2])"
-    assert run(kit, program, tmp_path / "model", tmp_path) == "wrapped once"
+    assert run(program, tmp_path / "model", tmp_path) == "wrapped once"
     assert "torchapprox" not in (tmp_path / "config.json").read_text()
 
 
@@ -62,7 +64,7 @@ assert isinstance(ta.patch(model).get_output_embeddings(), ta.ApproxLinear)
 model.save_pretrained(sys.argv[2], save_embedding_layers=True)
 assert type(model.get_output_embeddings()) is nn.Linear
 """
-    assert run(kit, program, tmp_path / "dense", tmp_path / "adapter") == "wrapped once"
+    assert run(program, tmp_path / "dense", tmp_path / "adapter") == "wrapped once"
 
 
 @pytest.mark.parametrize("has_manifest", [True, False])

@@ -1,4 +1,8 @@
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
 import torch
+from forked import forked
 from torch import nn
 
 import torchapprox as ta
@@ -36,9 +40,11 @@ def test_two_processes_share_the_batches_and_get_the_single_process_result(kit, 
     batches = [torch.randn(100, 256) * torch.logspace(0, 1, 256) + index for index in range(6)]
     torch.save(batches, tmp_path / "batches.pt")
     torch.save(model.state_dict(), tmp_path / "exact.pt")
-    (tmp_path / "worker.py").write_text(WORKER)
-    launch = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
-    kit.python(*launch, tmp_path / "worker.py", tmp_path)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
+    group |= {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}  # as torchrun sets them
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda rank: forked(WORKER, tmp_path, RANK=rank, LOCAL_RANK=rank, **group), "01"))
 
     exact = model(batches[0])
     single = ta.patch(model, calibration=batches)(batches[0])

@@ -5,6 +5,7 @@ import textwrap
 import peft
 import pytest
 import torch
+from forked import forked
 from safetensors.torch import load_file, save_file
 from torch import nn
 
@@ -49,7 +50,7 @@ def test_an_unpatched_model_loads_in_a_process_that_never_imports_us(kit, tmp_pa
         save_file({"logits": model(**load_file(sys.argv[2])).logits}, sys.argv[3])
     """
     save_file(kit.inputs("gpt2"), tmp_path / "inputs")
-    kit.python("-c", textwrap.dedent(program), tmp_path / "model", tmp_path / "inputs", tmp_path / "logits")
+    forked(textwrap.dedent(program), tmp_path / "model", tmp_path / "inputs", tmp_path / "logits")
     assert kit.error(load_file(tmp_path / "logits")["logits"], kit.output(model)) < 1e-5
 
 
