@@ -42,10 +42,10 @@ wheel() {
   qemu-x86_64 -cpu Nehalem wheel/bin/python "$root/tests/install/old_processor.py"
 }
 
-# With a GCC that, like those before 11, does not know AVX-VNNI.
+# With a GCC that, like those before 11, does not know AVX-VNNI. It does not optimise, which saves a minute.
 sdist() {
   build_sdist
-  printf '%s\n' '#!/bin/sh' 'case "$*" in *-mavxvnni*) exit 1 ;; esac' 'exec g++ "$@"' >old-g++
+  printf '%s\n' '#!/bin/sh' 'case "$*" in *-mavxvnni*) exit 1 ;; esac' 'exec g++ "$@" -O0' >old-g++
   chmod +x old-g++
   make_environment sdist
   CXX=$work/old-g++ install sdist dist/*.tar.gz

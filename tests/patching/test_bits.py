@@ -322,3 +322,21 @@ def test_long_work_shows_progress_on_a_terminal(monkeypatch, stream, patience, s
     monkeypatch.setattr(progress, "_PATIENCE", patience)
     ta.patch(nn.Sequential(nn.Linear(256, 256)), calibration=torch.randn(8, 256), **setting)
     assert ("Calibrating" in written.getvalue(), "Fitting" in written.getvalue()) == (shown, shown)
+
+
+@pytest.mark.parametrize(("tol", "bits"), [(0.2, 4), (0.06, 5), (0.02, 8)])
+def test_a_tolerance_takes_the_fewest_bits_that_meet_it(kit, tol, bits):
+    dense, rows = nn.Linear(512, 256, bias=False), torch.randn(100, 512)
+    layer = ta.ApproxLinear.from_linear(dense, ta.ApproxConfig(bits=4, tol=tol))
+    assert layer.config.bits == bits and kit.error(layer(rows), dense(rows)) < tol
+
+
+def test_other_ways_of_loading_keep_a_shared_table(kit, tmp_path):
+    loader, wanted = transformers.AutoModelForCausalLM, kit.output(patched())
+    kit.model("llama", **TIED).save_pretrained(tmp_path / "dense")
+    direct = loader.from_pretrained(tmp_path / "dense", quantization_config=ta.ApproxConfig(bits=4))
+    assert widths(direct) == widths(patched())
+    patched().save_pretrained(tmp_path / "patched", max_shard_size="500KB")
+    places = {"model": "cpu", "lm_head": "disk"}
+    for options in ({"dtype": torch.bfloat16}, {"device_map": places, "offload_folder": tmp_path / "spare"}):
+        assert kit.error(kit.output(loader.from_pretrained(tmp_path / "patched", **options)), wanted) < 0.03
