@@ -46,14 +46,22 @@ def test_two_processes_share_the_batches_and_get_the_single_process_result(kit, 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda rank: forked(WORKER, tmp_path, RANK=rank, LOCAL_RANK=rank, **group), "01"))
 
-    exact = model(batches[0])
-    single = ta.patch(model, calibration=batches)(batches[0])
+    inputs = batches[0], model[:2](batches[0])
+
+    def outputs():
+        """Each layer on its exact input. In a chain, the rounding of the rows magnifies any difference."""
+        return [layer(rows) for layer, rows in zip(model[::2], inputs, strict=True)]
+
+    exact = outputs()
+    ta.patch(model, calibration=batches)
+    single = outputs()
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     assert first["calls"] == second["calls"] == 3
     for way in ("one stream", "prepared loader"):
         torch.testing.assert_close(first[way], second[way], rtol=0, atol=0)
         model.load_state_dict(first[way])
         # Sums taken in another order may move a few codes by one.
-        assert kit.error(model(batches[0]), single) < 0.2 * kit.error(single, exact)
+        for ours, alone, dense in zip(outputs(), single, exact, strict=True):
+            assert kit.error(ours, alone) < 0.2 * kit.error(alone, dense)
     assert "calibration failed in process 1" in first["error"]
     assert "cannot be multiplied" in second["error"]

@@ -4,6 +4,7 @@ import json
 
 import pytest
 import torch
+from forked import forked
 from studies.stand_ins import gpt2_as_opt
 from transformers import pipeline
 
@@ -94,11 +95,11 @@ def test_a_tolerance_holds_on_fresh_text_and_in_another_language(exact, read):
 
 
 @pytest.mark.parametrize("kernel", ["same", "torch"])
-def test_a_new_process_loads_it_only_with_the_import(kit, patched, saved, tokenizer, kernel, tmp_path):
+def test_a_new_process_loads_it_only_with_the_import(patched, saved, tokenizer, kernel, tmp_path):
     tokens = tokenizer(PROMPT, return_tensors="pt").input_ids
     torch.save(tokens, saved / "tokens.pt")
     kernel = ta.kernel_name() if kernel == "same" else kernel
-    printed = kit.python("-c", LOADER, saved, tmp_path / "logits.pt", TORCHAPPROX_KERNEL=kernel)
+    printed = forked(LOADER, saved, tmp_path / "logits.pt", TORCHAPPROX_KERNEL=kernel)
     assert printed.splitlines()[-2:] == ["refused without the import", kernel]
     with torch.no_grad():
         theirs, ours = torch.load(tmp_path / "logits.pt"), patched(tokens).logits
