@@ -182,6 +182,7 @@ def mlp(_):
         ("llama", "lm_head"),
         ("llama", "norm|embed"),
         ("llama", "q_proj|v_proj"),
+        ("llama", "proj|lm_head"),
         ("mixtral", "experts.down"),
         ("mixtral", "norm"),
         ("mlp", "bias"),

@@ -33,7 +33,7 @@ class Origin:
     requires_grad: bool = True
     is_head: bool = False
     embedding: Any = None  # the module whose weight the dense layer shared
-    bias_requires_grad: bool | None = None  # None if it had no bias
+    others_trained: bool = True  # whether any parameter that the patch kept was trainable
     twins: tuple[Any, ...] = ()  # of a table: the other tables that shared its weight
 
     @classmethod
@@ -43,8 +43,7 @@ class Origin:
             for name, value in vars(dense).items()
             if name not in MODULE_ATTRIBUTES | HOOK_ATTRIBUTES and not name.startswith("_torchapprox")
         }
-        bias_flag = getattr(getattr(dense, "bias", None), "requires_grad", None)
-        return cls(type(dense), attributes, dense.weight.requires_grad, is_head, embedding, bias_flag)
+        return cls(type(dense), attributes, dense.weight.requires_grad, is_head, embedding)
 
 
 def origin_of(layer: nn.Module) -> Origin:

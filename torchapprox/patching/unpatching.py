@@ -53,10 +53,7 @@ def _was_frozen_by_loop(model: nn.Module) -> bool:
     """Whether a loop over `parameters()`, which skips replaced weights, froze the model after the patch."""
     if {parameter.requires_grad for parameter in model.parameters()} != {False}:
         return False
-    origins = [origin_of(layer) for layer in model.modules() if isinstance(layer, ApproxLinear)]
-    biases = [origin.bias_requires_grad for origin in origins if origin.bias_requires_grad is not None]
-    # With no bias to tell by, a model whose replaced weights all trained is taken to have trained whole.
-    return any(biases) if biases else all(origin.requires_grad for origin in origins)
+    return any(origin_of(each).others_trained for each in model.modules() if isinstance(each, Replacement))
 
 
 def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -> None:

@@ -33,6 +33,12 @@ def swap(
     """
     by_original = {model.get_submodule(name): layer for name, layer in replacements.items()}
     heads, embeddings = output_heads(model), shared_embeddings(model) if embeddings is None else embeddings
+    others_trained = any(
+        parameter.requires_grad
+        for module in model.modules()
+        for name, parameter in module.named_parameters(recurse=False)
+        if name != "weight" or module not in by_original
+    )
     for original, layer in by_original.items():
         table = embeddings.get(original)
         if isinstance(original, nn.Embedding):
@@ -44,6 +50,7 @@ def swap(
             origin = Origin.of(
                 original, original in heads or table is not None, table and by_original.get(table, table)
             )
+        origin.others_trained = others_trained
         set_origin(layer, origin)
         _inherit(layer, original, undo)
     for parent in list(model.modules()):
