@@ -32,9 +32,17 @@ build_sdist() {
   [[ -d dist ]] || "$python" -m build --sdist --outdir dist "$root" >build.log 2>&1 || { cat build.log && false; }
 }
 
+# Two of the builds do not optimise, which saves over a minute. native.sh checks what GCC's optimiser makes.
+# make_compiler NAME [LINE]: a g++ that first runs the line.
+make_compiler() {
+  printf '%s\n' '#!/bin/sh' "${2:-}" 'exec g++ "$@" -O0' >"$1"
+  chmod +x "$1"
+}
+
 wheel() {
   build_sdist
-  "$python" -m pip wheel --disable-pip-version-check -qq --no-deps --wheel-dir dist dist/*.tar.gz
+  make_compiler quick-g++
+  CXX=$work/quick-g++ "$python" -m pip wheel --disable-pip-version-check -qq --no-deps --wheel-dir dist dist/*.tar.gz
   make_environment wheel
   install wheel dist/torchapprox-*-py3-none-linux_x86_64.whl
   [[ $(kernels_in wheel) == "avx2 avx512 avxvnni" ]]
@@ -42,11 +50,10 @@ wheel() {
   qemu-x86_64 -cpu Nehalem wheel/bin/python "$root/tests/install/old_processor.py"
 }
 
-# With a GCC that, like those before 11, does not know AVX-VNNI. It does not optimise, which saves a minute.
+# With a GCC that, like those before 11, does not know AVX-VNNI.
 sdist() {
   build_sdist
-  printf '%s\n' '#!/bin/sh' 'case "$*" in *-mavxvnni*) exit 1 ;; esac' 'exec g++ "$@" -O0' >old-g++
-  chmod +x old-g++
+  make_compiler old-g++ 'case "$*" in *-mavxvnni*) exit 1 ;; esac'
   make_environment sdist
   CXX=$work/old-g++ install sdist dist/*.tar.gz
   [[ $(kernels_in sdist) == "avx2 avx512" ]]

@@ -68,7 +68,7 @@ def _rows_case(chance: random.Random) -> Case:
 
 
 def _text_case(chance: random.Random) -> Case:
-    sizes = {"hidden_size": _WIDTH, "intermediate_size": 320, "num_hidden_layers": 1}
+    sizes: dict[str, Any] = {"hidden_size": _WIDTH, "intermediate_size": 320, "num_hidden_layers": 1}
     sizes |= {"num_attention_heads": 4, "vocab_size": _VOCABULARY, "max_position_embeddings": 2 * _LENGTH}
     setting = chance.choice(["max_kl", "max_error"])
     model: Any

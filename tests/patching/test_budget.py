@@ -247,4 +247,4 @@ def test_the_plan_meets_its_cost_within_one_step_of_the_quickest(layers, allowed
     plan = cheapest(choices, allowed).values()
     plans = [each for each in itertools.product(*choices.values()) if sum(c.cost for c in each) <= allowed]
     assert sum(choice.cost for choice in plan) <= allowed
-    assert sum(choice.time for choice in plan) < min(sum(c.time for c in each) for each in plans) + 9
+    assert sum(choice.expense for choice in plan) < min(sum(c.expense for c in each) for each in plans) + 9

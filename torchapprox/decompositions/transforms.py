@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchapprox.compat.torch_internals import in_transform
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def outside_transforms(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import nn
+from torch.compiler import is_compiling
 from transformers import (
     AttentionInterface,
     AttentionMaskInterface,
@@ -95,6 +96,8 @@ def _wrap_optional() -> None:
 
 
 def _on_new_submodule(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+    if is_compiling():  # slicing a ModuleList comes here, and the compiler cannot trace a lock
+        return
     _wrap_optional()
     if child is not None and peft.is_wrapping(parent, name):
         _wrap_peft()

@@ -21,7 +21,7 @@ from torchapprox.ops.linear.layout import RANK_STEP, RoundedWeight
 from torchapprox.ops.runtime.precision import without_autocast
 
 
-class ApproxEmbedding(Replacement, nn.Embedding):  # type: ignore[misc]
+class ApproxEmbedding(Replacement, nn.Embedding):  # type: ignore[override]
     """Rebuilds each row that is looked up. Build one with `from_table`."""
 
     @staticmethod

@@ -30,7 +30,7 @@ def _exporting_to_onnx() -> bool:
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
-class ApproxLinear(Replacement, nn.Linear):  # type: ignore[misc]
+class ApproxLinear(Replacement, nn.Linear):  # type: ignore[override]
     """A linear layer that trades a small, measured error for speed. Build one with `from_linear`.
 
     The weight is frozen and held in integer buffers. Gradients reach the input and the bias.
