@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 from kit import Kit
+from shared_fits import sharing_fits
 
 from torchapprox.ops.runtime import native
 
@@ -47,6 +48,12 @@ def native_kernel(request):
 @pytest.fixture(scope="session")
 def kit():
     return Kit()
+
+
+@pytest.fixture
+def shared_fits():
+    with sharing_fits():
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

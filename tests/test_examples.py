@@ -93,7 +93,7 @@ def test_semantic_search(example):
     assert "exception" in printed.partition("How do I catch an exception?")[2].lower()
 
 
-def test_transcribe(example):
+def test_transcribe(example, shared_fits):
     """The file is espeak-ng's voice, at 8,000 samples a second."""
     printed, names = example(ROOT / "tests" / "speech.wav", "--language", "en")
     assert re.findall(r"\w+", printed.lower()) == [
@@ -109,7 +109,7 @@ def test_transcribe(example):
     assert len(ta.report(names["recogniser"].model).replaced) >= 6 * 6 + 6 * 10
 
 
-def test_readme():
+def test_readme(shared_fits):
     """The blocks run in order and share their names, as for a reader who pastes them."""
     readme = ROOT / "README.md"
     text, names = readme.read_text(encoding="utf-8"), {}

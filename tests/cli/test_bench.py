@@ -243,7 +243,7 @@ def test_two_processes_give_the_result_of_one(bench, tiny_model, prose_file, tmp
         assert scores(shared)[name] == pytest.approx(expected, rel=1e-4, abs=1e-6)
 
 
-def test_gpt2_is_the_default_and_survives_the_patch(command, tmp_path):
+def test_gpt2_is_the_default_and_survives_the_patch(command, shared_fits, tmp_path):
     outcome = command(
         "bench", "--context", 128, "--windows", 2, "--rounds", 1, "--json", tmp_path / "out.json"
     )

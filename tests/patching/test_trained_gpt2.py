@@ -46,7 +46,8 @@ def tokenizer():
 
 @pytest.fixture(scope="module")
 def patched(exact):
-    return ta.patch(shallow_copy(exact))
+    with sharing_fits():
+        return ta.patch(shallow_copy(exact))
 
 
 @pytest.fixture(scope="module")
