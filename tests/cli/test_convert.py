@@ -65,7 +65,7 @@ def test_bits_and_embeddings_reach_convert_and_bench(convert, bench, refusal, ti
     convert("out", "--bits", 5, "--no-embeddings")
     settings = json.loads((tmp_path / "out" / "config.json").read_text())["quantization_config"]
     assert (settings["bits"], settings["embeddings"]) == (5, False)
-    assert "choose from 4, 5, 8" in refusal("convert", tiny_model, tmp_path / "other", "--bits", 3)
     runs = {run["name"]: run["kl"] for run in bench("--bits", 4, 5, 8, "--embeddings")["runs"]}
     assert [*runs][1:] == ["default", "bits=4", "bits=5", "embeddings"]
     assert runs["bits=4"] > runs["bits=5"] > runs["default"]
+    assert "choose from 4, 5, 8" in refusal("convert", tiny_model, tmp_path / "other", "--bits", 3)

@@ -47,6 +47,7 @@ TRANSFORMERS = {
     "has_post_expert_norm": ("mixtral", EXPERTS),
     "_apply_post_expert_norm": ("mixtral", NOTHING),
     "_keys_to_ignore_on_load_unexpected": ("llama", NOTHING),
+    "_keys_to_ignore_on_save": ("llama", NOTHING),  # only a table that is one copy with its head needs it
     "_is_quantized": ("llama", NOTHING),
     "_hf_peft_config_loaded": ("llama", NOTHING),
     "_attn_implementation": ("llama", NOTHING),
