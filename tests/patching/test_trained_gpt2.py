@@ -5,6 +5,7 @@ import json
 import pytest
 import torch
 from forked import forked
+from shared_fits import sharing_fits
 from studies.stand_ins import gpt2_as_opt
 from transformers import pipeline
 
