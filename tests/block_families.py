@@ -32,7 +32,7 @@ DECODERS = {
     "granite": {
         **_GATED,
         "residual_multiplier": 0.6,
-        "embedding_multiplier": 3.0,
+        "embedding_multiplier": 6.0,
         "attention_multiplier": 0.1,
     },
     "gpt_neox": {"intermediate_size": 320},

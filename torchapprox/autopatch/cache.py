@@ -23,6 +23,7 @@ from torchapprox.autopatch.recording import Record
 
 _DEFAULT_GIGABYTES = 20
 _ENTRY, _UNFINISHED = r"[0-9a-f]{32}\.safetensors", r"[0-9a-f]{32}\.unfinished"
+_READS = 10
 _ABANDONED_SECONDS = 3600  # an unfinished file that is older belonged to a process that was killed
 
 
@@ -46,6 +47,15 @@ class Cache:
     def read(self, key: str) -> Record | None:
         """None if the entry is absent, unreadable or damaged."""
         path = self.folder / f"{key}.safetensors"
+        # safetensors opens a file twice, and another process may replace it in between.
+        for _ in range(_READS):
+            before = _identity(path)
+            if (record := self._read_once(path, key)) or _identity(path) == before:
+                return record
+        return None
+
+    @staticmethod
+    def _read_once(path: Path, key: str) -> Record | None:
         try:
             with safe_open(path, framework="pt") as file:
                 metadata, names = file.metadata() or {}, file.keys()
@@ -94,6 +104,13 @@ class Cache:
             if most_bytes < 0:
                 with suppress(OSError):
                     path.unlink()
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_ino, status.st_ctime_ns
+    return None
 
 
 def _digest(key: str, text: str, tensors: dict[str, Tensor]) -> str:

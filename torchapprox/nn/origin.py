@@ -33,7 +33,8 @@ class Origin:
     requires_grad: bool = True
     is_head: bool = False
     embedding: Any = None  # the module whose weight the dense layer shared
-    others_trained: bool = True  # whether any parameter that the patch kept was trainable
+    # Whether any parameter that the patch kept was trainable, with no freezing seen since.
+    others_trained: bool = True
     twins: tuple[Any, ...] = ()  # of a table: the other tables that shared its weight
 
     @classmethod
@@ -62,7 +63,7 @@ def set_origin(layer: nn.Module, origin: Origin) -> None:
 def freeze(layer: nn.Module) -> None:
     """Records that the layer's weight is to stay frozen when it becomes dense again."""
     if has_origin(layer):
-        origin_of(layer).requires_grad = False
+        origin_of(layer).requires_grad = origin_of(layer).others_trained = False
 
 
 def tied_weight(layer: Any) -> nn.Parameter | None:

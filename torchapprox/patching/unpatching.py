@@ -53,7 +53,7 @@ def _was_frozen_by_loop(model: nn.Module) -> bool:
     """Whether a loop over `parameters()`, which skips replaced weights, froze the model after the patch."""
     if {parameter.requires_grad for parameter in model.parameters()} != {False}:
         return False
-    return any(origin_of(each).others_trained for each in model.modules() if isinstance(each, Replacement))
+    return all(origin_of(each).others_trained for each in model.modules() if isinstance(each, Replacement))
 
 
 def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -> None:
