@@ -105,7 +105,7 @@ def _label_points(axis: Any, points: Mapping[str, tuple[float, float]]) -> None:
             "fontsize": 9,
             "fontweight": "bold" if name.startswith(OURS) else "normal",
         }
-        text = name.replace(" ", "\n", 1)
+        text = name.removeprefix(f"{OURS} ").replace(" ", "\n", 1)  # the colour says whose a width is
         label = axis.annotate(text, point, (0, 0), textcoords="offset points", in_layout=False, **style)
         for offset, alignment in [*_LABEL_PLACES, _LABEL_PLACES[0]]:
             label.set(position=offset, **alignment)
