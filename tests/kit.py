@@ -139,6 +139,12 @@ class Kit:
         torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)
 
     @staticmethod
+    def listing(folder):
+        """All that is in a folder, with each file's bytes."""
+        paths = Path(folder).rglob("*")
+        return {path.relative_to(folder).as_posix(): path.is_file() and path.read_bytes() for path in paths}
+
+    @staticmethod
     def python(*arguments, **environment):
         """What a new Python process prints."""
         package = str(Path(ta.__file__).parents[1])

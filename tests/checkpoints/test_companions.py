@@ -13,6 +13,7 @@ from tokenizers import Tokenizer, models, pre_tokenizers
 
 import torchapprox as ta
 from torchapprox.checkpoints.convert import convert
+from torchapprox.checkpoints.destination import RECEIPT
 
 TEXTS = ["a short one", "then a text that runs on well past the limit of its pipeline"]
 
@@ -42,7 +43,9 @@ def embed(model):
 
 
 def test_a_converted_pipeline_is_the_same_and_holds_no_weights_pickles_or_code(kit, source, tmp_path):
-    needed = {path.relative_to(source) for path in (*source.rglob("*"), source / "README.md")}
+    needed = {
+        path.relative_to(source) for path in (*source.rglob("*"), source / "README.md", source / RECEIPT)
+    }
     (source / "onnx").mkdir()
     for name in (
         "onnx/config.json",

@@ -4,6 +4,7 @@ from transformers import AutoModelForCausalLM
 
 import torchapprox as ta
 from torchapprox.checkpoints.convert import convert, saved_report
+from torchapprox.checkpoints.destination import RECEIPT
 
 
 @pytest.fixture(scope="module")
@@ -12,10 +13,6 @@ def source(kit, tmp_path_factory):
     kit.model().save_pretrained(folder)
     (folder / "tokenizer_config.json").write_text("{}")
     return folder
-
-
-def listing(folder):
-    return {str(path.relative_to(folder)): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
 @pytest.mark.parametrize("resident_bytes", [1 << 30, 3_000_000, 1])
@@ -32,14 +29,16 @@ def test_convert_gives_what_patch_gives_however_much_stays_on_disk(
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "source"]
 
 
-def test_an_existing_folder_is_replaced_only_when_asked(kit, source, tmp_path, capsys):
-    (tmp_path / "mine.txt").write_text("mine")
+def test_an_earlier_conversion_is_replaced_only_when_asked(kit, source, tmp_path, capsys):
+    convert(source, tmp_path, ta.ApproxConfig(include="lm_head"), progress=False)
+    before = kit.listing(tmp_path)
     with pytest.raises(FileExistsError, match="not empty"):
         convert(source, tmp_path)
-    assert listing(tmp_path) == {"mine.txt": b"mine"}
+    assert kit.listing(tmp_path) == before
     convert(source, tmp_path, ta.ApproxConfig(include="*.c_fc"), [kit.tokens(8)], overwrite=True)
     assert "Fitting" in capsys.readouterr().err
-    assert set(listing(tmp_path)) == {
+    assert set(kit.listing(tmp_path)) == {
+        RECEIPT,
         "README.md",
         "config.json",
         "generation_config.json",
@@ -51,27 +50,20 @@ def test_an_existing_folder_is_replaced_only_when_asked(kit, source, tmp_path, c
         convert(tmp_path, tmp_path / "again")
 
 
-def test_a_folder_of_other_things_is_never_replaced(source, tmp_path):
-    (tmp_path / "photos").mkdir()
-    with pytest.raises(FileExistsError, match="other folders"):
-        convert(source, tmp_path, overwrite=True)
-
-
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError])
 def test_a_failure_while_writing_leaves_the_old_folder_and_nothing_else(
-    source, tmp_path, monkeypatch, failure
+    kit, source, tmp_path, monkeypatch, failure
 ):
     def fail(tensors, path, metadata):
         torch.save(0, path)
-        raise failure
+        raise failure("while writing")
 
-    (tmp_path / "out").mkdir()
-    (tmp_path / "out" / "config.json").write_text("old")
-    before = listing(tmp_path)
+    convert(source, tmp_path / "out", ta.ApproxConfig(include="lm_head"), progress=False)
+    before = kit.listing(tmp_path)
     monkeypatch.setattr("transformers.modeling_utils.safe_save_file", fail)
-    with pytest.raises(failure):
+    with pytest.raises(failure, match="while writing"):
         convert(source, tmp_path / "out", ta.ApproxConfig(include="lm_head"), overwrite=True, progress=False)
-    assert listing(tmp_path) == before
+    assert kit.listing(tmp_path) == before
 
 
 def test_what_cannot_be_converted_or_reported_is_named(kit, source, tmp_path):
@@ -83,4 +75,4 @@ def test_what_cannot_be_converted_or_reported_is_named(kit, source, tmp_path):
         saved_report(source)
     with pytest.raises(FileNotFoundError, match=r"no config\.json"):
         saved_report(tmp_path)
-    assert not listing(tmp_path)
+    assert not kit.listing(tmp_path)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchapprox.checkpoints import gguf_source
 from torchapprox.checkpoints.companions import copy_companions, find_companions, source_folder
+from torchapprox.checkpoints.destination import check_destination, check_nothing_is_lost, write_receipt
 from torchapprox.checkpoints.model_card import update_loading_note
 from torchapprox.compat.transformers_internals import conversions_on_save, loaded_keys
 from torchapprox.nn import LayerConfig
@@ -38,10 +39,10 @@ def convert(
     """Patch the model `source`, a hub name, a folder or a GGUF file, and save it in the folder `out`.
 
     Its tokenizer, processor and pipeline stages come along.
-    `out` appears whole or not at all. An existing one is replaced only with `overwrite`.
+    `out` appears whole or not at all. With `overwrite` it may be an earlier conversion, and nothing else.
     """
     source, out, config = os.fspath(source), Path(out).resolve(), as_approx_config(config)
-    _check_destination(out, overwrite)
+    check_destination(out, [Path(source)], overwrite)
     is_gguf = gguf_source.is_gguf(source)
     model_config = gguf_source.read_config(source) if is_gguf else _read_config(source)
     if getattr(model_config, "quantization_config", None):
@@ -50,11 +51,18 @@ def convert(
         )
     folder = Path(source).parent if is_gguf else source_folder(source)
     companions = [] if is_gguf else find_companions(folder)
+    sources = [Path(source)] if is_gguf else [folder, *(folder / each for each in companions)]
+    sources += [] if is_gguf else [*folder.glob("*.safetensors*"), folder / "config.json"]
+    check_destination(out, sources, overwrite)
     out.parent.mkdir(parents=True, exist_ok=True)
     # Work next to `out`, on the same file system, so that the last step is a rename.
     with tempfile.TemporaryDirectory(prefix=f".{out.name}-", dir=out.parent) as scratch:
         staged = Path(scratch, "model")
         staged.mkdir()
+        if is_gguf:
+            gguf_source.save_tokenizer(source, staged)
+        copy_companions(folder, companions, staged)
+        check_nothing_is_lost(out, staged)
         offload = {
             "device_map": "auto",
             "max_memory": {"cpu": RESIDENT_BYTES},
@@ -63,7 +71,6 @@ def convert(
         if config._has_budget:  # a budget's backward pass needs every weight in memory
             offload = {}
         if is_gguf:
-            gguf_source.save_tokenizer(source, staged)
             model, unexpected = gguf_source.read_model(source, model_config), set[str]()
         else:
             with _silenced("accelerate.big_modeling"):  # it would warn about the offloading
@@ -84,9 +91,11 @@ def convert(
                 model.generation_config = transformers.GenerationConfig()
             spare = _spare_tensors(model, folder, unexpected)
             model.save_pretrained(staged, state_dict=spare | model.state_dict())
-        copy_companions(folder, companions, staged)
+        copy_companions(folder, companions, staged)  # saving wrote over some
         update_loading_note(staged)
-        _check_destination(out, overwrite)  # it may have appeared meanwhile
+        write_receipt(staged)
+        check_destination(out, sources, overwrite)  # it may have changed meanwhile
+        check_nothing_is_lost(out, staged)
         _move_into_place(staged, out, Path(scratch, "previous"))
     return result
 
@@ -111,18 +120,6 @@ def _silenced(logger_name: str) -> Iterator[None]:
         yield
     finally:
         logger.setLevel(level)
-
-
-def _check_destination(out: Path, overwrite: bool) -> None:
-    if not out.exists():
-        return
-    if not out.is_dir():
-        raise FileExistsError(f"{out} exists and is not a folder")
-    entries = list(out.iterdir())
-    if entries and not overwrite:
-        raise FileExistsError(f"{out} exists and is not empty: ask to overwrite it, or choose another folder")
-    if any(entry.is_dir() for entry in entries) and not (out / "config.json").is_file():
-        raise FileExistsError(f"{out} holds other folders and no model, so it is not overwritten")
 
 
 def _read_config(source: str) -> Any:

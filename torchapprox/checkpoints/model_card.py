@@ -11,6 +11,7 @@ from pathlib import Path
 
 from torchapprox.patching.config import is_ours
 
+CARD = "README.md"
 _START, _END = "<!-- torchapprox: how to load -->", "<!-- torchapprox: end -->"
 _NOTE = f"""{_START}
 **This model was patched with torchapprox, and needs it to load.** In Python, `import torchapprox` before
@@ -34,11 +35,11 @@ _WIDE_ENCODINGS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-1
 
 def update_loading_note(folder: str | os.PathLike) -> None:
     """Adds the note if the folder holds a patched model, and otherwise removes it. All other text stays."""
-    card, wanted = Path(folder, "README.md"), _holds_patched_model(Path(folder))
+    card, wanted = Path(folder, CARD), holds_patched_model(Path(folder))
     try:
         before = card.read_bytes() if card.exists() else b""
         encoding = _WIDE_ENCODINGS.get(before[:2], "utf-8")
-        text = _OLD_NOTE.sub("", before.decode(encoding, "surrogateescape"))
+        text = without_note(card)
         after = (_with_note(text) if wanted else text).encode(encoding, "surrogateescape")
         if after != before:
             _replace(card, after)
@@ -47,7 +48,13 @@ def update_loading_note(folder: str | os.PathLike) -> None:
             warnings.warn(f"the model is saved, but {card} cannot say how to load it: {error}", stacklevel=2)
 
 
-def _holds_patched_model(folder: Path) -> bool:
+def without_note(card: Path) -> str:
+    """What the card's author wrote. It is empty if there is no card."""
+    content = card.read_bytes() if card.exists() else b""
+    return _OLD_NOTE.sub("", content.decode(_WIDE_ENCODINGS.get(content[:2], "utf-8"), "surrogateescape"))
+
+
+def holds_patched_model(folder: Path) -> bool:
     try:
         return is_ours(json.loads((folder / "config.json").read_bytes()).get("quantization_config"))
     except (OSError, ValueError, AttributeError):

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a hub name, a folder or a GGUF file")
     add("out", metavar="OUT", type=Path, help="the folder to write")
-    add("--overwrite", action="store_true", help="replace OUT if it exists")
+    add("--overwrite", action="store_true", help="replace OUT if it is an earlier conversion")
     add(
         "--tol", type=types.positive_number, metavar="X", help="the most relative error that a layer may have"
     )
