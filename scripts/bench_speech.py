@@ -17,6 +17,7 @@ _LONGEST_TRANSCRIPT = 64  # tokens; several times any sentence, and an end to a 
 parser = types.Parser(description=__doc__)
 parser.add_argument("--model", default=speech.WHISPER)
 parser.add_argument("--sentences", type=types.whole_number(1, len(speech.SENTENCES)), help="default: all 20")
+types.add_bits(parser, "the widths to patch at; default: 8", nargs="+", default=[8])
 arguments = parser.parse_args()
 
 sentences = speech.SENTENCES[: arguments.sentences]
@@ -29,21 +30,31 @@ try:
 except ValueError as error:
     parser.error(str(error))
 
-spoken, rows, mistakes = [speech.words(text) for text in sentences], [], []
-for name, model in {"dense": dense, "patched": ta.patch(models.shallow_copy(dense))}.items():
-    errors = 0
-    for clip, truth in zip(tqdm(clips, name, leave=False), spoken, strict=True):
-        tokens = model.generate(clip[None], max_length=_LONGEST_TRANSCRIPT, **whisper_options(model))
-        heard = tokenizer.decode(tokens[0], skip_special_tokens=True).strip()
-        errors += (wrong := speech.word_errors(speech.words(heard), truth))
-        mistakes += [f"- {name}: {heard}"] if wrong else []
-    total = sum(map(len, spoken))
-    rows.append([name, total, errors, f"{errors / total:.2%}"])
+
+def transcribe(model, name):
+    options = {"max_length": _LONGEST_TRANSCRIPT, **whisper_options(model)}
+    tokens = (model.generate(clip[None], **options)[0] for clip in tqdm(clips, name, leave=False))
+    return [tokenizer.decode(each, skip_special_tokens=True).strip() for each in tokens]
+
+
+transcripts = {"dense": transcribe(dense, "dense")}
+for bits in arguments.bits:
+    name = "patched" if bits == 8 else f"patched, {bits} bits"
+    transcripts[name] = transcribe(ta.patch(models.shallow_copy(dense), ta.ApproxConfig(bits=bits)), name)
+
+spoken, by_dense = ([*map(speech.words, texts)] for texts in (sentences, transcripts["dense"]))
+total, rows, mistakes = sum(map(len, spoken)), [], []
+for name, texts in transcripts.items():
+    heard = [*map(speech.words, texts)]
+    errors = [*map(speech.word_errors, heard, spoken)]
+    changed = sum(ours != theirs for ours, theirs in zip(heard, by_dense, strict=True))
+    rows.append([name, total, sum(errors), f"{sum(errors) / total:.2%}", changed])
+    mistakes += [f"- {name}: {text}" for text, wrong in zip(texts, errors, strict=True) if wrong]
 
 print(
     f"{arguments.model} on {len(sentences)} sentences, decoded greedily. Case and punctuation are ignored.\n"
 )
-print(markdown(["Model", "Words", "Errors", "Word error rate"], rows), end="\n\n")
+print(markdown(["Model", "Words", "Errors", "Word error rate", "Transcripts changed"], rows), end="\n\n")
 if mistakes:
     print("Transcripts with errors:", *mistakes, "", sep="\n")
 print(machine.hardware_line())

@@ -121,4 +121,4 @@ def test_word_errors(heard, errors):
 @pytest.mark.skipif(not shutil.which("espeak-ng"), reason="needs espeak-ng")
 def test_speech(script, shared_fits):
     _, rows = script("bench_speech.py", "--sentences 1")
-    assert rows[2:] == [["dense", "9", "0", "0.00%"], ["patched", "9", "0", "0.00%"]]
+    assert rows[2:] == [["dense", "9", "0", "0.00%", "0"], ["patched", "9", "0", "0.00%", "0"]]
