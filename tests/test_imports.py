@@ -1,36 +1,31 @@
 """Imports point down the table in docs/architecture.md, never up, and reach every module of the wheel."""
 
 import ast
-import re
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "torchapprox"
-ROOMS = [
-    *(
-        "cli",
-        "bench",
-        "autopatch",
-        "text",
-        "integrations",
-        "checkpoints",
-        "reporting",
-        "patching",
-        "blocks",
-        "nn",
-    ),
-    *("products", "decompositions", "ops", "compat"),
-]
+# By package, its parts from the top down.
+ROOMS = {
+    "torchapprox": "cli bench autopatch text integrations checkpoints reporting patching blocks nn products "
+    "decompositions ops compat",
+    "torchapprox.ops": "transformer matrix linear runtime",
+}
 
 
-@pytest.mark.parametrize("room", ROOMS[1:])
-def test_a_package_imports_none_above_it(room):
-    above = "|".join(ROOMS[: ROOMS.index(room)])
-    upward = re.compile(rf"^\s*(from|import) torchapprox(\.| import .*\b)({above})\b", re.MULTILINE)
-    files = list((PACKAGE / room).rglob("*.py"))
-    assert files
-    assert not [file.name for file in files if upward.search(file.read_text(encoding="utf-8"))]
+@pytest.mark.parametrize("package", ROOMS)
+def test_a_room_imports_none_above_it(package):
+    rooms, files = [f"{package}.{room}." for room in ROOMS[package].split()], module_files(PACKAGE)
+    for place, room in enumerate(rooms):
+        own = {name: file for name, file in files.items() if f"{name}.".startswith(room)}
+        assert own, room
+        assert not [
+            (name, imported)
+            for name, file in own.items()
+            for imported in imported_names(file)
+            if f"{imported}.".startswith(tuple(rooms[:place]))
+        ]
 
 
 def module_files(package):

@@ -10,6 +10,7 @@ from torchapprox.compat.torch_internals import has_vnni, int_mm
 from torchapprox.ops.linear.layout import PANEL, RoundedWeight, as_floats, pad_to, round_up, unpack_codes
 from torchapprox.ops.linear.packed import levels_of
 from torchapprox.ops.linear.rounding import rotate, round_rows
+from torchapprox.ops.runtime import native
 
 _EXACT_FLOAT_DEPTH = 1024  # 1024 · 127² < 2²⁴, so float32 sums this many products of codes exactly
 _BLOCK_ELEMENTS = 1 << 23  # bounds the temporaries, whatever the number of rows
@@ -31,6 +32,12 @@ def int_mm_is_usable(device: torch.device) -> bool:
         return bool((int_mm(extreme, extreme.T) == 64 * 127**2).all())
     except (RuntimeError, AssertionError, AttributeError):
         return False
+
+
+def has_quick_int8(device: torch.device | str) -> bool:
+    """Whether an int8 layer on this device can be expected to beat the exact one."""
+    device = torch.device(device)
+    return (device.type == "cpu" and native.kernel_name() != native.REFERENCE) or int_mm_is_usable(device)
 
 
 def integer_product(rows: Tensor, channels: Tensor) -> Tensor:

@@ -3,16 +3,7 @@
 import ctypes
 import time
 
-import torch
-
-from torchapprox.ops.linear.in_torch import int_mm_is_usable
 from torchapprox.ops.runtime import native
-
-
-def has_quick_int8(device: torch.device | str) -> bool:
-    """Whether an int8 layer on this device can be expected to beat the exact one."""
-    device = torch.device(device)
-    return (device.type == "cpu" and native.kernel_name() != native.REFERENCE) or int_mm_is_usable(device)
 
 
 def peak_rates() -> dict[str, float]:
