@@ -214,14 +214,14 @@ def test_the_entries_used_longest_ago_go_and_other_files_stay(tmp_path):
     store, (a, b, c, d, e) = cache.Cache(tmp_path, 250_000), (letter * 32 for letter in "abcde")
     store.write(a, record_of(1))
     store.write(b, record_of(2))
-    for name in ("model.safetensors", f"{d}.unfinished"):
-        (tmp_path / name).write_bytes(bytes(300_000))
+    for name in ("model", d):
+        save_file({"mine": torch.zeros(300_000)}, tmp_path / f"{name}.safetensors")
+    (tmp_path / f"{e}.safetensors").write_bytes(bytes(300_000))
     for path in tmp_path.iterdir():
         os.utime(path, (0, 0))
-    (tmp_path / f"{e}.unfinished").touch()
     assert store.read(a)
     store.write(c, record_of(3))
-    assert {path.stem for path in tmp_path.iterdir()} == {a, c, e, "model"}
+    assert {path.stem for path in tmp_path.iterdir()} == {a, c, d, e, "model"}
 
 
 def test_ctrl_c_stops_the_fitting_and_reaches_the_program(load, source, monkeypatch, tmp_path):

@@ -1,15 +1,12 @@
 """A folder of recorded patches, with one safetensors file for each, named by its key.
 
-It needs no lock. A file is written under another name and then renamed, and each read checks its digest. Two
-processes that miss at once both fit the model, and the later file replaces the earlier.
+Nobody waits for anybody. A file appears whole, and each read checks its digest. Two processes that miss at
+once both fit the model, and the later file replaces the earlier.
 """
 
 import json
 import math
 import os
-import re
-import time
-import uuid
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,11 +17,10 @@ from torch import Tensor
 
 from torchapprox.autopatch.fingerprint import digest
 from torchapprox.autopatch.recording import Record
+from torchapprox.outputs import replacing
 
 _DEFAULT_GIGABYTES = 20
-_ENTRY, _UNFINISHED = r"[0-9a-f]{32}\.safetensors", r"[0-9a-f]{32}\.unfinished"
 _READS = 10
-_ABANDONED_SECONDS = 3600  # an unfinished file that is older belonged to a process that was killed
 
 
 @dataclass
@@ -74,36 +70,38 @@ class Cache:
         if size > self.most_bytes:
             raise ValueError(f"its {size / 1e9:.2g} GB are over TORCHAPPROX_CACHE_GB")
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._shrink_to(self.most_bytes - size)
         text = json.dumps({"manifest": record.manifest, "warnings": record.warnings})
         metadata = {"record": text, "digest": _digest(key, text, record.tensors)}
-        staged = self.folder / f"{uuid.uuid4().hex}.unfinished"
         try:
-            save_file(_unshared(record.tensors), staged, metadata)
-            staged.replace(self.folder / f"{key}.safetensors")
+            with replacing(self.folder / f"{key}.safetensors") as staged:
+                save_file(_unshared(record.tensors), staged, metadata)
         except SafetensorError as error:
             raise OSError(f"{self.folder} cannot be written: {error}") from error
-        finally:
-            staged.unlink(missing_ok=True)
+        self._shrink(spared=key)
 
-    def _shrink_to(self, most_bytes: float) -> None:
-        """Deletes the entries that were used longest ago, and abandoned files. Other files stay."""
+    def _shrink(self, spared: str) -> None:
+        """Deletes the entries that were used longest ago. Other files stay."""
         entries = []
-        for path in self.folder.iterdir():
+        for path in self.folder.glob(f"{'[0-9a-f]' * 32}.safetensors"):
             with suppress(OSError):  # another process may have deleted it
-                status = path.stat()
-                if re.fullmatch(_ENTRY, path.name):
-                    entries.append((status.st_mtime, status.st_size, path))
-                elif (
-                    re.fullmatch(_UNFINISHED, path.name)
-                    and time.time() - status.st_mtime > _ABANDONED_SECONDS
-                ):
-                    path.unlink()
-        for _, size, path in sorted(entries, reverse=True):
-            most_bytes -= size
-            if most_bytes < 0:
+                if _is_entry(path):
+                    status = path.stat()
+                    entries.append((path.stem == spared, status.st_mtime, status.st_size, path))
+        room = self.most_bytes
+        for is_spared, _, size, path in sorted(entries, reverse=True):
+            room -= size
+            if room < 0 and not is_spared:
                 with suppress(OSError):
                     path.unlink()
+
+
+def _is_entry(path: Path) -> bool:
+    """Other programs name files by a hash too."""
+    try:
+        with safe_open(path, framework="pt") as file:
+            return (file.metadata() or {}).keys() == {"record", "digest"}
+    except (RuntimeError, SafetensorError):
+        return False
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

@@ -7,11 +7,15 @@ from typing import Any
 
 from torchapprox.bench.compare import EXACT, Run
 
-_COLUMNS = 3
+_COLUMNS, DPI = 3, 150
 GREY, BLUE, _ORANGE = "#6b7280", "#1d4ed8", "#c2410c"
 
 
-def plot_runs(panels: Mapping[str, Sequence[Run]], path: Path, by_kl: bool = False) -> None:
+def plot_runs(panels: Mapping[str, Sequence[Run]], path: Path) -> None:
+    draw_runs(panels).savefig(path, dpi=DPI)
+
+
+def draw_runs(panels: Mapping[str, Sequence[Run]], by_kl: bool = False) -> Any:
     """One panel for each title and thread count: error against latency, or latency alone if unscored.
 
     A language model's error is its perplexity, or with `by_kl` its KL, which tells budgets apart.
@@ -48,7 +52,7 @@ def plot_runs(panels: Mapping[str, Sequence[Run]], path: Path, by_kl: bool = Fal
             axis.set_yscale("log")
         else:  # start at zero, or a small difference would look large
             axis.set_ylim(0, 1.2 * max(finite))
-    figure.savefig(path, dpi=150)
+    return figure
 
 
 def make_panels(

@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +19,7 @@ from torchapprox.checkpoints.destination import check_destination, check_nothing
 from torchapprox.checkpoints.model_card import update_loading_note
 from torchapprox.compat.transformers_internals import conversions_on_save, loaded_keys
 from torchapprox.nn import LayerConfig
+from torchapprox.outputs import clear_leftovers, lack_of_room, replacing
 from torchapprox.patching.apply import patch
 from torchapprox.patching.config import QUANT_METHOD, as_approx_config
 from torchapprox.reporting import Report, report
@@ -42,6 +42,7 @@ def convert(
     `out` appears whole or not at all. With `overwrite` it may be an earlier conversion, and nothing else.
     """
     source, out, config = os.fspath(source), Path(out).resolve(), as_approx_config(config)
+    clear_leftovers(out.parent)
     check_destination(out, [Path(source)], overwrite)
     is_gguf = gguf_source.is_gguf(source)
     model_config = gguf_source.read_config(source) if is_gguf else _read_config(source)
@@ -54,10 +55,7 @@ def convert(
     sources = [Path(source)] if is_gguf else [folder, *(folder / each for each in companions)]
     sources += [] if is_gguf else [*folder.glob("*.safetensors*"), folder / "config.json"]
     check_destination(out, sources, overwrite)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    # Work next to `out`, on the same file system, so that the last step is a rename.
-    with tempfile.TemporaryDirectory(prefix=f".{out.name}-", dir=out.parent) as scratch:
-        staged = Path(scratch, "model")
+    with replacing(out) as staged:
         staged.mkdir()
         if is_gguf:
             gguf_source.save_tokenizer(source, staged)
@@ -66,7 +64,7 @@ def convert(
         offload = {
             "device_map": "auto",
             "max_memory": {"cpu": RESIDENT_BYTES},
-            "offload_folder": Path(scratch, "offload"),
+            "offload_folder": staged.with_name("offload"),
         }
         if config._has_budget:  # a budget's backward pass needs every weight in memory
             offload = {}
@@ -96,7 +94,6 @@ def convert(
         write_receipt(staged)
         check_destination(out, sources, overwrite)  # it may have changed meanwhile
         check_nothing_is_lost(out, staged)
-        _move_into_place(staged, out, Path(scratch, "previous"))
     return result
 
 
@@ -143,6 +140,8 @@ def _load(
             source, use_safetensors=True, trust_remote_code=False, output_loading_info=True, **placement
         )
     except SafetensorError as error:
+        if lack_of_room(error):  # for the offloaded weights
+            raise
         raise ValueError(f"the weights of {source} are truncated or damaged: {error}") from error
     if missing := sorted(loading["missing_keys"]):
         # Some embedding models' configs name a head that their files lack.
@@ -162,14 +161,3 @@ def _spare_tensors(model: Any, folder: Path, unexpected: set[str]) -> dict[str, 
                 names = loaded_keys(file.keys(), conversions_on_save(model), model.base_model_prefix, ())
                 spare |= {name: file.get_tensor(key) for key, name in names.items() if name in unexpected}
     return spare
-
-
-def _move_into_place(staged: Path, out: Path, previous: Path) -> None:
-    try:
-        if out.exists():
-            out.rename(previous)
-        staged.rename(out)
-    except BaseException:
-        if previous.exists() and not out.exists():
-            previous.rename(out)
-        raise

@@ -4,11 +4,10 @@ import codecs
 import json
 import os
 import re
-import shutil
-import uuid
 import warnings
 from pathlib import Path
 
+from torchapprox.outputs import replacing
 from torchapprox.patching.config import is_ours
 
 CARD = "README.md"
@@ -68,15 +67,9 @@ def _with_note(text: str) -> str:
 
 
 def _replace(card: Path, content: bytes) -> None:
-    """Renames a new file over the card, so an interruption loses nothing and a link's target stays."""
+    """A link's target stays as it is, since other folders may share it."""
     if not content:
         card.unlink()
         return
-    staged = card.with_name(f".{card.name}-{uuid.uuid4().hex}")
-    try:
+    with replacing(card) as staged:
         staged.write_bytes(content)
-        if card.exists():
-            shutil.copymode(card, staged)
-        staged.replace(card)
-    finally:
-        staged.unlink(missing_ok=True)

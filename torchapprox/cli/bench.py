@@ -1,6 +1,7 @@
 """Time and score a model of text, speech or images: exact, patched, and with the published layer."""
 
 import argparse
+import io
 import json
 import sys
 from pathlib import Path
@@ -13,9 +14,10 @@ from torchapprox.bench import limits, machine, models, processes
 from torchapprox.bench.compare import budget_configs, compare, runs_table, standard_configs, width_configs
 from torchapprox.bench.decoding import PROMPT_TOKENS, decodings_table
 from torchapprox.bench.models import Kind
-from torchapprox.bench.tradeoff import plot_runs
+from torchapprox.bench.tradeoff import DPI, draw_runs
 from torchapprox.cli import arguments as types
 from torchapprox.cli.bench_inputs import Inputs, read_inputs
+from torchapprox.cli.bench_outputs import check_outputs, write_output
 from torchapprox.decompositions.registry import TRUNCATIONS
 
 _KL = "perplexity and KL(exact || run) in nats, over {predicted_tokens:,} "
@@ -104,6 +106,7 @@ def run(arguments: argparse.Namespace) -> None:
     media = arguments.audio or arguments.images or []
     for source in (arguments.text, arguments.dataset, arguments.calibration, *media):
         types.refuse_overwriting(source, arguments.json, arguments.plot)
+    check_outputs(arguments.json, arguments.plot)
     widths = arguments.bits or [8]
     configs = standard_configs(arguments.s or [], arguments.method or "svd") | width_configs(widths)
     if arguments.embeddings:
@@ -140,11 +143,12 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         data = [run.as_data() for run in runs]
         results = {"runs": data, "protocol": protocol, **machine.describe(), "warnings": warnings}
-        arguments.json.write_text(json.dumps(results, indent=2) + "\n", encoding="utf-8")
+        write_output(arguments.json, (json.dumps(results, indent=2) + "\n").encode())
     if arguments.plot:
-        plot_runs(
-            {arguments.model: runs}, arguments.plot, by_kl=bool(arguments.max_kl or arguments.max_error)
-        )
+        figure = draw_runs({arguments.model: runs}, by_kl=bool(arguments.max_kl or arguments.max_error))
+        image = io.BytesIO()
+        figure.savefig(image, format=arguments.plot.suffix[1:].lower(), dpi=DPI)
+        write_output(arguments.plot, image.getvalue())
 
 
 def _protocol(
