@@ -1,7 +1,10 @@
-"""The timing of one layer against the dense one. The clock is a fake, so nothing here depends on speed."""
+"""The timing of one layer against the dense one. Nothing here depends on the layers' speed."""
 
 import itertools
+import sys
+import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -9,6 +12,7 @@ import transformers
 from torch import nn
 
 import torchapprox as ta
+from torchapprox.bench.timing import using_threads
 from torchapprox.ops.runtime import native
 from torchapprox.patching import speed
 
@@ -43,3 +47,27 @@ def test_loading_with_no_native_kernel_warns_and_the_report_names_none(kit, tmp_
         notes = ta.report(model).notes
     assert "blocks: 0 of 1 run natively" in notes and "plain torch" in notes[-1]
     assert not any("on the native kernel" in line or "one pass" in line for line in notes)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the wall clock is used")
+def test_time_without_a_core_is_not_counted():
+    def work():
+        return sum(range(100_000))
+
+    assert 0.2 < speed._ratio(lambda: (work(), time.sleep(0.1)), work) < 5
+
+
+def test_the_timing_runs_on_one_thread_and_other_threads_keep_their_number(monkeypatch):
+    seen = []
+
+    def ratio(dense, ours):
+        dense(), ours()
+        with ThreadPoolExecutor(1) as new:
+            seen.append((torch.get_num_threads(), new.submit(torch.get_num_threads).result()))
+        return 1
+
+    monkeypatch.setattr(speed, "_ratio", ratio)
+    model = ta.patch(nn.Sequential(nn.Linear(256, 256)))
+    with using_threads(2):
+        speed.check_speed(model)
+        assert seen[-2:] == [(1, 2)] * 2 and torch.get_num_threads() == 2

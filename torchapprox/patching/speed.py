@@ -5,8 +5,11 @@ does not keep it, because it holds only for this machine.
 """
 
 import math
+import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 
@@ -23,7 +26,9 @@ _LOSS = 0.8  # a smaller ratio is beyond the noise of so short a timing
 _SMALLEST_JUDGED = 1 << 19  # weights; in a smaller layer, Python's share hides what a native block would gain
 _SPEED = "_torchapprox_speed"
 
-clock = time.perf_counter
+# A thread's own time stands still while other processes have its core. But Windows counts it in steps of
+# 16 ms, and on macOS the dense product may run on the system's threads.
+clock = time.thread_time if sys.platform == "linux" else time.perf_counter
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ def check_speed(model: nn.Module) -> str | None:
     size, name = sorted((each.in_features * each.out_features, name) for name, each in layers.items())[
         (len(layers) - 1) * 2 // 3
     ]
-    vars(model)[_SPEED] = speed = _measure(name, layers[name])
+    vars(model)[_SPEED] = speed = _on_one_thread(partial(_measure, name, layers[name]))
     remedy = "torchapprox.unpatch(model) gives dense layers back"
     if not has_native_kernel():
         return f"this model has no native kernel to run on, so it decodes slowly: {speed}. {remedy}"
@@ -70,6 +75,17 @@ def check_speed(model: nn.Module) -> str | None:
 
 def has_native_kernel() -> bool:
     return native.kernel_name() != native.REFERENCE
+
+
+def _on_one_thread(job: Callable[[], Speed]) -> Speed:
+    """On a busy machine threads spin while they wait for each other, which every clock counts as work."""
+    if (threads := torch.get_num_threads()) == 1:
+        return job()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(torch.get_num_threads).result()  # a thread's first use of torch resets its number
+        pool.submit(torch.set_num_threads, 1).result()
+        torch.set_num_threads(threads)  # that also set the number which new threads start with
+        return pool.submit(copy_context().run, job).result()
 
 
 def _measure(name: str, layer: ApproxLinear) -> Speed:
@@ -85,7 +101,7 @@ def _measure(name: str, layer: ApproxLinear) -> Speed:
 
 
 def _ratio(dense: Callable[[], object], ours: Callable[[], object]) -> float:
-    """Of the best times, which a busy machine and a first call's set-up disturb least."""
+    """Of the best times, which a first call's set-up disturbs least."""
     best = [math.inf, math.inf]
     for _ in range(_ROUNDS):
         for index, call in enumerate((dense, ours)):
