@@ -5,7 +5,7 @@ import peft
 import pytest
 import torch
 from sweep.small_models import small_model
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, Llama4TextConfig
 
 import torchapprox as ta
 
@@ -106,3 +106,36 @@ def test_an_adapter_targets_what_it_would_in_the_dense_model(kit, tmp_path, targ
     assert sum("experts" in name for name in kit.replaced(model)) == replaced
     assert peft.get_peft_model_state_dict(model).keys() == peft.get_peft_model_state_dict(exact).keys()
     assert kit.error(kit.output(model), kit.output(exact)) < 0.04
+
+
+def small_llama4():
+    sizes = {"hidden_size": 256, "intermediate_size": 320, "intermediate_size_mlp": 320, "head_dim": 64}
+    heads = {"num_hidden_layers": 1, "num_attention_heads": 4, "num_key_value_heads": 4}
+    config = Llama4TextConfig(vocab_size=320, num_local_experts=3, **sizes, **heads)
+    return AutoModelForCausalLM.from_config(config).eval()
+
+
+def test_llama4s_experts_are_replaced_and_compute_only_their_own_tokens(kit, tmp_path):
+    exact = small_llama4()
+    model = ta.patch(copy.deepcopy(exact), ta.ApproxConfig(include="*.experts.*"))
+    assert len(kit.replaced(model)) == 6
+    model.save_pretrained(tmp_path)
+    loaded, info = AutoModelForCausalLM.from_pretrained(tmp_path, output_loading_info=True)
+    assert not any(info.values())
+    for twin in (loaded, pickle.loads(pickle.dumps(model))):
+        assert torch.equal(kit.output(twin), kit.output(model))
+
+    chosen = torch.arange(40) % 2 == torch.arange(3)[:, None]  # the last expert gets no token
+    rows, counts = (torch.randn(120, 256) * chosen.view(-1, 1)).requires_grad_(), []
+    expected = experts_of(exact.double())(rows.double())
+    with torch.no_grad():
+        compiled = torch.compile(experts_of(loaded), fullgraph=True, backend="aot_eager")
+        assert kit.error(compiled(rows), expected) < 0.03
+    for layer in experts_of(model).down_proj:
+        layer.register_forward_pre_hook(lambda _, inputs: counts.append(len(inputs[0])))
+    found = experts_of(model)(rows)
+    assert 0 < kit.error(found, expected) < 0.03 and counts == [20, 20]
+    gradients = (torch.autograd.grad(each.square().sum(), rows)[0] for each in (found, expected))
+    assert kit.error(*gradients) < 0.04
+    restored = experts_of(ta.unpatch(model))
+    assert type(restored) is type(experts_of(exact)) and kit.error(restored(rows), expected) < 0.03

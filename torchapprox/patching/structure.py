@@ -9,7 +9,7 @@ from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from torchapprox.compat.accelerate_internals import FORWARD_ATTRIBUTES, offload_hook
-from torchapprox.compat.transformers_internals import is_experts_forward
+from torchapprox.compat.transformers_internals import is_experts_forward, is_llama4_experts_forward
 from torchapprox.nn.replacement import Replacement
 
 LINEAR_TYPES = (nn.Linear, Conv1D)
@@ -51,7 +51,7 @@ def rebind_forward(module: nn.Module) -> None:
     for name in FORWARD_ATTRIBUTES:
         kept = getattr(vars(module).get(name), "__func__", None)
         home = getattr(kept, "__globals__", {}).get("__name__", "")
-        if home.startswith("torchapprox.") or is_experts_forward(kept):
+        if home.startswith("torchapprox.") or is_experts_forward(kept) or is_llama4_experts_forward(kept):
             vars(module)[name] = type(module).forward.__get__(module)
 
 

@@ -15,6 +15,7 @@ from torchapprox.compat.accelerate_internals import HOOK_ATTRIBUTES, offload_hoo
 from torchapprox.compat.transformers_internals import (
     activate_expert,
     has_standard_experts,
+    is_llama4_experts_forward,
     mark_initialized,
     normalize_expert,
 )
@@ -64,9 +65,28 @@ class Unstacked(nn.Module):
         return new_unstacked, (self.stacked_class,), self.__getstate__()
 
 
+class _UnstackedLlama4(Unstacked):
+    """Llama 4 gives every token to every expert, as a row of zeros where the router chose another."""
+
+    has_gate, has_bias, is_transposed = True, False, True
+
+    def forward(self: Any, hidden_states: Tensor) -> Tensor:  # type: ignore[override]
+        """Takes (experts · tokens, width) rows. With no bias, zeros give zeros, so they are skipped."""
+        blocks = hidden_states.reshape(len(self.down_proj), -1, hidden_states.shape[-1])
+        outputs = []
+        for block, gate_up, down in zip(blocks, self.gate_up_proj, self.down_proj, strict=True):
+            tokens, output = block.any(-1).nonzero().flatten(), torch.zeros_like(block)
+            if torch.compiler.is_compiling() or len(tokens):
+                gate, up = gate_up(block.index_select(0, tokens)).chunk(2, dim=-1)
+                output.index_copy_(0, tokens, down(up * self.act_fn(gate)).to(output.dtype))
+            outputs.append(output)
+        return torch.cat(outputs)
+
+
 @functools.cache
-def _unstacked_class(stacked: type) -> type[nn.Module]:
-    return type(stacked.__name__, (Unstacked, stacked), {"stacked_class": stacked})
+def _unstacked_class(stacked: Any) -> type[nn.Module]:
+    mixin = _UnstackedLlama4 if is_llama4_experts_forward(stacked.forward) else Unstacked
+    return type(stacked.__name__, (mixin, stacked), {"stacked_class": stacked})
 
 
 def new_unstacked(stacked: type) -> nn.Module:
@@ -74,8 +94,13 @@ def new_unstacked(stacked: type) -> nn.Module:
     return object.__new__(_unstacked_class(stacked))
 
 
+def _layout(experts: Any) -> Any:
+    """What has the experts' `has_gate` and `is_transposed`. Llama 4's own class does not state them."""
+    return experts if hasattr(experts, "has_gate") else _UnstackedLlama4
+
+
 def stack_names(experts: Any) -> tuple[str, str]:
-    return "gate_up_proj" if experts.has_gate else "up_proj", "down_proj"
+    return "gate_up_proj" if _layout(experts).has_gate else "up_proj", "down_proj"
 
 
 def stacked_experts(model: nn.Module) -> list[nn.Module]:
@@ -89,7 +114,7 @@ def stacked_experts(model: nn.Module) -> list[nn.Module]:
 
 
 def _keeps_contract(module: Any) -> bool:
-    if not has_standard_experts(module):
+    if not (has_standard_experts(module) or is_llama4_experts_forward(type(module).forward)):
         return False
     forward = unhooked_forward(module)
     stacks = [module._parameters.get(name) for name in stack_names(module)]
@@ -137,7 +162,7 @@ class _OffloadedExpert(Mapping):
 
 
 def _as_out_in(module: Any, stack: Tensor) -> Tensor:
-    return stack.mT if module.is_transposed else stack
+    return stack.mT if _layout(module).is_transposed else stack
 
 
 def _views(module: Any, name: str, read: Any) -> ExpertStack:
@@ -229,7 +254,7 @@ def _parameter(values: Tensor) -> nn.Parameter:
 
 def stack_shape(module: Any, layers: Any) -> tuple[int, int, int]:
     outputs, inputs = layers[0].weight.shape
-    return (len(layers), inputs, outputs) if module.is_transposed else (len(layers), outputs, inputs)
+    return (len(layers), inputs, outputs) if _layout(module).is_transposed else (len(layers), outputs, inputs)
 
 
 def _empty(module: Any, layers: Any, shape: tuple[int, ...]) -> Tensor:
