@@ -184,3 +184,34 @@ def test_layers_whose_weight_the_parent_computes_with_are_left(kit, calibration,
     assert kit.notes(model)["read"] == "another module computes with its weight"
     no_dense_rebuilds()
     model(torch.randn(3, 256))
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
+@pytest.mark.parametrize("norm", [None, nn.LayerNorm(256)])
+def test_torchs_encoder_gives_the_dense_outputs_at_padded_places(kit, norm, no_dense_rebuilds):
+    exact = nn.TransformerEncoder(nn.TransformerEncoderLayer(256, 4, 320, batch_first=True), 2, norm).eval()
+    values, padding = torch.randn(3, 64, 256), torch.arange(64) >= torch.tensor([[64], [20], [3]])
+    batch = {"src": values, "src_key_padding_mask": padding}
+    model = ta.patch(copy.deepcopy(exact), calibration=[batch])
+    assert 1e-4 < ta.report(model, [batch], exact).output_error < 0.02
+    no_dense_rebuilds()
+    # torch skips the padding only without gradients, and only if it follows the tokens.
+    for grad, mask, skips in [
+        (False, padding, True),
+        (True, padding, False),
+        (False, padding.flip(1), False),
+    ]:
+        with torch.set_grad_enabled(grad):
+            ours, theirs = (each(values, src_key_padding_mask=mask) for each in (model, exact))
+        assert 1e-4 < kit.error(ours, theirs) < 0.02
+        assert ours[mask].any() == theirs[mask].any() != skips
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
+def test_torchs_encoder_takes_a_budget_on_padded_batches(kit):
+    exact = nn.TransformerEncoder(nn.TransformerEncoderLayer(256, 4, 320, batch_first=True), 1).eval()
+    padding = torch.arange(64) >= torch.tensor([[64], [20]])
+    fresh, *batches = ({"src": torch.randn(2, 64, 256), "src_key_padding_mask": padding} for _ in range(9))
+    model = ta.patch(copy.deepcopy(exact), ta.ApproxConfig(max_error=0.01), batches)
+    with torch.no_grad():
+        assert 1e-4 < kit.error(model(**fresh), exact(**fresh)) < 0.01

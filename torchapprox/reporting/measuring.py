@@ -148,6 +148,8 @@ def _compare(
 
     def compare_layer(name: str, original: Any, args: Any, kwargs: Any, result: Tensor) -> None:
         layer, values = pairs[name][0], args[0] if args else next(iter(kwargs.values()))
+        if values.is_nested:  # torch's encoder packs a padded batch
+            values, result = torch.cat(values.unbind()), torch.cat(result.unbind())
         real = padding.real_positions(values, original)
         ours = layer(values.to(layer.weight.device)).reshape(-1, layer.out_features)
         bias = 0.0 if layer.bias is None or layer.bias.is_meta else layer.bias.cpu()

@@ -23,6 +23,7 @@ from torchapprox.patching.budget.running import Runner
 from torchapprox.patching.progress import Progress, progress_bar
 from torchapprox.patching.select.selection import Candidate
 from torchapprox.patching.structure import widths
+from torchapprox.patching.swap.edits import assign
 
 _GRADIENT_ROWS = 96
 _PRINCIPAL_ROWS = 512
@@ -190,6 +191,9 @@ def measure(
         return output
 
     with ExitStack() as hooks:
+        for module in runner.model.modules():
+            if isinstance(module, nn.TransformerEncoder):  # its packed batches take no gradient
+                assign(vars(module), "use_nested_tensor", False, hooks)
         for group in groups:
             for member, candidate in enumerate(group.members):
                 hook = partial(watch, group, member)

@@ -59,7 +59,7 @@ def swap(
                 assign(parent._modules, name, by_original[child], undo)
     update_ties(model, undo)
     for module in model.modules():
-        if isinstance(module, nn.TransformerEncoder | nn.TransformerEncoderLayer):
+        if isinstance(module, nn.TransformerEncoderLayer):
             _leave_fused_path(module, undo)
 
 
@@ -96,11 +96,12 @@ def _inherit(layer: Replacement, original: nn.Module, undo: ExitStack) -> None:
 
 
 def _leave_fused_path(module: nn.Module, undo: ExitStack) -> None:
-    """Turns off the fast path of torch's encoder, which reads its layers' weights and never calls them."""
+    """Turns off the fast path of torch's encoder layer, which reads its weights and never calls their layers.
+
+    The encoder around it still packs padded input as a nested tensor, so padded outputs stay zero.
+    """
     if holds_replacements(module) and _FUSED_PATH not in vars(module):
-        switch = (
-            "use_nested_tensor" if isinstance(module, nn.TransformerEncoder) else "activation_relu_or_gelu"
-        )
+        switch = "activation_relu_or_gelu"
         assign(vars(module), _FUSED_PATH, {switch: getattr(module, switch)}, undo)
         assign(vars(module), switch, False, undo)
 
