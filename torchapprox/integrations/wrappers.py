@@ -1,4 +1,4 @@
-"""Every function of another library that torchapprox wraps, and its one process-wide hook.
+"""Every function of another library that torchapprox wraps, and its two process-wide hooks.
 
 In a program that `torchapprox run` started, `torchapprox_launcher/startup` wraps two more before we are
 imported: `PreTrainedModel.from_pretrained` and `AutoQuantizationConfig.from_dict`.
@@ -12,6 +12,7 @@ from typing import Any
 
 from torch import nn
 from torch.compiler import is_compiling
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 from transformers import (
     AttentionInterface,
     AttentionMaskInterface,
@@ -28,6 +29,7 @@ from torchapprox.integrations import (
     continuous_batching,
     diffusers,
     huggingface_hub,
+    optimizers,
     peft,
     sentence_transformers,
     torch,
@@ -63,6 +65,8 @@ def install() -> None:
     AttentionInterface.register(attention.RELEASED_NAME, AttentionInterface()[SDPA])
     AttentionMaskInterface.register(attention.RELEASED_NAME, AttentionMaskInterface()[SDPA])
     nn.modules.module.register_module_module_registration_hook(_on_new_submodule)
+    register_optimizer_step_pre_hook(optimizers.before_step)
+    wrap(nn.Module, "train", optimizers.train)
     _wrap_optional()
     if "peft" in sys.modules:  # it may hold a model already
         _wrap_peft()

@@ -23,7 +23,7 @@ from torchapprox.patching.calibrate.batches import as_batches
 from torchapprox.patching.calibrate.calibration import calibrate
 from torchapprox.patching.calibrate.fitting import Replacements, fit
 from torchapprox.patching.config import QUANT_METHOD, ApproxConfig, as_approx_config
-from torchapprox.patching.notes import notes_of, set_measured, set_notes
+from torchapprox.patching.notes import notes_of, set_measured, set_notes, watched_models
 from torchapprox.patching.progress import Progress
 from torchapprox.patching.select.selection import select
 from torchapprox.patching.speed import check_speed
@@ -151,6 +151,7 @@ def finish(model: nn.Module, config: ApproxConfig) -> None:
     set_tripwires(model)
     for part in _record_keepers(model):
         follow_loaded_states(part)
+        watched_models.add(part)
         vars(part)["_torchapprox_config"] = settings = as_approx_config(config)
         if isinstance(part, PreTrainedModel):
             quantizer: Any = AutoHfQuantizer.from_config(settings)

@@ -1,6 +1,11 @@
 """What a patch records on a whole model, for the report. `nn.marks` has the notes on single layers."""
 
+from weakref import WeakSet
+
 from torch import nn
+
+# The patched models that an optimizer may be about to train. See `integrations.optimizers`.
+watched_models: WeakSet[nn.Module] = WeakSet()
 
 
 def notes_of(model: nn.Module) -> list[str]:
