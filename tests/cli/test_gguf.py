@@ -63,13 +63,10 @@ def test_convert_keeps_the_tokenizer_and_reads_no_neighbour(kit, command, file, 
     assert chat["input_ids"] == [256, TOKENS.index("!"), 257]
 
 
-def test_what_the_converted_model_lacks_is_said(kit, tmp_path):
-    rope = {"rope_type": "linear", "factor": 2.0, "rope_theta": 10000.0}
-    write_gguf(kit.model("llama", rope_parameters=rope), "F16", tmp_path / "bare.gguf")
-    with pytest.warns(UserWarning) as caught:
+def test_a_file_without_a_tokenizer_gives_a_warning(kit, tmp_path):
+    write_gguf(kit.model("llama"), "F16", tmp_path / "bare.gguf")
+    with pytest.warns(UserWarning, match="has no tokenizer"):
         convert(tmp_path / "bare.gguf", tmp_path / "out", progress=False)
-    said = " ".join(str(each.message) for each in caught)
-    assert "has no tokenizer" in said and "scales its rotary embeddings" in said
 
 
 @pytest.mark.parametrize("kept", [None, 0, 3, 100, -1000])

@@ -1,5 +1,6 @@
-"""Reads a model and its tokenizer from a GGUF file, llama.cpp's format, through transformers."""
+"""Loads a GGUF file's config, tokenizer and model."""
 
+import copy
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -7,7 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 import transformers
+
+from torchapprox.checkpoints.gguf_source import tensors, tokens
+from torchapprox.checkpoints.gguf_source.architectures import build_config
+from torchapprox.checkpoints.gguf_source.header import Header
 
 
 def is_gguf(source: str) -> bool:
@@ -40,38 +46,41 @@ def _reading(source: str) -> Iterator[dict[str, Any]]:
     except MemoryError:
         raise
     except Exception as error:  # a damaged file raises whatever numpy or struct does
-        raise ValueError(f"cannot read {source} as a GGUF model: {error}") from error
+        raise ValueError(f"cannot read {source} as a GGUF model: {' '.join(str(error).split())}") from error
 
 
 def read_config(source: str) -> Any:
-    with _reading(source) as arguments:
-        return transformers.AutoConfig.from_pretrained(**arguments)
+    with _reading(source):
+        header = Header(source)
+        if header.value("split.count", 1) > 1:
+            raise ValueError("it is one part of a split file: merge the parts with llama-gguf-split")
+        if (kind := header.value("general.type", "model")) != "model":
+            raise ValueError(f"its general.type is {kind}")
+        return build_config(header)
 
 
 def read_tokenizer(source: str) -> Any:
-    """The file's tokenizer, with its chat template."""
-    if not _has_tokenizer(source):
+    """The file's tokenizer, with its chat templates."""
+    if (tokenizer := _tokenizer(source)) is None:
         raise ValueError(f"{source} has no tokenizer")
-    with _reading(source) as arguments:
-        return transformers.AutoTokenizer.from_pretrained(**arguments)
+    return tokenizer
 
 
 def save_tokenizer(source: str, folder: Path) -> None:
-    if _has_tokenizer(source):
-        read_tokenizer(source).save_pretrained(folder)
-    else:
+    if (tokenizer := _tokenizer(source)) is None:
         warnings.warn(f"{source} has no tokenizer, so the converted model has none", stacklevel=2)
+    else:
+        tokenizer.save_pretrained(folder)
 
 
-def _has_tokenizer(source: str) -> bool:
-    return "tokenizer.ggml.tokens" in _open(source).fields
-
-
-def _open(source: str) -> Any:
-    with _reading(source):
-        import gguf
-
-        return gguf.GGUFReader(source)
+def _tokenizer(source: str) -> Any:
+    with _reading(source) as arguments:
+        header = Header(source)
+        if not header.has_key("tokenizer.ggml.tokens"):
+            return None
+        tokenizer = transformers.AutoTokenizer.from_pretrained(**arguments)
+        tokens.complete_tokenizer(header, tokenizer)
+        return tokenizer
 
 
 def read_model(source: str, config: Any) -> Any:
@@ -79,10 +88,13 @@ def read_model(source: str, config: Any) -> Any:
     if config.architectures:
         model_class = getattr(transformers, config.architectures[0])
     elif config.is_encoder_decoder:
-        model_class = transformers.AutoModelForSeq2SeqLM
+        model_class = transformers.MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING[type(config)]
     else:
-        model_class = transformers.AutoModelForCausalLM
+        model_class = transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)]
     with _reading(source) as arguments:
+        header = Header(source)
+        with torch.device("meta"):
+            tensors.check(header, model_class(copy.deepcopy(config)))
         model, loading = model_class.from_pretrained(
             arguments.pop("pretrained_model_name_or_path"),
             config=config,
@@ -90,26 +102,11 @@ def read_model(source: str, config: Any) -> Any:
             output_loading_info=True,
             **arguments,
         )
-    if missing := sorted(loading["missing_keys"]):
-        raise ValueError(
-            f"{source} lacks {len(missing)} weights, such as {missing[0]}: "
-            "if it is one part of a split file, merge the parts first"
-        )
-    if _rope_type(model.config) == "default" and _scales_rotary_embeddings(source):
+        tensors.fill(header, model, loading["missing_keys"])
+        if model.can_generate():
+            tokens.complete_generation_config(header, model.generation_config, config.vocab_size)
+    if header.has_media:
         warnings.warn(
-            f"{source} scales its rotary embeddings, which transformers does not read from GGUF: "
-            "results will differ, most on long texts. Convert the original model if you can",
-            stacklevel=2,
+            f"{source} also reads images or sound. The converted model reads only text", stacklevel=2
         )
     return model
-
-
-def _scales_rotary_embeddings(source: str) -> bool:
-    file = _open(source)
-    kinds = {field.contents() for name, field in file.fields.items() if name.endswith(".rope.scaling.type")}
-    has_factors = any(tensor.name.startswith(("rope_freqs", "rope_factors")) for tensor in file.tensors)
-    return has_factors or bool(kinds - {"none"})
-
-
-def _rope_type(config: Any) -> str | None:
-    return (getattr(config, "rope_parameters", None) or {}).get("rope_type")
