@@ -19,6 +19,7 @@ from torchapprox.autopatch import recording
 from torchapprox.autopatch.cache import Cache
 from torchapprox.autopatch.fingerprint import fingerprint
 from torchapprox.autopatch.worker import in_new_thread
+from torchapprox.integrations import later_weights, wrappers
 from torchapprox.nn import ApproxLinear
 from torchapprox.patching.apply import patch
 from torchapprox.patching.config import ApproxConfig
@@ -48,13 +49,11 @@ def from_pretrained(original: Callable, cls: type, *args: Any, **kwargs: Any) ->
     settings = os.environ.get(PATCH_VARIABLE)
     if settings is None or _is_loading.get():
         return original(cls, *args, **kwargs)
-    config, wants_info = ApproxConfig(**json.loads(settings)), kwargs.pop("output_loading_info", False)
+    wants_info = kwargs.pop("output_loading_info", False)
 
     def load(may_restore: bool) -> Any:
         model, info = original(cls, *args, output_loading_info=True, **kwargs)
-        untrained = _untrained(model, info)
-        with _lock:
-            _say(in_new_thread(lambda: _patch_and_describe(model, config, untrained, may_restore)))
+        _patch_loaded(model, json.loads(settings), _untrained(model, info), may_restore)
         return (model, info) if wants_info else model
 
     token = _is_loading.set(True)
@@ -64,6 +63,23 @@ def from_pretrained(original: Callable, cls: type, *args: Any, **kwargs: Any) ->
         return load(may_restore=False)
     finally:
         _is_loading.reset(token)
+
+
+def _patch_loaded(model: Any, settings: dict[str, Any], untrained: set[str], may_restore: bool) -> None:
+    config, was_dense = ApproxConfig(**settings), not holds_replacements(model)
+    with _lock:
+        _say(in_new_thread(lambda: _patch_and_describe(model, config, untrained, may_restore)))
+    if was_dense and holds_replacements(model):
+        later_weights.mark(model, settings, untrained)
+        wrappers.install_for_run(_patch_again)
+
+
+def _patch_again(model: Any, settings: dict[str, Any], untrained: set[str]) -> None:
+    """For a model that the program has given other weights. Those cannot be loaded a second time."""
+    try:
+        _patch_loaded(model, settings, untrained, may_restore=True)
+    except _HalfRestored as error:
+        raise RuntimeError("torchapprox's cache failed: run again with TORCHAPPROX_CACHE_GB=0") from error
 
 
 def _untrained(model: Any, info: dict[str, Any]) -> set[str]:

@@ -29,6 +29,7 @@ from torchapprox.integrations import (
     continuous_batching,
     diffusers,
     huggingface_hub,
+    later_weights,
     optimizers,
     peft,
     sentence_transformers,
@@ -70,6 +71,13 @@ def install() -> None:
     _wrap_optional()
     if "peft" in sys.modules:  # it may hold a model already
         _wrap_peft()
+
+
+def install_for_run(patch_again: later_weights.PatchAgain) -> None:
+    """Runs when `run --patch` has patched a model."""
+    wrap(nn.Module, "named_parameters", later_weights.named_parameters)
+    wrap(nn.Module, "parameters", later_weights.parameters)
+    wrap(nn.Module, "load_state_dict", functools.partial(later_weights.load_state_dict, patch_again))
 
 
 def _wrap_attention(name: str, wrapper: Callable) -> None:

@@ -14,7 +14,8 @@ from torchapprox.nn.origin import TO_TRAIN, TRAINING_WARNING, freeze, make_dense
 
 READ_ONLY = (
     "an ApproxLinear's or ApproxEmbedding's weight is read-only, because it is held in approximate form; "
-    "change or merge into the original weight and then approximate it, or call torchapprox.unpatch first"
+    "change or merge into the original weight and then approximate it, or call torchapprox.unpatch first "
+    "(under `torchapprox run --patch`, give new weights to load_state_dict, or leave out --patch)"
 )
 
 

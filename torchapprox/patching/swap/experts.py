@@ -20,6 +20,7 @@ from torchapprox.compat.transformers_internals import (
     normalize_expert,
 )
 from torchapprox.nn import ApproxLinear
+from torchapprox.nn.lazy_weight import LazyWeight
 from torchapprox.nn.marks import mark_of, set_mark
 from torchapprox.patching.structure import holds_replacements, rebind_forward, running_device
 
@@ -267,6 +268,13 @@ def _stacked(module: Any, layers: Any) -> Tensor:
         with align_module_device(layer):
             place.copy_(layer.weight.detach())
     return stack
+
+
+def lazy_stack(module: Any, name: str) -> Tensor:
+    """A read-only stand-in for the stacked parameter `name` of unstacked experts."""
+    layers = module._modules[name]
+    build = functools.partial(_stacked, module, layers)
+    return LazyWeight(build, stack_shape(module, layers), layers[0].weight.dtype, running_device(layers))
 
 
 @contextmanager
