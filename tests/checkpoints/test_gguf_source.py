@@ -272,3 +272,14 @@ def test_a_way_to_split_text_that_is_lost_is_named(path, llama, recwarn, keys, i
     gguf_source.read_tokenizer(write(path, llama, keys))
     said = [str(each.message) for each in recwarn if "transformers ignores" in str(each.message)]
     assert [ignored in each for each in said] == ([True] if ignored else [])
+
+
+@pytest.mark.parametrize(
+    ("case", "pre", "pieces"),
+    [("starcoder2", "starcoder", ["1", "2"]), ("gemma4, shared keys", "gpt-2", ["12"])],
+)
+def test_the_saved_tokenizer_splits_digits_as_the_file_says(path, tmp_path, case, pre, pieces):
+    dense = dense_model(MODELS[case][0], **MODELS[case][1])
+    gguf_source.save_tokenizer(write(path, dense, vocabulary("12", pre=pre, merges=["1 2"])), tmp_path)
+    dense.config.save_pretrained(tmp_path)
+    assert transformers.AutoTokenizer.from_pretrained(tmp_path).tokenize("12") == pieces

@@ -78,7 +78,8 @@ def _tokenizer(source: str) -> Any:
         header = Header(source)
         if not header.has_key("tokenizer.ggml.tokens"):
             return None
-        tokenizer = transformers.AutoTokenizer.from_pretrained(**arguments)
+        # AutoTokenizer would build a config, and fails on some of Gemma 4's.
+        tokenizer = transformers.TokenizersBackend.from_pretrained(**arguments)
         tokens.complete_tokenizer(header, tokenizer)
         return tokenizer
 

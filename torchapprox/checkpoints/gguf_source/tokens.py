@@ -3,6 +3,8 @@
 import warnings
 from typing import Any
 
+from tokenizers import pre_tokenizers
+
 from torchapprox.checkpoints.gguf_source.header import Header
 
 # llama.cpp stops at the tokens that these keys name, and at those that it knows by their text.
@@ -16,6 +18,7 @@ _STOP_TEXTS = {
 _CONTROL = 3  # a type of token
 # The values of `tokenizer.ggml.pre` that split text as GPT-2 does, which is transformers' fallback.
 _SPLIT_AS_GPT2 = ("default", "gpt-2", "phi-2", "mpt", "olmo", "jais", "gigachat")
+_SPLIT_DIGITS_FIRST = ("starcoder", "smollm", "refact", "command-r", "codeshell", "exaone", "minerva-7b")
 
 
 def complete_generation_config(header: Header, generation: Any, vocabulary: int) -> None:
@@ -40,7 +43,14 @@ def complete_tokenizer(header: Header, tokenizer: Any) -> None:
         tokenizer.chat_template = default | {
             name: header.value(f"tokenizer.chat_template.{name}") for name in names
         }
-    if key := _ignored_key(header, tokenizer.backend_tokenizer):
+    backend = tokenizer.backend_tokenizer
+    if (
+        header.value("tokenizer.ggml.model") == "gpt2"
+        and header.value("tokenizer.ggml.pre") in _SPLIT_DIGITS_FIRST
+    ):
+        digits = pre_tokenizers.Digits(individual_digits=True)
+        backend.pre_tokenizer = pre_tokenizers.Sequence([digits, backend.pre_tokenizer])
+    if key := _ignored_key(header, backend):
         warnings.warn(
             f"transformers ignores the GGUF file's {key} = {header.value(key)!r}, so some texts get other "
             "tokens than in llama.cpp. Use the original model's tokenizer if you can",
@@ -51,7 +61,7 @@ def complete_tokenizer(header: Header, tokenizer: Any) -> None:
 def _ignored_key(header: Header, backend: Any) -> str | None:
     kind = header.value("tokenizer.ggml.model")
     if kind == "gpt2" and header.value(key := "tokenizer.ggml.pre", "default") not in _SPLIT_AS_GPT2:
-        return key if type(backend.pre_tokenizer).__name__ == "ByteLevel" else None
+        return key if isinstance(backend.pre_tokenizer, pre_tokenizers.ByteLevel) else None
     if kind == "llama" and header.has_key(key := "tokenizer.ggml.add_space_prefix"):
         pieces = backend.encode("a", add_special_tokens=False).tokens
         return key if "".join(pieces).startswith("▁") != header.value(key) else None
