@@ -112,7 +112,11 @@ def test_a_shared_weight_is_held_and_saved_once_and_tied_again_when_dense(kit, t
     saved = load_file(tmp_path / "model.safetensors")
     assert sum(each.numel() >= 4096 * 256 for each in saved.values()) == (1 if tied else 2)
     for each in (model, loaded, pickle.loads(pickle.dumps(model))):
-        large = {tensor.data_ptr() for tensor in each.state_dict().values() if tensor.numel() >= 4096 * 256}
+        large = {
+            tensor.data_ptr()
+            for tensor in each.state_dict(keep_vars=True).values()
+            if tensor.numel() >= 4096 * 256
+        }
         assert len(large) == (1 if tied else 2)
         assert ta.report(each).parameters == sum(map(torch.numel, dense.parameters()))
         each.tie_weights()

@@ -88,7 +88,7 @@ def convert(
             if Path("generation_config.json") in companions:
                 model.generation_config = transformers.GenerationConfig()
             spare = _spare_tensors(model, folder, unexpected)
-            model.save_pretrained(staged, state_dict=spare | model.state_dict())
+            model.save_pretrained(staged, state_dict=spare | model.state_dict(keep_vars=True))
         copy_companions(folder, companions, staged)  # saving wrote over some
         update_loading_note(staged)
         write_receipt(staged)

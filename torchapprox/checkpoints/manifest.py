@@ -11,7 +11,7 @@ from torch import nn
 
 from torchapprox.nn.embedding import lenders
 from torchapprox.nn.marks import mark_of, share_of
-from torchapprox.nn.origin import has_origin, origin_of
+from torchapprox.nn.origin import has_origin, origin_of, sharers
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.notes import measured_of, notes_of
 
@@ -47,7 +47,7 @@ def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
                 "layer": module.description(),
                 "note": mark or "",
                 "crc32": checksum(module) if checksums else None,
-                "tied": origin_of(module).embedding is not None if has_origin(module) else None,
+                "tied": _is_tied_within(model, module) if has_origin(module) else None,
                 "share": share_of(module),
             }
             is_format_3 |= module.config.bits != 8 or isinstance(module, nn.Embedding)
@@ -57,6 +57,13 @@ def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
         layers[name]["lender"] = lender
     manifest = {"layers": layers, "left": left, "notes": notes_of(model), "measured": measured_of(model)}
     return {**manifest, "format_version": 3} if is_format_3 else manifest
+
+
+def _is_tied_within(model: nn.Module, layer: nn.Module) -> bool:
+    """Whether `layer` is tied to an embedding that `model` still has."""
+    return origin_of(layer).embedding is not None and any(
+        isinstance(each, nn.Embedding) and layer in sharers(each) for each in model.modules()
+    )
 
 
 def read_manifest(values: Any) -> Manifest:

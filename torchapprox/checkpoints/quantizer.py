@@ -28,6 +28,7 @@ from torchapprox.compat.transformers_internals import (
     require_checkpoints,
     was_loaded,
 )
+from torchapprox.nn.embedding import ApproxEmbedding, has_tensors_of
 from torchapprox.nn.marks import set_mark, set_share
 from torchapprox.nn.origin import origin_of, resembles
 from torchapprox.nn.replacement import Replacement
@@ -36,7 +37,7 @@ from torchapprox.patching.config import QUANT_METHOD, configs_within, is_ours
 from torchapprox.patching.notes import set_measured, set_notes
 from torchapprox.patching.speed import check_speed, has_native_kernel
 from torchapprox.patching.structure import LINEAR_TYPES
-from torchapprox.patching.swap.ties import update_ties
+from torchapprox.patching.swap.ties import make_deferred_ties, update_ties
 from torchapprox.patching.swap.tripwire import replaced_weights
 from torchapprox.patching.unpatching import unpatch
 
@@ -186,6 +187,10 @@ def _restore(model: PreTrainedModel, loading: _Loading, config: Any) -> None:
         if saved.tied is None and origin.embedding is not None and not resembles(layer, origin.embedding):
             origin.embedding = None
             update_ties(model, ExitStack())
+    for table in [each for each in model.modules() if isinstance(each, ApproxEmbedding)]:
+        origin = origin_of(table)  # the config may tie tables that were saved with different values
+        origin.twins = tuple(each for each in origin.twins if has_tensors_of(each, table))
+    make_deferred_ties(model)
     for saved_name, name in local_names(model, manifest.left).items():
         if _has_matrix(module := model.get_submodule(name)):
             set_mark(module, manifest.left[saved_name])

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from torch import Tensor
+
 from torchapprox.checkpoints.manifest import write_manifest
 from torchapprox.checkpoints.shared_tables import OWN_KEYS
+from torchapprox.compat.torch_internals import state_dict_hooks
 from torchapprox.compat.transformers_internals import (
     CONVERSIONS,
     UNSAVED_KEYS,
@@ -24,6 +27,7 @@ from torchapprox.patching.calibrate.self_changes import weights_as_stored
 from torchapprox.patching.config import ApproxConfig, as_approx_config, configs_within, is_ours
 from torchapprox.patching.structure import holds_replacements, plain_name
 from torchapprox.patching.swap.edits import assign, withhold
+from torchapprox.patching.swap.state_dicts import separate_shared_codes
 from torchapprox.patching.swap.ties import update_ties
 from torchapprox.patching.swap.tripwire import replaced_weights, set_tripwires
 
@@ -59,6 +63,9 @@ def _record(model: Any, state: dict[str, Any] | None, original_format: bool, und
     require_checkpoints(model)
     _check_loadable(model, layers)
     set_tripwires(model)
+    for table, key, hook in [each for module in model.modules() for each in state_dict_hooks(module)]:
+        if hook is separate_shared_codes:  # its copies would not be saved
+            withhold(table, key, undo)
     update_ties(model, undo)
     undo.enter_context(weights_as_stored(model))
     conversions, stored = _conversions(model, original_format)
@@ -92,7 +99,13 @@ def _is_own_state(model: Any, layers: list[str], state: dict[str, Any] | None) -
     }
     if missing := own.keys() - state.keys():
         raise ValueError(f"cannot save a state_dict that lacks {min(missing)}: it would not load")
-    return all(state[key].data_ptr() == tensor.data_ptr() for key, tensor in own.items())
+    return all(_is_same(state[key], tensor) for key, tensor in own.items())
+
+
+def _is_same(given: Tensor, own: Tensor) -> bool:
+    if given.data_ptr() == own.data_ptr():
+        return True
+    return given.device == own.device and given.dtype == own.dtype and given.equal(own)
 
 
 def _check_loadable(model: Any, layers: list[str]) -> None:

@@ -2,15 +2,21 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 from torch import nn
 
-from torchapprox.nn.origin import TO_TRAIN, origin_of
+from torchapprox.nn.lazy_weight import READ_ONLY
+from torchapprox.nn.origin import TO_TRAIN, freeze, make_dense, origin_of
 from torchapprox.nn.replacement import Replacement
-from torchapprox.patching.structure import outermost_pretrained
+from torchapprox.patching.structure import holds_replacements, outermost_pretrained
 from torchapprox.patching.swap.experts import appearing_stacked, can_restack
+from torchapprox.patching.swap.ties import appearing_as_parameter, has_edited_ties, update_ties
 from torchapprox.patching.unpatching import make_all_dense, recover_origins
+
+# With one of these, PEFT finds a tied head through the table's parameter, and gives it the table's adapter.
+_SETTINGS_THAT_FOLLOW_TIES = ("trainable_token_indices", "token_indices", "ensure_weight_tying")
 
 
 def is_wrapping(parent: nn.Module, name: str) -> bool:
@@ -23,8 +29,8 @@ def is_wrapping(parent: nn.Module, name: str) -> bool:
 def prepare_wrapped(parent: nn.Module, name: str, child: nn.Module) -> None:
     """Runs as PEFT assigns `parent.name = child`, which is before it copies or reads `child`."""
     if name == "original_module" or type(parent).__name__ == "LNTuningLayer":
-        # modules_to_save, trainable tokens and LN tuning each train a copy of the module.
-        make_all_dense(child, TO_TRAIN)
+        # modules_to_save, trainable tokens and LN tuning each train a copy of the module, or some rows.
+        make_all_dense(child, TO_TRAIN, trainable=False)
     elif name == "base_layer":
         # An adapter on experts reads their stacked weights, and one on a head or a table saves its weight.
         if can_restack(child) or _is_head_or_table(child):
@@ -38,10 +44,58 @@ def _is_head_or_table(module: Any) -> bool:
     return isinstance(module, Replacement) and (origin_of(module).is_head or isinstance(module, nn.Embedding))
 
 
-def inject_adapter(original: Callable, tuner: Any, model: nn.Module, *args: Any, **kwargs: Any) -> Any:
-    """Shows experts as stacked parameters, so that an adapter's targets match as in the dense model."""
+def _tables(model: nn.Module) -> list[Any]:
+    return [
+        each for each in model.modules() if isinstance(each, Replacement) and isinstance(each, nn.Embedding)
+    ]
+
+
+def inject_adapter(
+    original: Callable, tuner: Any, model: nn.Module, adapter_name: str, *args: Any, **kwargs: Any
+) -> Any:
+    """Shows PEFT the dense model's ties and stacked experts, so that the adapter goes in the same places."""
+    config = tuner.peft_config[adapter_name]
+    if any(getattr(config, name, None) for name in _SETTINGS_THAT_FOLLOW_TIES):
+        for table in _tables(model):
+            make_dense(table, TO_TRAIN, trainable=False)
+    if has_edited_ties(model):
+        update_ties(model, ExitStack())
     with appearing_stacked(model):
-        return original(tuner, model, *args, **kwargs)
+        result = original(tuner, model, adapter_name, *args, **kwargs)
+    for module in model.modules():  # as PEFT has frozen the parameters
+        freeze(module)
+    return result
+
+
+def add_adapter(original: Callable, model: Any, *args: Any, **kwargs: Any) -> Any:
+    """Lists rounded tables among the parameters, which is where prompt learning looks for the table."""
+    config = inspect.signature(original).bind(model, *args, **kwargs).arguments["peft_config"]
+    with ExitStack() as undo:
+        if config.is_prompt_learning:
+            for table in _tables(model):
+                undo.enter_context(appearing_as_parameter(table))
+        return original(model, *args, **kwargs)
+
+
+def merge(original: Callable, tuner: Any, *args: Any, **kwargs: Any) -> Any:
+    """Refuses a merge into a replaced layer before any other is merged, and lets a tied head follow one."""
+    names = inspect.signature(original).bind(tuner, *args, **kwargs).arguments.get("adapter_names")
+    for module in tuner.modules():
+        if isinstance(module._modules.get("base_layer"), Replacement) and _has_any(module, names):
+            raise RuntimeError(READ_ONLY)
+    # PEFT writes to a table's parameter, and unties the config unless the head has that very parameter.
+    for part in filter(holds_replacements, outermost_pretrained(tuner)):
+        if getattr(part.config, "tie_word_embeddings", False) and _is_head_or_table(
+            head := part.get_output_embeddings()
+        ):
+            make_dense(head, "made dense again, to be merged into", trainable=False)
+    return original(tuner, *args, **kwargs)
+
+
+def _has_any(layer: Any, names: list[str] | None) -> bool:
+    """Whether PEFT's `layer` has one of the named adapters, or by default of the active ones."""
+    wanted = layer.active_adapters if names is None else names
+    return any(name in getattr(layer, part) for part in layer.adapter_layer_names for name in wanted)
 
 
 def save_pretrained(original: Callable, model: Any, *args: Any, **kwargs: Any) -> Any:

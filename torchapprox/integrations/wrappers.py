@@ -54,6 +54,7 @@ def install() -> None:
     """Runs when the first replaced layer exists."""
     wrap(nn.Module, "requires_grad_", torch.requires_grad_)
     wrap(PreTrainedModel, "resize_token_embeddings", transformers.resize_token_embeddings)
+    wrap(PreTrainedModel, "tie_weights", transformers.tie_weights)
     wrap(PreTrainedModel, "save_pretrained", transformers.save_pretrained)
     wrap(GenerationMixin, "generate", generating.generate)
     wrap(LogitsProcessorList, "__call__", generating.process_logits)
@@ -98,6 +99,9 @@ def _wrap_peft() -> None:
     from peft.tuners.tuners_utils import BaseTuner
 
     wrap(BaseTuner, "inject_adapter", peft.inject_adapter)
+    wrap(BaseTuner, "merge_adapter", peft.merge)
+    wrap(BaseTuner, "merge_and_unload", peft.merge)
+    wrap(PeftModel, "add_adapter", peft.add_adapter)
     wrap(PeftModel, "save_pretrained", peft.save_pretrained)
 
 

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from torchapprox.nn.building import build
 from torchapprox.nn.config import LayerConfig
 from torchapprox.nn.header import Header
-from torchapprox.nn.origin import Origin
+from torchapprox.nn.lazy_weight import EDITED
+from torchapprox.nn.origin import Origin, make_dense
 from torchapprox.nn.replacement import Replacement, zeros
 from torchapprox.nn.schemes import RoundedResidue, Scheme, State, scheme_for
 from torchapprox.ops.linear.channels import dense_rows
@@ -52,6 +53,10 @@ class ApproxEmbedding(Replacement, nn.Embedding):  # type: ignore[override]
         """A subclass may have other buffers."""
         return {name: t for name in RoundedWeight._fields if (t := self._buffers.get(name)) is not None}
 
+    def reset_parameters(self) -> None:
+        make_dense(self, EDITED)
+        self.reset_parameters()
+
     def forward(self, input: Tensor) -> Tensor:
         if input.dtype not in (torch.int32, torch.int64):
             raise RuntimeError(f"an embedding takes indices of int32 or int64, not {input.dtype}")
@@ -77,16 +82,14 @@ def lenders(model: nn.Module) -> dict[str, str]:
     }
     found = {}
     for name, table in tables.items():
-        if lender := next(
-            (other for other, module in owners.items() if _has_tensors_of(module, table)), None
-        ):
+        if lender := next((other for other, module in owners.items() if has_tensors_of(module, table)), None):
             found[name] = lender
         else:
             owners[name] = table
     return found
 
 
-def _has_tensors_of(module: Replacement, table: ApproxEmbedding) -> bool:
+def has_tensors_of(module: Replacement, table: ApproxEmbedding) -> bool:
     """Values are compared too, since moving a model to another device separates shared tensors."""
     theirs, ours = module._state(), table._state()
     if theirs.keys() != ours.keys() or module.out_features != table.out_features:

@@ -6,28 +6,31 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchapprox.compat.torch_internals import make_wrapper_subclass, written_by
 from torchapprox.compat.transformers_internals import mark_initialized
 from torchapprox.nn.origin import TO_TRAIN, TRAINING_WARNING, freeze, make_dense
 
 READ_ONLY = (
-    "an ApproxLinear's or ApproxEmbedding's weight is read-only, because it is held in approximate form; "
+    "an ApproxLinear's weight is read-only, because it is held in approximate form; "
     "change or merge into the original weight and then approximate it, or call torchapprox.unpatch first "
     "(under `torchapprox run --patch`, give new weights to load_state_dict, or leave out --patch)"
 )
+EDITED = "made dense again, to be edited"
 
 
 @mark_initialized
 class LazyWeight(Tensor):
     """A tensor with the dense weight's shape, dtype and device, whose values are computed only when used.
 
-    Its views are lazy too. A write through one therefore raises, instead of changing a temporary copy.
+    Its views are lazy too, so no write goes to a temporary copy. A write to a table makes it dense, and one
+    to a linear layer raises.
     """
 
     _build: Callable[[], Tensor]
     layer: Any  # the layer that this is the weight of, or None for a view
+    _whole: "LazyWeight | None" = None  # of a view: the weight
 
     @staticmethod
     def __new__(
@@ -52,7 +55,22 @@ class LazyWeight(Tensor):
 
     @data.setter
     def data(self, value: Tensor) -> None:
-        raise RuntimeError(READ_ONLY)
+        if self.layer is None:
+            raise RuntimeError(READ_ONLY)
+        values = _built(value)
+        self._make_writable()
+        self.layer.weight.data = values
+
+    def _make_writable(self) -> None:
+        """Makes the table dense, and this stand-in and its views a window on the dense weight."""
+        root = self._root()
+        if not isinstance(root.layer, nn.Embedding):
+            raise RuntimeError(READ_ONLY)
+        make_dense(root.layer, EDITED)
+        root._build = root.layer.weight.detach
+
+    def _root(self) -> "LazyWeight":
+        return self if self._whole is None else self._whole
 
     @property
     def requires_grad(self) -> bool:
@@ -92,7 +110,8 @@ class LazyWeight(Tensor):
         return self._build().clone()
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        raise RuntimeError(READ_ONLY)
+        self._make_writable()
+        self._build()[index] = _built(value)
 
     def __repr__(self) -> str:  # type: ignore[override]
         return f"LazyWeight(shape={tuple(self.shape)}, dtype={self.dtype}, device={self.device})"
@@ -100,8 +119,9 @@ class LazyWeight(Tensor):
     @classmethod
     def __torch_dispatch__(cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         kwargs = kwargs or {}
-        if any(isinstance(tensor, cls) for tensor in written_by(operator, args, kwargs)):
-            raise RuntimeError(READ_ONLY)
+        for tensor in written_by(operator, args, kwargs):
+            if isinstance(tensor, cls):
+                tensor._make_writable()
         # In inference mode torch does not decompose operators that may copy, such as `to` and `reshape`.
         if operator.is_view and (parts := operator.decompose(*args, **kwargs)) is not NotImplemented:
             return parts
@@ -113,13 +133,16 @@ class LazyWeight(Tensor):
         """Applies `view` lazily. It may return one tensor or, as `split` does, a list of them."""
 
         def lazy(like: Tensor, build: Callable[[], Tensor]) -> LazyWeight:
-            return LazyWeight(build, like.shape, like.dtype, self.device, strides=like.stride())
+            part = LazyWeight(build, like.shape, like.dtype, self.device, strides=like.stride())
+            part._whole = self._root()
+            return part
 
         shaped = view(torch.empty_strided(self.shape, self.stride(), dtype=self.dtype, device="meta"))
         if isinstance(shaped, Tensor):
             return lazy(shaped, lambda: view(self._build()))
-        whole = functools.cache(lambda: view(self._build()))  # cached, so a loop over rows rebuilds once
-        return [lazy(like, lambda index=index: whole()[index]) for index, like in enumerate(shaped)]  # type: ignore[misc]
+        # Cached, so a loop over rows rebuilds once. The key changes when a write makes the table dense.
+        whole, root = functools.cache(lambda key: view(self._build())), self._root()
+        return [lazy(like, lambda at=at: whole(root._build)[at]) for at, like in enumerate(shaped)]  # type: ignore[misc]
 
 
 def _built(argument: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from accelerate.hooks import AlignDevicesHook, add_hook_to_module, remove_hook_from_module
@@ -13,7 +14,7 @@ from torchapprox.compat.torch_internals import MODULE_ATTRIBUTES
 from torchapprox.nn.building import stores_transposed
 from torchapprox.nn.marks import set_mark
 
-TO_TRAIN = "made dense again, to be trained"
+TO_TRAIN, TO_TIE = "made dense again, to be trained", "made dense again, to be tied"
 TRAINING_WARNING = (
     "a replaced layer cannot be trained, so asking for its gradient makes it dense and slow again; "
     "to train and keep the patch, unfreeze single parameters or use an adapter, "
@@ -21,7 +22,9 @@ TRAINING_WARNING = (
 )
 
 _PROBE_ROWS, _CHANNELS_AT_ONCE = 4, 4096
-_LARGEST_TIED_ERROR = 0.1
+_LARGEST_TIED_ERROR, _LARGEST_ROW_ERROR = 0.1, 0.5
+# The replaced heads that are tied. A table does not refer to its heads, so that it is copied without them.
+_tied_heads: WeakSet[nn.Module] = WeakSet()
 
 
 @dataclass
@@ -58,6 +61,8 @@ def has_origin(layer: nn.Module) -> bool:
 
 def set_origin(layer: nn.Module, origin: Origin) -> None:
     vars(layer)["_torchapprox_origin"] = origin
+    if origin.embedding is not None:
+        _tied_heads.add(layer)
 
 
 def freeze(layer: nn.Module) -> None:
@@ -83,41 +88,83 @@ def resembles(layer: Any, embedding: Any) -> bool:
     generator = torch.Generator().manual_seed(0)
     rows = torch.randn(_PROBE_ROWS, layer.in_features, generator=generator, device="cpu").to(weight.device)
     with torch.no_grad():
-        ours = layer.forward(rows)
-        ours = ours if layer.bias is None else ours - layer.forward(torch.zeros_like(rows))
+        ours = layer.plain_forward(rows)
+        ours = ours if layer.bias is None else ours - layer.plain_forward(torch.zeros_like(rows))
     exact = torch.cat([rows @ block.float().T for block in weight.split(_CHANNELS_AT_ONCE)], dim=1)
     # A low-rank layer may be far from the weight, but is always aligned with it.
     if layer.config.residue == "drop":
         return bool((ours * exact).sum() > 0.5 * ours.square().sum())
-    return bool((ours - exact).norm() < _LARGEST_TIED_ERROR * exact.norm())
+    errors, sizes = (ours - exact).norm(dim=0), exact.norm(dim=0)  # one for each token
+    if (errors > _LARGEST_ROW_ERROR * (sizes + sizes.mean())).any():
+        return False
+    return bool(errors.norm() < _LARGEST_TIED_ERROR * sizes.norm())
 
 
-def tie(layer: Any, weight: nn.Parameter) -> None:
-    """Handles `tie_weights` on a replaced head: makes it dense, unless it still matches the embedding."""
-    embedding = origin_of(layer).embedding
-    if weight is not tied_weight(layer) or not resembles(layer, embedding):
-        make_dense(layer, "made dense again, to be tied to a new embedding", weight)
+def sharers(module: nn.Module) -> list[Any]:
+    """`module` and the others that stand for the same weight, tables first.
+
+    Of those that are dense, it finds only `module` and the table of a replaced head.
+    """
+    table = embedding if (embedding := origin_of(module).embedding) is not None else module
+    tables, weight = [table, *origin_of(table).twins], table._parameters.get("weight")
+
+    def is_tied(head: nn.Module) -> bool:
+        own = origin_of(head).embedding
+        return own in tables or (weight is not None and tied_weight(head) is weight)
+
+    return [*tables, *filter(is_tied, list(_tied_heads))]
+
+
+def tie(layer: Any, source: Any) -> None:
+    """Does `layer.weight = source.weight`. Replaced modules stay so if they stand for one weight already."""
+    if layer in sharers(source) and (
+        is_replaced(source) or not is_replaced(layer) or resembles(layer, source)
+    ):
+        return
+    if is_replaced(source):
+        make_dense(source, TO_TIE)
+    if is_replaced(layer):
+        give_weight(layer, source.weight)
+    else:
+        layer.weight = source.weight
+
+
+def give_weight(layer: Any, weight: nn.Parameter) -> None:
+    """Makes a replaced module dense, with `weight`. Those that it was tied to keep the old one."""
+    others = [each for each in sharers(layer) if each is not layer]
+    table = next((each for each in others if isinstance(each, nn.Embedding)), None)
+    for origin in map(origin_of, others):
+        origin.twins = tuple(each for each in origin.twins if each is not layer)
+        if origin.embedding is layer:
+            origin.embedding = table
+    _become_dense(layer, "made dense again, to take another weight", weight)
 
 
 @torch.inference_mode(False)
-def make_dense(layer: Any, note: str, weight: nn.Parameter | None = None) -> None:
-    """Turns a replaced module into its dense class in place, so references to it and its hooks stay valid.
+def make_dense(module: Any, note: str, trainable: bool | None = None) -> None:
+    """Makes `module` dense with all that share its weight, and ties them again.
 
-    The default `weight` is the tied embedding's. Without one it is rebuilt from the codes, and frozen.
-    Rounded tables that shared the weight become dense too, and share it again.
+    A dense table keeps its weight. Otherwise that is rebuilt from the codes, and its `requires_grad` is
+    `trainable`, or by default the flag that it had.
     """
-    origin = origin_of(layer)
-    if weight is None and _is_rounded(origin.embedding):
-        make_dense(origin.embedding, note)
-    with align_module_device(layer), torch.no_grad():
-        if weight is None:
-            weight = tied_weight(layer)
-            if weight is not None and weight.is_meta and not layer.header.is_meta:
-                weight = None  # offloaded
-        if weight is None:
-            values = layer.dense_weight()
+    group = [each for each in sharers(module) if is_replaced(each)]
+    if not group:
+        return
+    first = group[0]
+    with align_module_device(first), torch.no_grad():
+        weight = tied_weight(first)
+        if weight is None or (weight.is_meta and not first.header.is_meta):  # the latter is offloaded
+            origin, values = origin_of(first), first.dense_weight()
             values = values.T.contiguous() if stores_transposed(origin.kind) else values
-            weight = nn.Parameter(values, requires_grad=False)
+            weight = nn.Parameter(values, origin.requires_grad if trainable is None else trainable)
+    for each in group:
+        _become_dense(each, note, weight)
+
+
+def _become_dense(layer: Any, note: str, weight: nn.Parameter) -> None:
+    """Gives the module its dense class in place, so references to it and its hooks stay valid."""
+    origin = origin_of(layer)
+    with align_module_device(layer):
         bias = layer.bias
     if hook := hook_of(layer):  # accelerate's hook would look for the codes, which are about to go
         remove_hook_from_module(layer)
@@ -136,10 +183,8 @@ def make_dense(layer: Any, note: str, weight: nn.Parameter | None = None) -> Non
     set_mark(layer, note)
     if hook and weight.device.type != "cpu":
         add_hook_to_module(layer, AlignDevicesHook(execution_device=weight.device))
-    for twin in origin.twins:
-        if _is_rounded(twin):
-            make_dense(twin, note, weight)
+    _tied_heads.discard(layer)
 
 
-def _is_rounded(module: nn.Module | None) -> bool:
-    return module is not None and "_scheme" in vars(module)
+def is_replaced(module: nn.Module) -> bool:
+    return "_scheme" in vars(module)

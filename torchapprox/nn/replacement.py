@@ -11,7 +11,8 @@ from torchapprox.compat.first_use import install_wrappers
 from torchapprox.compat.torch_internals import make_wrapper_subclass
 from torchapprox.nn.header import Header
 from torchapprox.nn.lazy_weight import READ_ONLY, LazyWeight
-from torchapprox.nn.origin import origin_of, tie
+from torchapprox.nn.loading import keep_tied
+from torchapprox.nn.origin import give_weight, has_origin, origin_of, set_origin, tie, tied_weight
 from torchapprox.nn.schemes import Scheme, State, scheme_for
 from torchapprox.ops.runtime.precision import without_autocast
 
@@ -91,6 +92,13 @@ class Replacement(nn.Module):
         scheme.adopt({name: tensors[name] for name in scheme.spec()})
         return scheme
 
+    def _saved_scheme(self, tensors: State, prefix: str) -> Scheme:
+        """`_checked_scheme` for the tensors that a state dict holds under `prefix`."""
+        try:
+            return self._checked_scheme(tensors["header"], tensors)
+        except ValueError as error:
+            raise ValueError(f"cannot load {prefix.rstrip('.') or 'the layer'}: {error}") from error
+
     def check_state(self) -> None:
         """Validates buffers that a loader assigned directly, and starts using them. Raises ValueError."""
         if self.bias is not None and self.bias.shape != (self.out_features,):
@@ -126,14 +134,22 @@ class Replacement(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         install_wrappers()
         super().__setstate__(state)
+        if has_origin(self):
+            set_origin(self, origin_of(self))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "weight":
             super().__setattr__(name, value)
-        elif isinstance(value, nn.Parameter) and origin_of(self).embedding is not None:
-            tie(self, value)
-        else:
+        elif origin_of(self).embedding is None and not isinstance(self, nn.Embedding):
             raise RuntimeError(READ_ONLY)
+        elif isinstance(value, LazyWeight) and value.layer is not None:
+            tie(self, value.layer)
+        elif not isinstance(value, nn.Parameter):
+            raise TypeError(f"a weight must be an nn.Parameter, not a {type(value).__name__}")
+        elif value is tied_weight(self):
+            tie(self, origin_of(self).embedding)
+        else:
+            give_weight(self, value)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keeping_integers(tensor: Tensor) -> Tensor:
@@ -152,15 +168,16 @@ class Replacement(nn.Module):
     @torch.inference_mode(False)
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Validates the saved tensors, and only then adopts the saved layer's settings and rank."""
+        keep_tied(self, state_dict, prefix)
+        if not isinstance(self, Replacement):  # it has become dense
+            self._load_from_state_dict(state_dict, prefix, *rest)
+            return
         tensors = {name.removeprefix(prefix): t for name, t in state_dict.items() if name.startswith(prefix)}
         if "header" not in tensors:
             if given := [name for name in self._state() if name in tensors]:
                 raise ValueError(f"{prefix}{given[0]} cannot be loaded without {prefix}header")
         elif not tensors["header"].is_meta:
-            try:
-                scheme = self._checked_scheme(tensors["header"], tensors)
-            except ValueError as error:
-                raise ValueError(f"cannot load {prefix.rstrip('.') or 'the layer'}: {error}") from error
+            scheme = self._saved_scheme(tensors, prefix)
             same_layout = scheme.spec() == self._scheme.spec()
             self._hold(scheme, self._state() if same_layout else zeros(scheme.header, self.header.device))
         super()._load_from_state_dict(state_dict, prefix, *rest)

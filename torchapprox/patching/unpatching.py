@@ -20,7 +20,6 @@ from torchapprox.nn.origin import (
     origin_of,
     resembles,
     set_origin,
-    tied_weight,
 )
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.config import configs_within, is_ours
@@ -79,12 +78,8 @@ def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -
         for name, flag in flags.items():
             module._parameters[name].requires_grad_(flag)
     for module in list(model.modules()):
-        if not isinstance(module, Replacement):  # a table may have become dense with its twin or its head
-            continue
-        tied, requires_grad = tied_weight(module), wanted(module)
-        make_dense(module, note)
-        if module.weight is not tied:
-            module.weight.requires_grad_(requires_grad)
+        if isinstance(module, Replacement):  # it may have become dense with one that shares its weight
+            make_dense(module, note, trainable)
     for module in model.modules():  # PEFT reads this flag to transpose a merged weight
         if "fan_in_fan_out" in vars(module) and isinstance(
             base := getattr(module, "base_layer", None), LINEAR_TYPES

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from typing import Any
 
 
-def assign(table: dict[str, Any], key: str, value: Any, undo: ExitStack) -> None:
+def assign(table: dict[Any, Any], key: Any, value: Any, undo: ExitStack) -> None:
     """`table[key] = value`, until `undo` is closed."""
     if key in table:
         undo.callback(table.__setitem__, key, table[key])
@@ -13,7 +13,7 @@ def assign(table: dict[str, Any], key: str, value: Any, undo: ExitStack) -> None
     table[key] = value
 
 
-def withhold(table: dict[str, Any], key: str, undo: ExitStack) -> None:
+def withhold(table: dict[Any, Any], key: Any, undo: ExitStack) -> None:
     """`table` has no `key`, until `undo` is closed."""
     if key in table:
         undo.callback(table.__setitem__, key, table.pop(key))

@@ -12,11 +12,11 @@ from torchapprox.compat.torch_internals import CALL_HOOKS
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.embedding import ApproxEmbedding
 from torchapprox.nn.header import Header
-from torchapprox.nn.origin import Origin, set_origin
+from torchapprox.nn.origin import Origin, origin_of, set_origin, sharers
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.structure import holds_replacements, output_heads, running_device
 from torchapprox.patching.swap.edits import assign
-from torchapprox.patching.swap.ties import shared_embeddings, update_ties
+from torchapprox.patching.swap.ties import shared_embeddings, update_ties, watch_dense_tables
 
 _FUSED_PATH = "_torchapprox_fused_path"
 
@@ -42,6 +42,8 @@ def swap(
     for original, layer in by_original.items():
         table = embeddings.get(original)
         if isinstance(original, nn.Embedding):
+            for head in sharers(original)[1:]:  # those that were replaced earlier
+                assign(vars(origin_of(head)), "embedding", layer, undo)
             origin = Origin.of(original)
             origin.twins = tuple(
                 by_original[each] for each in _twins(original, embeddings) if each in by_original
@@ -58,6 +60,7 @@ def swap(
             if child in by_original:
                 assign(parent._modules, name, by_original[child], undo)
     update_ties(model, undo)
+    watch_dense_tables(model, undo)
     for module in model.modules():
         if isinstance(module, nn.TransformerEncoderLayer):
             _leave_fused_path(module, undo)

@@ -1,5 +1,6 @@
 """Lets a patched model load a state dict in which a different set of layers was replaced."""
 
+from collections import defaultdict
 from contextlib import ExitStack
 from typing import Any
 
@@ -12,7 +13,8 @@ from torchapprox.compat.torch_internals import state_dict_hooks
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.building import stores_transposed
 from torchapprox.nn.header import Header
-from torchapprox.nn.origin import make_dense, origin_of, tied_weight
+from torchapprox.nn.loading import LOADED, WITH_SHARERS
+from torchapprox.nn.origin import make_dense, origin_of, sharers
 from torchapprox.nn.replacement import Replacement
 from torchapprox.nn.schemes import scheme_for
 from torchapprox.patching.structure import REPLACEABLE, layer_shape, running_device, widths
@@ -25,14 +27,29 @@ from torchapprox.patching.swap.experts import (
     unstacking,
 )
 from torchapprox.patching.swap.layers import empty_replacement, swap
-from torchapprox.patching.swap.tripwire import set_tripwires
-
-_LOADED = "made dense again, by a state that held it dense"
+from torchapprox.patching.swap.ties import follows_loads
+from torchapprox.patching.swap.tripwire import refuse_dense, set_tripwires
 
 
 def follow_loaded_states(model: nn.Module) -> None:
     if not any(hook is _follow_state for *_, hook in state_dict_hooks(model)):
         model.register_load_state_dict_pre_hook(_follow_state)
+        model.register_state_dict_post_hook(separate_shared_codes)
+
+
+def separate_shared_codes(model: nn.Module, state: dict[str, Any], prefix: str, metadata: Any) -> None:
+    """Puts copies in a state dict where a table has its head's tensors, since safetensors refuses those."""
+    seen = set()
+    for name, module in model.named_modules(remove_duplicate=False):
+        if isinstance(module, Replacement) and (
+            isinstance(module, nn.Embedding) or origin_of(module).is_head
+        ):
+            for own, tensor in module._held().items():
+                key = f"{prefix}{name}.{own}"
+                # With `keep_vars` the state holds the buffer itself, and is to keep it.
+                if id(tensor) in seen and state.get(key, tensor) is not tensor:
+                    state[key] = state[key].clone()
+                seen.add(id(tensor))
 
 
 @torch.inference_mode(False)
@@ -41,17 +58,34 @@ def _follow_state(model: nn.Module, state: dict[str, Any], prefix: str, *rest: A
     _rebuild_adapter_copies(model, state, prefix)
     own = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
     headers = {key.removesuffix(".header"): value for key, value in own.items() if key.endswith(".header")}
-    modules = list(model.named_modules())
-    # A state with no replaced layer is normally a dense model's, which the tripwire hooks refuse. But if only
-    # heads, experts or subclasses are dense in it, it may come from an adapter or from a format 1 patch, and
-    # loads.
-    if not headers and any(
-        _replaced_ordinary_layer(module) and f"{name}.weight" in own for name, module in modules
-    ):
-        return
-    _replace_as_saved(model, headers)
+    modules = list(model.named_modules(remove_duplicate=False))
+    # A state with no replaced layer is normally a dense model's, and is refused before any of it loads. But
+    # if only heads, tables, experts or subclasses are dense in it, it may come from an adapter or from a
+    # format 1 patch, and loads.
+    for name, module in modules if not headers else ():
+        if _replaced_ordinary_layer(module):
+            refuse_dense(own.get(f"{name}.weight"), f"{prefix}{name}.weight")
     for name, module in modules:
         _make_dense_as_saved(module, own, f"{name}." if name else "")
+    _replace_as_saved(model, headers)
+    _mark_whole_ties(model, state, prefix)
+
+
+def _mark_whole_ties(model: nn.Module, state: dict[str, Any], prefix: str) -> None:
+    """Tells the modules that share a weight if `state` has all of them, so each loads as it was saved."""
+    names: dict[nn.Module, list[str]] = defaultdict(list)
+    for name, module in model.named_modules(remove_duplicate=False):
+        names[module].append(f"{prefix}{name}.")
+    for module in [each for each in names if isinstance(each, nn.Embedding)]:
+        group = sharers(module)
+        if len(group) > 1 and all(
+            any(f"{name}header" in state for name in names.get(each, ()))
+            for each in group
+            if isinstance(each, Replacement)
+        ):
+            for each in group:
+                if isinstance(each, Replacement) or follows_loads(each):
+                    state |= {name + WITH_SHARERS: True for name in names.get(each, ())}
 
 
 def _rebuild_adapter_copies(model: nn.Module, state: dict[str, Any], prefix: str) -> None:
@@ -84,17 +118,14 @@ def _make_dense_as_saved(module: Any, state: dict[str, Any], prefix: str) -> Non
         if all(
             _has_shape(state.get(prefix + name), stack_shape(module, each)) for name, each in stacks.items()
         ):
-            restack(module, _LOADED)
+            restack(module, LOADED)
             for name, layers in stacks.items():
                 module.get_parameter(name).requires_grad_(origin_of(layers[0]).requires_grad)
     elif isinstance(module, Replacement):
         origin, saved = origin_of(module), state.get(prefix + "weight")
         shape = widths(module) if stores_transposed(origin.kind) else widths(module)[::-1]
         if _has_shape(saved, shape):
-            tied = tied_weight(module)
-            make_dense(module, _LOADED)
-            if module.weight is not tied:
-                module.weight.requires_grad_(origin.requires_grad)
+            make_dense(module, LOADED)
 
 
 def _replace_as_saved(model: nn.Module, headers: dict[str, Tensor]) -> None:

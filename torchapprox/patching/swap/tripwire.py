@@ -38,8 +38,10 @@ def _write_tripwire(module: nn.Module, state: dict[str, Any], prefix: str, metad
 
 def _drop_tripwire(module: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:
     for name in replaced_weights(module):
-        weight = state.pop(prefix + name, None)
-        if weight is not None and weight.ndim != 1:
-            raise ValueError(
-                f"the state holds a dense {prefix}{name}, but that layer is patched: load, then patch"
-            )
+        refuse_dense(state.pop(prefix + name, None), prefix + name)
+
+
+def refuse_dense(weight: Any, key: str) -> None:
+    """Raises if `weight`, which a state holds for a replaced weight, is not the tripwire."""
+    if weight is not None and weight.ndim != 1:
+        raise ValueError(f"the state holds a dense {key}, but that layer is patched: load, then patch")
