@@ -139,3 +139,12 @@ def test_llama4s_experts_are_replaced_and_compute_only_their_own_tokens(kit, tmp
     assert kit.error(*gradients) < 0.04
     restored = experts_of(ta.unpatch(model))
     assert type(restored) is type(experts_of(exact)) and kit.error(restored(rows), expected) < 0.03
+
+
+def test_llama4s_experts_stay_exact_if_their_forward_is_another(kit, monkeypatch):
+    model = small_llama4()
+    kind, stock = type(experts_of(model)), type(experts_of(model)).forward
+    monkeypatch.setattr(kind, "forward", lambda self, hidden_states: 2 * stock(self, hidden_states))
+    ta.patch(model, ta.ApproxConfig(exclude="*.self_attn.*"))
+    assert type(experts_of(model)) is kind
+    assert "multiplies by its own weights" in kit.notes(model)["model.layers.0.feed_forward.experts"]

@@ -6,7 +6,6 @@ changes the model or writes a file.
 
 import copy
 import functools
-import inspect
 import pkgutil
 from collections.abc import Iterable
 from contextlib import suppress
@@ -171,15 +170,6 @@ def has_standard_experts(module: Any) -> bool:
         and not getattr(module, "_is_expert_parallel", True)
         and all(hasattr(module, name) for name in _EXPERT_SETTINGS)
         and (hasattr(module, "_apply_post_expert_norm") or not module.has_post_expert_norm)
-    )
-
-
-def is_llama4_experts_forward(function: Any) -> bool:
-    """Whether `function` is Llama 4's, which takes one block of rows for each expert and no routing."""
-    return (
-        getattr(function, "__module__", None) == "transformers.models.llama4.modeling_llama4"
-        and getattr(function, "__qualname__", None) == "Llama4TextExperts.forward"
-        and [*inspect.signature(function).parameters] == ["self", "hidden_states"]
     )
 
 

@@ -1,6 +1,8 @@
 """What the rest of the package asks about a model's modules."""
 
+import inspect
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from accelerate.utils import has_offloaded_params
@@ -9,7 +11,7 @@ from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from torchapprox.compat.accelerate_internals import FORWARD_ATTRIBUTES, offload_hook
-from torchapprox.compat.transformers_internals import is_experts_forward, is_llama4_experts_forward
+from torchapprox.compat.transformers_internals import is_experts_forward
 from torchapprox.nn.replacement import Replacement
 
 LINEAR_TYPES = (nn.Linear, Conv1D)
@@ -44,6 +46,15 @@ def layer_shape(module: nn.Module) -> tuple[int, int, bool]:
 def plain_name(name: str) -> str:
     """A layer's name as it was before PEFT wrapped it."""
     return name.replace(".base_layer", "")
+
+
+def is_llama4_experts_forward(function: Any) -> bool:
+    """Whether `function` is Llama 4's, which takes one block of rows for each expert and no routing."""
+    return (
+        getattr(function, "__module__", None) == "transformers.models.llama4.modeling_llama4"
+        and getattr(function, "__qualname__", None) == "Llama4TextExperts.forward"
+        and [*inspect.signature(function).parameters] == ["self", "hidden_states"]
+    )
 
 
 def rebind_forward(module: nn.Module) -> None:

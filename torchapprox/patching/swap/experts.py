@@ -15,14 +15,18 @@ from torchapprox.compat.accelerate_internals import HOOK_ATTRIBUTES, offload_hoo
 from torchapprox.compat.transformers_internals import (
     activate_expert,
     has_standard_experts,
-    is_llama4_experts_forward,
     mark_initialized,
     normalize_expert,
 )
 from torchapprox.nn import ApproxLinear
 from torchapprox.nn.lazy_weight import LazyWeight
 from torchapprox.nn.marks import mark_of, set_mark
-from torchapprox.patching.structure import holds_replacements, rebind_forward, running_device
+from torchapprox.patching.structure import (
+    holds_replacements,
+    is_llama4_experts_forward,
+    rebind_forward,
+    running_device,
+)
 
 
 @mark_initialized  # transformers' initialisers take it for that parameter
