@@ -89,7 +89,7 @@ def test_convert_killed_at_each_step(kit, source, folder, monkeypatch):
 
     # Only the writing is under test, so the model is loaded and fitted once.
     model = ta.patch(kit.model("llama"), ta.ApproxConfig(include="*.q_proj"))
-    monkeypatch.setattr(converting, "_load", lambda *_, **__: (model, set()))
+    monkeypatch.setattr("torchapprox.checkpoints.sources.Source.load", lambda *_: (model, set()))
     monkeypatch.setattr(converting, "patch", lambda *_, **__: model)
     convert()
     old, seen = kit.listing(folder), []

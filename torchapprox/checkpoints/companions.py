@@ -1,12 +1,15 @@
-"""Copies the files that go with a model, such as its tokenizer, but no dense weights, pickles or code."""
+"""Copies the files that go with a model, such as its tokenizer, but no dense weights or pickles."""
 
 import json
+import re
 import shutil
 import warnings
 from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path, PurePosixPath
 
 from huggingface_hub import snapshot_download
+from transformers.dynamic_module_utils import get_relative_import_files
 
 _TEXT = ["*.json", "*.txt", "*.jinja", "*.md", "*.yaml", "*.yml", "*.tsv"]
 _VOCABULARIES = [
@@ -22,47 +25,88 @@ _VOCABULARIES = [
 _WANTED = [*_TEXT, *_VOCABULARIES, "chat_template*", "LICEN[CS]E*", "NOTICE*"]
 _CODE = ["*.py", "*.pyc", "*.so", "*.sh", "*.ipynb"]
 _PICKLES = ["*.bin", "*.pt", "*.pth", "*.pkl", "*.pickle", "*.ckpt", "*.joblib"]
-_UNWANTED = [*_CODE, *_PICKLES, ".*", "*.index.json", "*.index.*.json", "trainer_state.json"]
+_UNWANTED = [
+    *_CODE,
+    *_PICKLES,
+    ".*",
+    "*.index.json",
+    "*.index.*.json",
+    "trainer_state.json",
+    "adapter_config.json",
+]
+_TOKENIZER = [*_VOCABULARIES, "merges.txt", "special_tokens_map.json", "added_tokens.json", "*chat_template*"]
 _FOLDERS = ["additional_chat_templates", "*tokenizer*", "*processor*"]
 # A pickle of protocol 2 to 5, and the zip archive that torch.save writes.
 _PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05", b"PK\x03\x04")
 
 
-def source_folder(source: str) -> Path:
+def source_folder(source: str, revision: str | None = None) -> Path:
     """The folder of `source`. For a hub name it is in the cache, and the companion files are downloaded."""
     if Path(source).is_dir():
         return Path(source)
     patterns = [*_WANTED, *(f"{folder}/*" for folder in _FOLDERS)]
-    folder = Path(snapshot_download(source, allow_patterns=patterns, ignore_patterns=[*_CODE, *_PICKLES]))
+    download = partial(snapshot_download, source, revision=revision)
+    folder = Path(download(allow_patterns=patterns, ignore_patterns=[*_CODE, *_PICKLES]))
+    if any(map(_named_modules, folder.rglob("*config.json"))):
+        download(allow_patterns=["*.py"])
     if stages := _pipeline_folders(folder):
-        snapshot_download(
-            source, allow_patterns=["modules.json", *(f"{each}/*.safetensors" for each in stages)]
-        )
+        download(allow_patterns=["modules.json", *(f"{each}/*.safetensors" for each in stages)])
     return folder
 
 
-def find_companions(folder: Path) -> list[Path]:
-    """The files to copy, relative to `folder`. Raises ValueError if one that is needed cannot be copied."""
-    if (folder / "adapter_config.json").is_file():
-        raise ValueError(
-            f"{folder} holds a PEFT adapter: merge it into its base model, and convert the result"
-        )
+def find_companions(folder: Path) -> dict[str, Path]:
+    """The files to copy, by their names in `folder`. Raises ValueError if a needed one cannot be copied."""
     found = [path for path in folder.iterdir() if _is_wanted(path) and path.name != "config.json"]
     stages = [folder / stage for stage in _pipeline_folders(folder)]
     for inner in {*stages, *(path for path in folder.iterdir() if _matches(path, _FOLDERS))}:
         found += [path for path in inner.rglob("*") if _is_wanted(path) or path.suffix == ".safetensors"]
     for stage in stages:
         _check_stage(stage)
-    for path in found:
-        if path.name.endswith("_config.json") and b'"auto_map"' in path.read_bytes():
-            warnings.warn(f"{path.name} refers to the source's own code, which is not copied", stacklevel=3)
-    return sorted({path.relative_to(folder) for path in found})
+    for path in [folder / "config.json", *(each for each in found if each.name.endswith("config.json"))]:
+        found += _own_code(path)
+    return {path.relative_to(folder).as_posix(): path for path in sorted(found)}
 
 
-def copy_companions(folder: Path, companions: list[Path], destination: Path) -> None:
-    for path in companions:
-        (destination / path).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(folder / path, destination / path)
+def overlaid(base: dict[str, Path], adapter: dict[str, Path]) -> dict[str, Path]:
+    """An adapter's files take the place of its base's. Two tokenizers' files are not mixed."""
+    replaced = _TOKENIZER if "tokenizer_config.json" in adapter else []
+    kept = {
+        name: path for name, path in base.items() if not any(fnmatchcase(name, glob) for glob in replaced)
+    }
+    return kept | adapter
+
+
+def copy_companions(companions: dict[str, Path], destination: Path) -> None:
+    for name, path in companions.items():
+        (destination / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, destination / name)
+
+
+def _own_code(config: Path) -> list[Path]:
+    """The Python files that `trust_remote_code=True` would load for this config. They are never run here."""
+    found = []
+    for module in _named_modules(config):
+        file = config.with_name(f"{module}.py")
+        try:
+            files = [file, *map(Path, get_relative_import_files(file))]
+        except (OSError, UnicodeError) as error:
+            warnings.warn(
+                f"{config} names code that cannot be read, so it is not copied: {error}", stacklevel=4
+            )
+            continue
+        if outside := [each for each in files if each.parent != config.parent]:
+            raise ValueError(f"{file} imports {outside[0]}, from another folder: load and patch it in Python")
+        found += files
+    return found
+
+
+def _named_modules(config: Path) -> set[str]:
+    """The modules in its `auto_map`, but for those of another repository, which are `name--module.Class`."""
+    try:
+        named = json.loads(config.read_bytes())["auto_map"]
+    except (OSError, KeyError, TypeError, ValueError):
+        return set()
+    return set(re.findall(r'"((?:(?!--)[\w-])+)\.\w+"', json.dumps(named)))
 
 
 def _matches(path: Path, globs: list[str]) -> bool:

@@ -9,6 +9,7 @@ import torch
 from torchapprox import ApproxConfig
 from torchapprox.bench import limits, models
 from torchapprox.checkpoints import gguf_source
+from torchapprox.checkpoints.sources import find_source
 from torchapprox.cli import arguments as types
 from torchapprox.text import file_text, read_windows
 
@@ -18,7 +19,7 @@ _CALIBRATION_CONTEXT = 512
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a hub name, a folder or a GGUF file")
+    add("model", metavar="MODEL", help="a model's or an adapter's hub name or folder, or a GGUF file")
     add("out", metavar="OUT", type=Path, help="the folder to write")
     add("--overwrite", action="store_true", help="replace OUT if it is an earlier conversion")
     add(
@@ -66,12 +67,12 @@ def _calibration(arguments: argparse.Namespace) -> list[torch.Tensor] | None:
             if getattr(arguments, flag) is not None:
                 raise ValueError(f"--{flag} needs --calibration")
         return None
-    is_gguf = gguf_source.is_gguf(arguments.model)
-    config = (gguf_source.read_config if is_gguf else models.load_config)(arguments.model)
+    source = find_source(arguments.model)
+    config, folder = source.config, source.tokenizer_folder
     context = limits.choose_context(config, arguments.context, _CALIBRATION_CONTEXT)
     limits.check_batch(config, 1, context)
     count = arguments.windows or _CALIBRATION_WINDOWS
-    tokenizer = (gguf_source.read_tokenizer if is_gguf else models.load_tokenizer)(arguments.model)
+    tokenizer = models.load_tokenizer(str(folder)) if folder else gguf_source.read_tokenizer(arguments.model)
     text = file_text(arguments.calibration, arguments.column, arguments.encoding, tokenizer)
     windows = read_windows(text, tokenizer, context, count, shrink=True)
     if text.column is not None:
