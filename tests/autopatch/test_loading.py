@@ -395,3 +395,19 @@ def test_a_patched_state_a_part_and_an_adapter_still_load_and_the_model_compiles
     )
     peft.set_peft_model_state_dict(ours, peft.get_peft_model_state_dict(theirs))
     assert torch.equal(kit.output(ours), kit.output(theirs))
+
+
+@pytest.mark.parametrize("kind", ["llama", "roberta"])
+def test_a_classifiers_adapter_is_fitted_once(kit, load, tmp_path, monkeypatch, kind):
+    import peft
+
+    loader = transformers.AutoModelForSequenceClassification
+    kit.model(kind).base_model.save_pretrained(tmp_path / "base")
+    with monkeypatch.context() as plain:
+        plain.delenv(PATCH_VARIABLE)
+        dense = loader.from_pretrained(tmp_path / "base")
+    adapted = peft.get_peft_model(dense, peft.LoraConfig(task_type="SEQ_CLS", init_lora_weights=False)).eval()
+    adapted.save_pretrained(tmp_path / "adapter")
+    (first, _), (second, line) = load(tmp_path / "adapter", loader), load(tmp_path / "adapter", loader)
+    assert CACHED in line and torch.equal(kit.output(first), kit.output(second))
+    assert kit.error(kit.output(second), kit.output(adapted)) < 0.03

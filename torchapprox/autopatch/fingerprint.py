@@ -40,7 +40,9 @@ def fingerprint(model: Any, config: ApproxConfig, untrained: Container[str]) -> 
         "code": [_source_of(name) for name in sorted({kind.__module__ for kind in classes})],
         "shapes": [(name, each.dtype, each.shape, each.requires_grad) for name, each in tensors],
     }
-    return digest(json.dumps(facts, default=repr), (each for name, each in tensors if name not in untrained))
+    idle = _idle_originals(model)
+    values = (each for name, each in tensors if name not in untrained and id(each) not in idle)
+    return digest(json.dumps(facts, default=repr), values)
 
 
 def digest(text: str, tensors: Iterable[Tensor]) -> str:
@@ -51,6 +53,21 @@ def digest(text: str, tensors: Iterable[Tensor]) -> str:
             raise ValueError("some of its weights are offloaded, or are not plain tensors")
         state.update(tensor.detach().contiguous().view(-1).view(torch.uint8).numpy().data)
     return state.hexdigest()
+
+
+def _idle_originals(model: nn.Module) -> set[int]:
+    """The ids of the weights that an adapter's `modules_to_save` stand in for, and that nothing else uses.
+
+    They are neither run nor replaced. A classifier's are random, and transformers does not list them as such.
+    """
+    prefixes = tuple(
+        f"{name}.original_module."
+        for name, module in model.named_modules()
+        if isinstance(getattr(module, "modules_to_save", None), nn.ModuleDict)
+    )
+    named = list(model.named_parameters(remove_duplicate=False))
+    used = {id(each) for name, each in named if not name.startswith(prefixes)}
+    return {id(each) for _, each in named} - used
 
 
 def _attributes(module: nn.Module) -> dict[str, Any]:
