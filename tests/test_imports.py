@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).resolve().parents[1] / "torchapprox"
 # By package, its parts from the top down.
 ROOMS = {
     "torchapprox": "cli bench autopatch text integrations checkpoints reporting patching blocks nn products "
-    "decompositions ops compat",
+    "decompositions ops outputs compat",
     "torchapprox.ops": "transformer matrix linear runtime",
 }
 
@@ -26,6 +26,15 @@ def test_a_room_imports_none_above_it(package):
             for imported in imported_names(file)
             if f"{imported}.".startswith(tuple(rooms[:place]))
         ]
+
+
+def test_the_launcher_imports_nothing_of_the_package():
+    names = [
+        name
+        for file in PACKAGE.with_name("torchapprox_launcher").glob("*.py")
+        for name in imported_names(file)
+    ]
+    assert names and not [name for name in names if name.partition(".")[0] == "torchapprox"]
 
 
 def module_files(package):

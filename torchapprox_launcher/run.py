@@ -28,7 +28,7 @@ def main(words: list[str]) -> int:
     """Replaces this process with the program. It returns only on a failure, or on Windows."""
     settings, program = _parse(words)
     try:
-        return _start(_command_line(program), _environment(settings))
+        return start(_command_line(program), _environment(settings))
     except OSError as error:
         print(f"torchapprox run: error: cannot run {program[0]}: {error.strerror}", file=sys.stderr)
         return _NOT_FOUND if isinstance(error, FileNotFoundError) else _NOT_EXECUTABLE
@@ -79,7 +79,8 @@ def _environment(settings: dict[str, int] | None) -> dict[str, str]:
     return environment
 
 
-def _start(command: list[str], environment: dict[str, str]) -> int:
+def start(command: list[str], environment: dict[str, str]) -> int:
+    """Replaces this process with the command, or on Windows waits for it."""
     if sys.platform == "win32":  # it has no exec, and its console sends Ctrl-C to the child too
         signal.signal(signal.SIGINT, lambda *_: None)
         return subprocess.call(command, env=environment)
