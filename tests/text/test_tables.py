@@ -270,3 +270,23 @@ def test_skipped_records_are_counted(tmp_path):
     with pytest.warns(UserWarning, match=words):
         read_tokens(text, lambda content, **_: {"input_ids": list(content.encode())})
     assert text.reading.endswith(f"{words} (the first is row 71)")
+
+
+@pytest.mark.parametrize("name", ["text", "sentence"])
+@pytest.mark.parametrize(
+    "units",
+    ["-\t\tkg", "\t-\t-", "\t\t%", "#\twords\t(1 to 5)", "[id]\t[free text]\t[m/s]", "int\tstring\tfloat"],
+)
+def test_a_row_of_units_under_the_header_is_not_text(read, name, units):
+    content = f"id\t{name}\tsize\n{units}\n1\t{ROWS[0]}\t2.5\n2\t{ROWS[1]}\t3\n"
+    rows, reading = read("rows.tsv", content)
+    assert rows == ROWS and "line 2 is a second header row" in reading
+    assert read("joined.tsv", content * 2)[0] == ROWS * 2
+
+
+@pytest.mark.parametrize(
+    "first", ["Great\tN/A", "Great\tunrated", "[deleted]\t1", "Great\t", "It is heavy\tkg"]
+)
+def test_an_odd_first_row_is_still_text(read, first):
+    content = f"text\tlabel\n{first}\n{ROWS[0]}\t0\n{ROWS[1]}\t1\n"
+    assert read("rows.tsv", content)[0] == [first.partition("\t")[0], *ROWS]

@@ -27,6 +27,12 @@ _NAME = re.compile(r"(\S{1,40}( \S{1,40}){0,3})?(?<![.!?])")
 _LONE_NAME = re.compile(
     r"[a-z][a-z0-9_]*|(?i:sentence|content|body|review|comment|prompt|question|document)s?"
 )
+_UNIT = re.compile(
+    r"\[[^\[\]]{0,20}\]|\([^()]{0,20}\)|<\w{1,20}>|[%#$€£¥]|°[CF]|[kmcµn]?[gmslwv](/[a-z]{1,3})?|[kmg]?(hz|b|wh)"
+    r"|h|min|sec|(second|minute|hour|day|year|word|token|char|character|byte|point|star|count|unit)s?|usd|eur"
+    r"|(free )?text|str(ing)?|(int|float)\d*|integer|double|number|numeric|bool(ean)?|date|category",
+    re.IGNORECASE,
+)
 
 
 class _Layout(NamedTuple):
@@ -52,7 +58,33 @@ def read_delimited(path: Path, column: str | None, encoding: str | None, tabs: b
     remark = "" if layout.has_header else "no header"
     if samples[layout.delimiter][0].line < layout.line:
         remark = ", ".join(filter(None, [remark, f"the table starts on line {layout.line}"]))
+    units = _units_row([row for row in samples[layout.delimiter] if row.line > layout.line], layout)
+    if units:
+        rows = (row for row in rows if row.cells != units.cells)  # joined files repeat it
+        remark = ", ".join(filter(None, [remark, f"line {units.line} is a second header row"]))
     return Table(_records(rows, layout, path), remark)
+
+
+def _units_row(rows: list[Row], layout: _Layout) -> Row | None:
+    """The row under the header, if it gives the columns' units or types. If in doubt it is data."""
+    if not layout.has_header or len(rows) < 2 or len(layout.names) < 2:
+        return None
+    first = rows[0]
+    others = [row for row in rows if row.cells not in (first.cells, layout.names)]
+    cells = dict(enumerate(map(str.strip, first.cells)))
+    above_numbers = [cell for at, cell in cells.items() if cell and _is_number_column(others, at)]
+    elsewhere = [cell for at, cell in cells.items() if not _is_number_column(others, at)]
+    if any(map(_is_number, cells.values())) or not others:
+        return None
+    if any(_UNIT.fullmatch(cell) for cell in above_numbers):
+        is_header = all(
+            _UNIT.fullmatch(cell) or (len(cell.split()) < 2 and cell.isascii()) for cell in elsewhere
+        )
+    elif above_numbers:
+        is_header = all(_UNIT.fullmatch(cell) or is_missing(cell) for cell in elsewhere)
+    else:
+        is_header = len(cells) > 1 and all(map(_UNIT.fullmatch, cells.values()))
+    return first if is_header else None
 
 
 def _by_name(samples: dict[str, list[Row]], column: str | None) -> _Layout | None:
