@@ -1,8 +1,10 @@
 import json
 import math
+import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -10,6 +12,7 @@ import transformers
 
 import torchapprox as ta
 from torchapprox.bench import compare, machine
+from torchapprox.cli import bench_outputs
 
 
 def scores(results):
@@ -179,6 +182,9 @@ def test_unfit_text_is_refused_at_once(refusal, tiny_model, tmp_path, content, c
         ("--text prose.txt --encoding klingon", "not a known text encoding"),
         ("--text prose.txt --column text", "--column needs"),
         ("--text prose.txt --json prose.txt", "would destroy it"),
+        ("--json prose.txt", "bench did not write it"),
+        ("--json a.png --plot ./a.png", "both name"),
+        ("--exact .", "--exact needs a converted --model"),
         ("--dataset ./absent", "no file or folder"),
         ("--json absent/out.json", "no folder absent"),
         ("--plot out.txt", "must end in"),
@@ -197,7 +203,8 @@ def test_bad_arguments_are_refused_at_once(refusal, tiny_model, prose_file, monk
         (transformers.BertConfig(), ["--decode", 4], "--decode needs a causal language model"),
         (transformers.BertConfig(), ["--context", 513], "longer than the model's 512"),
         (transformers.RobertaConfig(max_position_embeddings=514), ["--context", 513], "the model's 512"),
-        (transformers.Wav2Vec2Config(), [], "not a causal language model, a text encoder,"),
+        (transformers.EncodecConfig(), [], "not a causal language model, a text encoder,"),
+        (transformers.Wav2Vec2Config(), [], "give its input with --audio"),
         (transformers.ViTConfig(), [], "give its input with --images"),
         (transformers.ViTConfig(), ["--context", 8], "--context does not apply"),
         (transformers.WhisperConfig(), [], "give its input with --audio"),
@@ -260,3 +267,24 @@ def test_chat_records_are_scored_and_the_protocol_names_their_column(bench, pros
     results = bench("--text", path)
     assert (results["protocol"]["column"], results["protocol"]["tokens"]) == ("messages", len("user: ") + 300)
     assert "column 'messages'" in results["printed"]
+
+
+@pytest.mark.parametrize("name", ["plot.png", "plot.svg", "plot.pdf"])
+def test_only_an_earlier_plot_is_replaced(tmp_path, name):
+    from matplotlib.figure import Figure
+
+    Figure(figsize=(1, 1)).savefig(tmp_path / name)
+    bench_outputs.check_outputs(None, tmp_path / name)
+    (tmp_path / name).write_bytes(b"a photograph")
+    with pytest.raises(ValueError, match="did not write it"):
+        bench_outputs.check_outputs(None, tmp_path / name)
+
+
+def test_results_go_through_a_link_and_into_a_pipe(tmp_path):
+    (tmp_path / "link.json").symlink_to("real.json")
+    bench_outputs.write_output(tmp_path / "link.json", b"results")
+    assert (tmp_path / "real.json").read_bytes() == b"results"
+    reader, writer = os.pipe()
+    with os.fdopen(reader, "rb") as pipe, os.fdopen(writer):
+        bench_outputs.write_output(Path(f"/dev/fd/{writer}"), b"results")
+        assert pipe.read(7) == b"results"

@@ -93,3 +93,60 @@ def test_a_vision_model_is_scored_on_its_last_hidden_state(bench, tmp_path, fami
     exact = tower(**pixels)[0]
     error = (ta.patch(tower)(**pixels)[0] - exact).norm() / exact.norm()
     assert 0 < results["runs"][1]["error"] == pytest.approx(error.item(), 0.05)
+
+
+def patched_error(kit, model, inputs):
+    exact = model.eval()(inputs).logits
+    return kit.error(ta.patch(model)(inputs).logits, exact)
+
+
+@pytest.mark.parametrize("family", ["tiny_encoder", "tiny_llama"])
+@torch.no_grad()
+def test_a_cross_encoder_is_scored_with_its_head(kit, bench, request, prose, prose_file, tmp_path, family):
+    body = request.getfixturevalue(family)
+    model = transformers.AutoModelForSequenceClassification.from_pretrained(
+        body, num_labels=8, dtype="float32"
+    )
+    tokenizer = models.load_tokenizer(str(body))
+    for part in (model, tokenizer):
+        part.save_pretrained(tmp_path / "ranker")
+    results = bench("--text", prose_file, "--context", 32, "--windows", 1, model=tmp_path / "ranker")
+    ids = tokenizer(prose, max_length=32, truncation=True, return_tensors="pt").input_ids
+    errors = [run["head_error"] for run in results["runs"]]
+    assert errors == [0, pytest.approx(patched_error(kit, model, ids), 0.05)] and errors[1] > 0
+    assert "head included" in results["printed"] and "Head error" in results["printed"]
+
+
+@torch.no_grad()
+def test_wav2vec2_is_scored_with_its_head(kit, bench, tmp_path):
+    convolutions = {"conv_dim": [16, 16], "conv_stride": [16, 20], "conv_kernel": [16, 25]}
+    config = transformers.Wav2Vec2Config(**SIZES, **convolutions, num_conv_pos_embeddings=4)
+    model, extractor = transformers.Wav2Vec2ForCTC(config), transformers.Wav2Vec2FeatureExtractor()
+    for part in (model, extractor):
+        part.save_pretrained(tmp_path / "model")
+    sound = torch.randn(8000).numpy() / 4
+    wavfile.write(tmp_path / "a.wav", 16_000, sound)
+    results = bench("--audio", tmp_path / "a.wav", model=tmp_path / "model")
+    error = patched_error(
+        kit, model, extractor(sound, sampling_rate=16_000, return_tensors="pt").input_values
+    )
+    assert 0 < results["runs"][1]["head_error"] == pytest.approx(error, 0.05)
+
+
+@torch.no_grad()
+def test_a_converted_folder_is_scored_as_it_is(
+    bench, command, refusal, tiny_model, tiny_llama, prose, prose_file, tmp_path
+):
+    out, text = tmp_path / "out", ("--text", prose_file, "--windows", 1)
+    assert command("convert", tiny_model, out, "--bits", 4, "--include", "*.c_fc").status == 0
+    ids = models.load_tokenizer(str(out))(prose, return_tensors="pt").input_ids[:, :64]
+    exact, saved = (models.load_model(str(each))(ids, labels=ids) for each in (tiny_model, out))
+    gaps = exact.logits.log_softmax(2) - saved.logits.log_softmax(2)
+    alone, beside = bench(*text, model=out), bench(*text, "--exact", tiny_model, model=out)
+    assert [run["name"] for run in alone["runs"]] == ["unpatched", "saved"]
+    assert [run["name"] for run in beside["runs"]] == ["exact", "saved", "default"]
+    for results in (alone, beside):
+        assert results["runs"][1]["perplexity"] == pytest.approx(saved.loss.exp().item(), 1e-4)
+    kl = (exact.logits.softmax(2) * gaps)[:, :-1].sum(2).mean().item()
+    assert beside["runs"][1]["kl"] == pytest.approx(kl, 0.05) and "--exact" in alone["warnings"][0]
+    assert "model_type differs" in refusal("bench", "--model", out, "--exact", tiny_llama)

@@ -29,7 +29,7 @@ def test_a_converted_folder_loads_and_reports(convert, command, refusal, tmp_pat
     assert "mlp.c_proj" in command("report", tmp_path / "out").out
     layers = json.loads(command("report", tmp_path / "out", "--format", "json").out)["layers"]
     assert "transformer.h.0.mlp.c_proj" in [layer["name"] for layer in layers]
-    assert "already approximated" in refusal("bench", "--model", tmp_path / "out")
+    assert "already approximated" in refusal("bench", "--model", tmp_path / "out", "--bits", 4)
 
 
 def test_a_folder_is_overwritten_only_when_asked(convert, command, tiny_model, tmp_path):

@@ -14,14 +14,14 @@ from tqdm import tqdm
 from torchapprox import ApproxConfig, ApproxLinear, patch
 from torchapprox.bench import processes
 from torchapprox.bench.decoding import PROMPT_TOKENS, Decoding, decode_models
-from torchapprox.bench.encoders import Deviation, deviations, encode
+from torchapprox.bench.encoders import Deviation, encode, score_encoders
 from torchapprox.bench.generation import DEFAULT_STEPS, generate, score_generation
-from torchapprox.bench.models import Kind, kind_of, shallow_copy
+from torchapprox.bench.models import ENCODERS, Kind, kind_of, shallow_copy
 from torchapprox.bench.scoring import Score, Sums, model_logits, prefill, score_batch, total_scores
 from torchapprox.bench.tables import markdown
 from torchapprox.bench.timing import Timing, time_with_progress
 
-EXACT = "exact"
+EXACT, SAVED, UNPATCHED = "exact", "saved", "unpatched"
 
 _INT8_BYTES = 1.25  # for each weight of a default layer, with its share of the low-rank terms
 _MEMORY_SHARE = 0.7  # of the free memory, for patched weights; the rest is left for activations
@@ -83,6 +83,7 @@ def compare(
     threads: Sequence[int],
     rounds: int,
     *,
+    saved: Any = None,
     scored: bool = True,
     decode: int | None = None,
     calibration: Sequence[torch.Tensor] | None = None,
@@ -93,7 +94,7 @@ def compare(
 
     An encoder-decoder generates `decode` tokens. For a causal model, that many greedy steps after the start
     of the first window are timed as well as its pass.
-    `calibration` is for the configs that have a budget.
+    `calibration` is for the configs that have a budget. `saved` is a model that is already patched.
 
     Under a launcher the processes share the scoring. Only the first takes timings, while the others wait,
     and only it gets runs back.
@@ -103,7 +104,7 @@ def compare(
     shown = progress and group.index == 0
 
     def measure(names: Sequence[str]) -> None:
-        models = {EXACT: exact}
+        models = {EXACT: exact} | ({} if saved is None else {SAVED: saved})
         for name in tqdm(names, "patching", disable=not shown, leave=False):
             slow = configs[name]._has_budget
             given = calibration if slow else None
@@ -127,7 +128,7 @@ def compare(
                     runs[workload].setdefault((count, name), Run(name, count, timing, speedup, *found))
             group.gather(None)  # the others wait here, and leave the cores to the timings
 
-    for names in _sets_that_fit(exact, configs):
+    for names in _sets_that_fit(exact, configs) or [[]]:
         measure(names)
         gc.collect()  # a patched model can refer to itself, and must go before the next ones are made
     return {workload: sorted(found.values(), key=lambda run: run.threads) for workload, found in runs.items()}
@@ -139,8 +140,8 @@ def _work(kind: Kind, models: Mapping[str, Any], steps: int | None) -> tuple[Cal
         return prefill, partial(
             score_batch, {name: partial(model_logits, each) for name, each in models.items()}
         )
-    if kind in (Kind.ENCODER, Kind.VISION):
-        return encode, partial(deviations, {name: partial(encode, each) for name, each in models.items()})
+    if kind in ENCODERS:
+        return encode, partial(score_encoders, models)
     steps = steps or DEFAULT_STEPS[kind]
     return partial(generate, steps=steps), partial(score_generation, models, steps)
 
@@ -181,7 +182,8 @@ def error_cells(sums: Score | Deviation | None) -> dict[str, str]:
     if isinstance(sums, Score):
         return {"Perplexity": f"{sums.perplexity:,.3f}", "KL": f"{sums.kl:.5f}"}
     if isinstance(sums, Deviation):
-        return {"Output error": f"{sums.error:.2%}", "Embedding error": f"{sums.embedding_error:.2%}"}
+        head = {} if sums.head_error is None else {"Head error": f"{sums.head_error:.2%}"}
+        return {"Output error": f"{sums.error:.2%}", "Embedding error": f"{sums.embedding_error:.2%}"} | head
     return {}
 
 
@@ -190,6 +192,7 @@ def error_data(sums: Score | Deviation | None) -> dict[str, float | None]:
     values = {key: getattr(sums, key, math.nan) for key in ("perplexity", "kl")}
     if isinstance(sums, Deviation):
         values |= {"error": sums.error, "embedding_error": sums.embedding_error}
+        values |= {} if sums.head_error is None else {"head_error": sums.head_error}
     return {key: value if math.isfinite(value) else None for key, value in values.items()}
 
 

@@ -12,6 +12,7 @@ import torch
 from torchapprox.bench.models import load_preprocessor
 from torchapprox.text.errors import one_line
 
+_WINDOW_SECONDS = 30
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".bmp", ".gif", ".tif", ".tiff")
 
 
@@ -38,16 +39,29 @@ def read_sound(path: Path, rate: int) -> np.ndarray:
 def sound_features(model_name: str, paths: Sequence[Path], count: int | None = None) -> list[torch.Tensor]:
     """Whisper's input for the first `count` windows of 30 seconds. Silence fills each file's last window."""
     extractor = load_preprocessor(model_name, "AutoFeatureExtractor")
-    rate, step = extractor.sampling_rate, extractor.n_samples
+    rate = extractor.sampling_rate
+    return [
+        extractor(window, sampling_rate=rate, return_tensors="pt").input_features[0]
+        for window in _sound_windows(paths, rate, extractor.n_samples, count)
+    ]
+
+
+def sound_samples(model_name: str, paths: Sequence[Path], count: int | None = None) -> list[torch.Tensor]:
+    """The same for a model such as wav2vec2. Only a window too short for its convolutions is filled."""
+    extractor = load_preprocessor(model_name, "AutoFeatureExtractor")
+    rate = extractor.sampling_rate
+    windows = _sound_windows(paths, rate, _WINDOW_SECONDS * rate, count)
+    filled = [np.pad(window, (0, max(0, rate // 10 - len(window)))) for window in windows]
+    return [extractor(each, sampling_rate=rate, return_tensors="pt").input_values[0] for each in filled]
+
+
+def _sound_windows(paths: Sequence[Path], rate: int, step: int, count: int | None) -> list[np.ndarray]:
     windows: list[np.ndarray] = []
     for path in _files(paths, (".wav",)):
         if count is None or len(windows) < count:
             sound = read_sound(path, rate)
             windows += [sound[start : start + step] for start in range(0, len(sound), step)]
-    return [
-        extractor(window, sampling_rate=rate, return_tensors="pt").input_features[0]
-        for window in windows[:count]
-    ]
+    return windows[:count]
 
 
 def image_pixels(model_name: str, paths: Sequence[Path], count: int | None = None) -> list[torch.Tensor]:

@@ -1,6 +1,7 @@
 """Load and copy the models that the benchmarks run."""
 
 import copy
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from enum import Enum
@@ -25,6 +26,7 @@ class Kind(Enum):
     ENCODER_DECODER = "a text encoder-decoder"
     WHISPER = "a Whisper model"
     VISION = "a vision model"
+    SPEECH = "a speech encoder"
 
 
 _AUTO_CLASSES = {
@@ -33,7 +35,13 @@ _AUTO_CLASSES = {
     Kind.ENCODER_DECODER: "AutoModelForSeq2SeqLM",
     Kind.WHISPER: "AutoModelForSpeechSeq2Seq",
     Kind.VISION: "AutoModel",
+    Kind.SPEECH: "AutoModel",
 }
+# Many checkpoints lack the pooler, or the vector that masks speech in training. No hidden state needs them.
+_IDLE = re.compile(r"^pooler\.|masked_spec_embed$")
+ENCODERS = (Kind.ENCODER, Kind.VISION, Kind.SPEECH)  # scored on their states, not on predicted tokens
+_TEXT_HEADS = ("ForSequenceClassification", "ForTokenClassification", "ForQuestionAnswering")
+_HEADS = (*_TEXT_HEADS, "ForImageClassification", "ForAudioFrameClassification", "ForCTC")
 
 
 @contextmanager
@@ -65,6 +73,8 @@ def kind_of(config: Any) -> Kind:
         return Kind.ENCODER
     elif known in transformers.MODEL_FOR_CAUSAL_LM_MAPPING:
         return Kind.CAUSAL
+    elif hasattr(config, "conv_stride") and known in transformers.MODEL_FOR_CTC_MAPPING:
+        return Kind.SPEECH
     else:
         tower = type(_vision_tower(config) or config)
         if getattr(transformers.MODEL_MAPPING.get(tower, None), "main_input_name", None) == "pixel_values":
@@ -73,9 +83,28 @@ def kind_of(config: Any) -> Kind:
 
 
 def is_encoder(config: Any) -> bool:
-    """Whether the model is a text encoder, which reads both ways as BERT does."""
-    decodes = config.is_encoder_decoder or getattr(config, "is_decoder", False)
-    return type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING and not decodes
+    """Whether it is run as a text encoder: it reads both ways as BERT does, or it classifies a text."""
+    if config.is_encoder_decoder:
+        return False
+    if type(config) in transformers.MODEL_FOR_CAUSAL_LM_MAPPING and saved_class(config).endswith(_TEXT_HEADS):
+        return True
+    return type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING and not getattr(
+        config, "is_decoder", False
+    )
+
+
+def saved_class(config: Any) -> str:
+    return (config.architectures or [""])[0]
+
+
+def names_a_head(config: Any) -> bool:
+    """Whether the model was saved with a task's head that gives logits, other than a language model's."""
+    return saved_class(config).endswith(_HEADS)
+
+
+def has_head(model: Any) -> bool:
+    """The same for a loaded encoder."""
+    return type(model).__name__.endswith(_HEADS)
 
 
 def _vision_tower(config: Any) -> Any:
@@ -114,14 +143,16 @@ def load_preprocessor(name: str, auto_class: str) -> Any:
         return getattr(transformers, auto_class).from_pretrained(name, trust_remote_code=False)
 
 
-def load_model(name: str, *, allow_pickle: bool = False, dtype: str = "float32") -> Any:
-    """The model in one of `DTYPES`. A text encoder or a vision model comes without its task's head.
+def load_model(name: str, *, allow_pickle: bool = False, dtype: str = "float32", head: bool = False) -> Any:
+    """The model in one of `DTYPES`. An encoder has its task's head only with `head`, and if its files do.
 
     The default is float32, because 16-bit weights make a slow baseline on most processors.
     """
     config = load_config(name)
     with _loading("model", name):
         loader = getattr(transformers, _AUTO_CLASSES[kind_of(config)])
+        head = head and kind_of(config) in ENCODERS and names_a_head(config) and not _vision_tower(config)
+        loader = getattr(transformers, saved_class(config), loader) if head else loader
         model, loading = loader.from_pretrained(
             name,
             dtype=dtype,
@@ -129,9 +160,11 @@ def load_model(name: str, *, allow_pickle: bool = False, dtype: str = "float32")
             trust_remote_code=False,
             output_loading_info=True,
         )
-        # Many checkpoints are saved without the pooler, on which the hidden states do not depend.
-        if missing := sorted(key for key in loading["missing_keys"] if not key.startswith("pooler.")):
+        missing = sorted(key for key in loading["missing_keys"] if not _IDLE.search(key))
+        if missing and not head:
             raise ValueError(f"its checkpoint lacks {len(missing)} weights, such as {missing[0]}")
+    if missing:  # some embedding models' configs name a head that their files lack
+        return load_model(name, allow_pickle=allow_pickle, dtype=dtype)
     return (model.vision_model if _vision_tower(config) else model).eval()
 
 

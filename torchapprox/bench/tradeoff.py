@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchapprox.bench.compare import EXACT, Run
+from torchapprox.bench.compare import EXACT, UNPATCHED, Run
 
 _COLUMNS, DPI = 3, 150
 GREY, BLUE, _ORANGE = "#6b7280", "#1d4ed8", "#c2410c"
@@ -27,7 +27,7 @@ def draw_runs(panels: Mapping[str, Sequence[Run]], by_kl: bool = False) -> Any:
     }
     figure, axes = make_panels(list(groups), height=3.6)
     for axis, runs in zip(axes, groups.values(), strict=True):
-        colours = [{EXACT: GREY, "default": BLUE}.get(run.name, _ORANGE) for run in runs]
+        colours = [{EXACT: GREY, UNPATCHED: GREY, "default": BLUE}.get(run.name, _ORANGE) for run in runs]
         axis.set_xlabel("latency, s")
         if runs[0].score is None and runs[0].deviation is None:
             axis.barh([run.name for run in runs], [run.timing.median for run in runs], color=colours)

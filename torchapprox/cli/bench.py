@@ -4,6 +4,7 @@ import argparse
 import io
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,21 @@ import torch
 
 from torchapprox import ApproxConfig
 from torchapprox.bench import limits, machine, models, processes
-from torchapprox.bench.compare import budget_configs, compare, runs_table, standard_configs, width_configs
+from torchapprox.bench.compare import (
+    EXACT,
+    UNPATCHED,
+    budget_configs,
+    compare,
+    runs_table,
+    standard_configs,
+    width_configs,
+)
 from torchapprox.bench.decoding import PROMPT_TOKENS, decodings_table
 from torchapprox.bench.models import Kind
 from torchapprox.bench.tradeoff import DPI, draw_runs
 from torchapprox.cli import arguments as types
 from torchapprox.cli.bench_inputs import Inputs, read_inputs
+from torchapprox.cli.bench_models import check_models, load_models
 from torchapprox.cli.bench_outputs import check_outputs, write_output
 from torchapprox.decompositions.registry import TRUNCATIONS
 
@@ -26,7 +36,7 @@ _MEASURED = {
     Kind.CAUSAL: (_KL + "predictions", "a forward pass of {batch} x {context:,} tokens, head included"),
     Kind.ENCODER: (
         "relative error of the last hidden state and of each window's mean, over {tokens:,} tokens",
-        "a forward pass of {batch} x {context:,} tokens, head left out",
+        "a forward pass of {batch} x {context:,} tokens, head {head}",
     ),
     Kind.ENCODER_DECODER: (
         _KL + "tokens that the exact model generates",
@@ -38,7 +48,11 @@ _MEASURED = {
     ),
     Kind.VISION: (
         "relative error of the last hidden state and of each image's mean",
-        "a forward pass of a batch of {batch}, head left out",
+        "a forward pass of a batch of {batch}, head {head}",
+    ),
+    Kind.SPEECH: (
+        "relative error of the last hidden state and of each window's mean",
+        "a forward pass of a batch of {batch}, head {head}",
     ),
 }
 
@@ -49,8 +63,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         default=models.GPT2,
         metavar="ID_OR_FOLDER",
-        help="a causal language model, text encoder, encoder-decoder or vision model (default: GPT-2)",
+        help="a model of text, speech or images, exact or converted (default: GPT-2)",
     )
+    add("--exact", metavar="ID_OR_FOLDER", help="the model that a converted --model came from")
     add(
         "--dtype",
         choices=models.DTYPES,
@@ -113,24 +128,37 @@ def run(arguments: argparse.Namespace) -> None:
         configs["embeddings"] = ApproxConfig(embeddings=True)
     for budget in ("max_kl", "max_error"):
         configs |= budget_configs(budget, getattr(arguments, budget), min(widths))
-    inputs = read_inputs(arguments, models.load_config(arguments.model))
+    config = models.load_config(arguments.model)
+    is_converted = check_models(arguments, config, asks_for_runs=len(configs) > 1)
+    is_alone = is_converted and not arguments.exact
+    inputs = read_inputs(arguments, config)
 
     with processes.joined() as group:
         threads = sorted(set(arguments.threads or [torch.get_num_threads()]))
-        exact = models.load_model(arguments.model, allow_pickle=arguments.allow_pickle, dtype=arguments.dtype)
+        exact, saved = load_models(arguments, is_converted)
         protocol = _protocol(arguments, exact, inputs, group.count)
         warnings = machine.thread_warnings(threads)
+        if is_alone:
+            configs = {}
+            warnings.append(
+                "the unpatched model keeps the rounded weights, so errors against it leave out their "
+                "rounding: name the original with --exact"
+            )
+        if models.names_a_head(config) and not models.has_head(exact):
+            warnings.append(f"the head of this {models.saved_class(config)} is not scored")
         if protocol["batch"] < arguments.batch:
             warnings.append(f"the windows fill a batch of only {protocol['batch']}, not {arguments.batch}")
         if arguments.windows and protocol["windows"] < arguments.windows:
             warnings.append(f"the input ends after {protocol['windows']} of the {arguments.windows} windows")
         if group.index == 0:
             print(_describe(protocol, models.kind_of(exact.config)), flush=True)
-        options: dict[str, Any] = {"decode": inputs.steps, "calibration": inputs.calibration}
+        options: dict[str, Any] = {"decode": inputs.steps, "calibration": inputs.calibration, "saved": saved}
         (runs,) = compare(exact, configs, {"": inputs.batches}, threads, arguments.rounds, **options).values()
         if group.index > 0:
             return
 
+    if is_alone:
+        runs = [replace(run, name=UNPATCHED) if run.name == EXACT else run for run in runs]
     print(f"\n{runs_table(runs)}")
     if runs[0].decoding:
         print("\n" + decodings_table((run.name, run.threads, run.decoding) for run in runs if run.decoding))
@@ -174,13 +202,21 @@ def _protocol(
         protocol |= {"predicted_tokens": inputs.steps * facts["windows"], "decode": inputs.steps}
     else:
         protocol["encoder"] = True
+    if models.has_head(exact):
+        protocol["head"] = type(exact).__name__
+    if arguments.exact:
+        protocol["exact"] = arguments.exact
     return protocol
 
 
 def _describe(protocol: dict[str, Any], kind: Kind) -> str:
     """The protocol in words."""
     lines = {"model": "{model}, {dtype}" + ("; s= runs use {method}" if protocol["method"] else "")}
-    if kind is Kind.VISION:
+    if "exact" in protocol:
+        lines["exact"] = "{exact}"
+    if kind is Kind.SPEECH:
+        lines["sound"] = "{windows:,} x up to 30 seconds from {names}"
+    elif kind is Kind.VISION:
         lines["images"] = "{windows:,} from {names}"
     elif kind is Kind.WHISPER:
         lines["sound"] = "{windows:,} x 30 seconds from {names}, transcribed as English"
@@ -191,6 +227,7 @@ def _describe(protocol: dict[str, Any], kind: Kind) -> str:
             "windows": "{windows:,} disjoint, of {context:,} tokens" + last,
         }
     scores, timed = _MEASURED[kind]
+    scores += "; and of the logits of its {head_class}" if "head" in protocol else ""
     lines["scores"] = scores + (", by {processes} processes" if protocol["processes"] > 1 else "")
     lines["latency"] = timed + "; {rounds} rounds in turns"
     if "prompt" in protocol:
@@ -199,6 +236,6 @@ def _describe(protocol: dict[str, Any], kind: Kind) -> str:
         )
     lines["machine"] = "{hardware}"
     text = "\n".join(["Protocol", *(f"  {name:<9}{line}" for name, line in lines.items())])
-    return text.format(
-        **protocol, names=", ".join(protocol.get("files", [])), hardware=machine.hardware_line()
-    )
+    head = {"head": "included" if "head" in protocol else "left out", "head_class": protocol.get("head")}
+    names = ", ".join(protocol.get("files", []))
+    return text.format(**protocol | head, names=names, hardware=machine.hardware_line())

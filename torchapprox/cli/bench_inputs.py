@@ -33,6 +33,12 @@ _UNFIT_FLAGS = {
     Kind.ENCODER_DECODER: ("audio", "images", *_BUDGET_FLAGS),
     Kind.WHISPER: ("images", *_TEXT_FLAGS, *_BUDGET_FLAGS),
     Kind.VISION: ("audio", "decode", *_TEXT_FLAGS, *_BUDGET_FLAGS),
+    Kind.SPEECH: ("images", "decode", *_TEXT_FLAGS, *_BUDGET_FLAGS),
+}
+_MEDIA = {
+    Kind.WHISPER: ("audio", media.sound_features),
+    Kind.SPEECH: ("audio", media.sound_samples),
+    Kind.VISION: ("images", media.image_pixels),
 }
 
 
@@ -45,27 +51,28 @@ class Inputs:
 
 
 def read_inputs(arguments: argparse.Namespace, config: Any) -> Inputs:
-    kind = models.check_scorable(config, arguments.model, list(Kind))
+    kind = models.kind_of(config)
     for flag in _UNFIT_FLAGS[kind]:
         if getattr(arguments, flag) is not None:
             raise ValueError(f"--{flag.replace('_', '-')} does not apply: {arguments.model} is {kind.value}")
     steps = arguments.decode or generation.DEFAULT_STEPS.get(kind)
     if steps and config.is_encoder_decoder:
         limits.check_generation(config, arguments.batch, steps)
-    if kind in (Kind.WHISPER, Kind.VISION):
+    if kind in _MEDIA:
         return _media_inputs(arguments, config, kind, steps)
     return _text_inputs(arguments, config, kind, steps)
 
 
 def _media_inputs(arguments: argparse.Namespace, config: Any, kind: Kind, steps: int | None) -> Inputs:
-    flag, read = ("audio", media.sound_features) if kind is Kind.WHISPER else ("images", media.image_pixels)
+    flag, read = _MEDIA[kind]
     if not (paths := getattr(arguments, flag)):
         raise ValueError(f"{arguments.model} is {kind.value}: give its input with --{flag}")
     if kind is Kind.WHISPER:
         limits.check_batch(config, arguments.batch, config.max_source_positions)
     items = read(arguments.model, paths, arguments.windows)
     if arguments.batch > 1 and len({item.shape for item in items}) > 1:
-        raise ValueError("--batch needs images of one size, and this model's processor does not make them so")
+        what = "images of one size" if kind is Kind.VISION else "sounds of one length"
+        raise ValueError(f"--batch needs {what}, and this model's processor does not make them so")
     batches = [torch.stack(items[at : at + arguments.batch]) for at in range(0, len(items), arguments.batch)]
     return Inputs(batches, steps, {"files": list(map(str, paths)), "windows": len(items)})
 
