@@ -45,6 +45,7 @@ def read(tmp_path):
         'id,text,\n1,"Hello, world",\nid,text,\n2,Good morning,,\n',
         ',0\n0,"Hello, world"\n1,Good morning\n',
         'sentence\n"Hello, world"\nGood morning\n',
+        "Details;;Values\nid;sentence;size\n1;Hello, world;2\n2;Good morning;3\n",
     ],
 )
 def test_a_table_with_a_header(read, content):

@@ -172,10 +172,21 @@ def _by_shape(samples: dict[str, list[Row]], column: str | None) -> _Layout:
     starts = (at for at, row in enumerate(rows) if len(row.cells) >= width and "".join(row.cells[1:]).strip())
     start = next(starts, 0)
     first, *others = rows[start if width > 1 and start <= _MOST_TITLE_ROWS else 0 :]
+    if _groups_columns(first, others):
+        first, *others = others
     if _is_header(first.cells, others, by_position=column is not None and column.isdecimal()):
         return _Layout(delimiter, first.line, first.cells, has_header=True)
     # A short row may be data, so it is skipped as a title only above a header.
     return _Layout(delimiter, rows[0].line, [""] * width, has_header=False)
+
+
+def _groups_columns(row: Row, others: list[Row]) -> bool:
+    """Whether the row has the gaps that merged cells leave, and the columns' own names stand below it."""
+    names = [cell.strip() for cell in others[0].cells] if others else []
+    if all(map(str.strip, row.cells)) or any(map(_is_number, [*row.cells, *names])):
+        return False
+    are_names = all(_NAME.fullmatch(name) and not is_missing(name) for name in names)
+    return are_names and not all(map(_UNIT.fullmatch, names)) and _names_numbers(names, others[1:])
 
 
 def _usual_width(rows: list[Row]) -> tuple[int, float]:
