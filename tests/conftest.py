@@ -51,6 +51,11 @@ def kit():
 
 
 @pytest.fixture
+def brief_calibration(monkeypatch):
+    monkeypatch.setattr("torchapprox.patching.calibrate.calibration.RANDOM_TOKENS", 256)
+
+
+@pytest.fixture
 def shared_fits():
     with sharing_fits():
         yield

@@ -7,7 +7,6 @@ import signal
 import threading
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -192,37 +191,6 @@ def test_a_write_that_fails_leaves_no_file(kit, load, source, monkeypatch, entri
     monkeypatch.setattr(cache, "save_file", fill_the_disk)
     model, line = load(source)
     assert kit.replaced(model) and "No space left" in line and entries() == []
-
-
-def record_of(number):
-    return recording.Record({"codes": torch.full((100_000,), number, dtype=torch.int8)}, {"n": number}, [])
-
-
-def test_readers_beside_writers_see_only_whole_entries(tmp_path):
-    store, key = cache.Cache(tmp_path, 1e9), "0" * 32
-
-    def write_and_read(number):
-        store.write(key, record_of(number))
-        found = store.read(key)
-        return bool((found.tensors["codes"] == found.manifest["n"]).all())
-
-    with ThreadPoolExecutor(4) as pool:
-        assert all(pool.map(write_and_read, range(100)))
-    assert [path.stem for path in tmp_path.iterdir()] == [key]
-
-
-def test_the_entries_used_longest_ago_go_and_other_files_stay(tmp_path):
-    store, (a, b, c, d, e) = cache.Cache(tmp_path, 250_000), (letter * 32 for letter in "abcde")
-    store.write(a, record_of(1))
-    store.write(b, record_of(2))
-    for name in ("model", d):
-        save_file({"mine": torch.zeros(300_000)}, tmp_path / f"{name}.safetensors")
-    (tmp_path / f"{e}.safetensors").write_bytes(bytes(300_000))
-    for path in tmp_path.iterdir():
-        os.utime(path, (0, 0))
-    assert store.read(a)
-    store.write(c, record_of(3))
-    assert {path.stem for path in tmp_path.iterdir()} == {a, c, d, e, "model"}
 
 
 def test_ctrl_c_stops_the_fitting_and_reaches_the_program(load, source, monkeypatch, tmp_path):

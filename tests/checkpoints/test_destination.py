@@ -9,6 +9,8 @@ import torchapprox as ta
 from torchapprox.checkpoints import convert as converting
 from torchapprox.checkpoints.destination import RECEIPT
 
+pytestmark = pytest.mark.usefixtures("brief_calibration")
+
 
 def convert(source, out):
     converting.convert(source, out, ta.ApproxConfig(include="*.0.*.q_proj"), overwrite=True, progress=False)

@@ -11,12 +11,7 @@ from safetensors.torch import load_file, save_file
 import torchapprox as ta
 from torchapprox.checkpoints.convert import convert
 
-
-@pytest.fixture(autouse=True)
-def _calibrate_briefly(monkeypatch):
-    monkeypatch.setattr("torchapprox.patching.calibrate.calibration.RANDOM_TOKENS", 256)
-
-
+pytestmark = pytest.mark.usefixtures("brief_calibration")
 QUICK = ta.ApproxConfig(include="*.q*")
 
 

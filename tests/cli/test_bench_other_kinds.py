@@ -10,6 +10,7 @@ from scipy.io import wavfile
 import torchapprox as ta
 from torchapprox.bench import generation, models
 
+pytestmark = pytest.mark.usefixtures("brief_calibration")
 SIZES = {"hidden_size": 256, "intermediate_size": 256, "num_attention_heads": 4, "num_hidden_layers": 1}
 IMAGE = {"image_size": 32, "patch_size": 8}
 
@@ -118,19 +119,23 @@ def test_a_cross_encoder_is_scored_with_its_head(kit, bench, request, prose, pro
 
 
 @torch.no_grad()
-def test_wav2vec2_is_scored_with_its_head(kit, bench, tmp_path):
+def test_wav2vec2_is_scored_with_its_head(kit, bench, command, tmp_path):
     convolutions = {"conv_dim": [16, 16], "conv_stride": [16, 20], "conv_kernel": [16, 25]}
     config = transformers.Wav2Vec2Config(**SIZES, **convolutions, num_conv_pos_embeddings=4)
     model, extractor = transformers.Wav2Vec2ForCTC(config), transformers.Wav2Vec2FeatureExtractor()
-    for part in (model, extractor):
-        part.save_pretrained(tmp_path / "model")
+    extractor.save_pretrained(tmp_path / "model")
+    as_published = {key: each for key, each in model.state_dict().items() if "masked_spec" not in key}
+    model.save_pretrained(tmp_path / "model", state_dict=as_published)
+    assert command("convert", tmp_path / "model", tmp_path / "out").status == 0
     sound = torch.randn(8000).numpy() / 4
     wavfile.write(tmp_path / "a.wav", 16_000, sound)
-    results = bench("--audio", tmp_path / "a.wav", model=tmp_path / "model")
+    results = bench("--audio", tmp_path / "a.wav", "--exact", tmp_path / "model", model=tmp_path / "out")
     error = patched_error(
         kit, model, extractor(sound, sampling_rate=16_000, return_tensors="pt").input_values
     )
-    assert 0 < results["runs"][1]["head_error"] == pytest.approx(error, 0.05)
+    assert error > 0 and [run["head_error"] for run in results["runs"]] == pytest.approx(
+        [0, error, error], 0.05
+    )
 
 
 @torch.no_grad()

@@ -7,6 +7,8 @@ from safetensors.torch import load_file
 
 import torchapprox as ta
 
+pytestmark = pytest.mark.usefixtures("brief_calibration")
+
 
 @pytest.fixture
 def convert(command, tiny_model, tmp_path):
