@@ -261,6 +261,15 @@ def test_an_adapter_trains_saves_and_loads(build, pair, tied, adapter, tmp_path)
     assert_agree(peft.PeftModel.from_pretrained(dense_model(tied=tied), tmp_path), dense)
 
 
+@pytest.mark.parametrize("kind", ["llama", "bert"])
+def test_trained_tokens_reach_a_head_that_is_only_declared_as_tied(kind):
+    pair = patched_model(kind, bits=8, embeddings=False), dense_model(kind)
+    for model in pair:
+        set_table(model)
+        train_adapter(peft.get_peft_model(model, ADAPTERS["tokens"]()))
+    assert_agree(*pair)
+
+
 @pytest.mark.parametrize("adapter", ["prompt", "p-tuning"])
 def test_a_prompt_leaves_the_table_rounded(adapter):
     model = peft.get_peft_model(patched_model(), ADAPTERS[adapter]())

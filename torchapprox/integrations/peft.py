@@ -12,7 +12,7 @@ from torchapprox.nn.origin import TO_TRAIN, freeze, make_dense, origin_of
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.structure import holds_replacements, outermost_pretrained
 from torchapprox.patching.swap.experts import appearing_stacked, can_restack
-from torchapprox.patching.swap.ties import appearing_as_parameter, has_edited_ties, update_ties
+from torchapprox.patching.swap.ties import appearing_as_parameter, declaring_dense_ties
 from torchapprox.patching.unpatching import make_all_dense, recover_origins
 
 # With one of these, PEFT finds a tied head through the table's parameter, and gives it the table's adapter.
@@ -58,9 +58,7 @@ def inject_adapter(
     if any(getattr(config, name, None) for name in _SETTINGS_THAT_FOLLOW_TIES):
         for table in _tables(model):
             make_dense(table, TO_TRAIN, trainable=False)
-    if has_edited_ties(model):
-        update_ties(model, ExitStack())
-    with appearing_stacked(model):
+    with declaring_dense_ties(model), appearing_stacked(model):
         result = original(tuner, model, adapter_name, *args, **kwargs)
     for module in model.modules():  # as PEFT has frozen the parameters
         freeze(module)

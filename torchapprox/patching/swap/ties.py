@@ -35,7 +35,7 @@ def update_ties(model: nn.Module, undo: ExitStack) -> None:
             if isinstance(layer, Replacement)
         }
         _leave_out(part, ACTIVE_TIES, set(replaced), set(), undo)
-        # A head stays declared as tied to a dense table, which is how PEFT and `tie_weights` find it.
+        # A head stays declared as tied to a dense table, which is how other libraries find it.
         heads = {name for name, layer in replaced.items() if _is_dense(origin_of(layer).embedding)}
         _leave_out(part, DECLARED_TIES, set(replaced), heads, undo)
         if not declared_ties_resolve(part):
@@ -81,10 +81,8 @@ def _ties_of_replacements(model: PreTrainedModel) -> dict[str, str]:
     """The ties that the dense model would make and that involve a replaced weight, as {target: source}."""
     modules = _by_weight_name(model)
     replaced = {name for name, module in modules.items() if isinstance(module, Replacement)}
-    with ExitStack() as undo:
+    with declaring_dense_ties(model), ExitStack() as undo:
         for part in model.modules():
-            if _DENSE_TABLES in vars(part):
-                assign(vars(part), DECLARED_TIES, _dense_table(part, DECLARED_TIES), undo)
             if isinstance(part, Replacement):  # patterns are matched against the parameters' names
                 undo.enter_context(appearing_as_parameter(part))
         ties = model.get_expanded_tied_weights_keys(all_submodels=True)
@@ -93,6 +91,16 @@ def _ties_of_replacements(model: PreTrainedModel) -> dict[str, str]:
         for target, source in ties.items()
         if {target, source} & replaced and {target, source} <= modules.keys()
     }
+
+
+@contextmanager
+def declaring_dense_ties(model: nn.Module) -> Iterator[None]:
+    """Has `model` declare the ties that the dense model does."""
+    with ExitStack() as undo:
+        for part in model.modules():
+            if _DENSE_TABLES in vars(part):
+                assign(vars(part), DECLARED_TIES, _dense_table(part, DECLARED_TIES), undo)
+        yield
 
 
 @contextmanager
