@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from fnmatch import fnmatchcase
 from typing import Any
 
 from accelerate.utils import align_module_device
@@ -12,7 +11,7 @@ from torchapprox.nn.embedding import ApproxEmbedding, can_be_table
 from torchapprox.nn.origin import origin_of
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.config import ApproxConfig
-from torchapprox.patching.select.selection import adapter_layers, has_own_forward
+from torchapprox.patching.select.selection import adapter_layers, altered, excluded, saved_by_others
 from torchapprox.patching.select.weight_readers import code_reads_table
 from torchapprox.patching.structure import plain_name
 from torchapprox.patching.swap.ties import shared_embeddings
@@ -84,18 +83,16 @@ def _unsafe(model: nn.Module, name: str, config: ApproxConfig, in_adapter: bool)
     table: Any = model.get_submodule(name)
     if not isinstance(table, nn.Embedding):
         return None  # a head, which is judged as a layer
-    if globs := [glob for glob in config.exclude if fnmatchcase(plain_name(name), glob)]:
-        return f"excluded by {globs[0]!r}"
-    if in_adapter or plain_name(name) != name or {"original_module", "token_adapter"} & {*name.split(".")}:
-        return "part of an adapter"
     parent = model.get_submodule(name.rpartition(".")[0])
-    if any(kind.__module__.startswith("sentence_transformers.") for kind in type(parent).__mro__):
-        return "sentence-transformers reloads it as a dense table"
-    if type(table.weight) is not nn.Parameter or not table.weight.is_floating_point():
-        return "its weight is not a plain real tensor"
+    if reason := (
+        excluded(plain_name(name), config)
+        or saved_by_others(name, parent, True, in_adapter)
+        or altered(table)
+    ):
+        return reason
     if table.max_norm is not None:
         return "it rescales its rows when it runs"
-    if table._modules or len(table._parameters) > 1 or has_own_forward(table):
+    if table._modules or len(table._parameters) > 1:
         return "it is more than a table"
     if code_reads_table(model, name):
         return "the model computes with its whole weight"

@@ -73,7 +73,7 @@ def select(model: nn.Module, config: ApproxConfig) -> tuple[list[Candidate], dic
         parent = modules[name.rpartition(".")[0]]
         reason = (
             _unwanted(plain_name(name), config)
-            or _saved_by_others(name, parent, is_head, module in adapters)
+            or saved_by_others(name, parent, is_head, module in adapters)
             or (_ROUTER if _is_router(name, parent) else None)
             or _unsafe(module, parent)
             or (f"shares its weight with {sharers[0]}" if sharers and not is_head else None)
@@ -118,12 +118,12 @@ def _check_loaded(layers: Mapping[str, nn.Module]) -> None:
             )
 
 
-def _saved_by_others(name: str, parent: nn.Module, is_head: bool, in_adapter: bool) -> str | None:
-    """Why the layer must stay dense, if another library saves it without a record of the patch."""
+def saved_by_others(name: str, parent: nn.Module, is_head_or_table: bool, in_adapter: bool) -> str | None:
+    """Why the module must stay dense, if another library saves it without a record of the patch."""
     if in_adapter or not {"original_module", "token_adapter"}.isdisjoint(name.split(".")):
         return "part of an adapter"
-    if is_head and plain_name(name) != name:
-        return "an adapter's file holds the whole of a head that it targets"
+    if is_head_or_table and plain_name(name) != name:
+        return "an adapter's file holds the whole of a head or table that it targets"
     if any(kind.__module__.startswith("sentence_transformers.") for kind in type(parent).__mro__):
         return "sentence-transformers reloads it as a dense layer"
     return None
@@ -152,10 +152,13 @@ def _holds_bare_matrix(module: nn.Module) -> bool:
     )
 
 
+def excluded(name: str, config: ApproxConfig) -> str | None:
+    return next((f"excluded by {glob!r}" for glob in config.exclude if fnmatchcase(name, glob)), None)
+
+
 def _unwanted(name: str, config: ApproxConfig) -> str | None:
-    for glob in config.exclude:
-        if fnmatchcase(name, glob):
-            return f"excluded by {glob!r}"
+    if reason := excluded(name, config):
+        return reason
     if config.include is not None and not any(fnmatchcase(name, glob) for glob in config.include):
         return "not in include"
     return None
@@ -165,13 +168,8 @@ def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
     """Why a replacement might not compute what `layer` does."""
     if isinstance(parent, nn.MultiheadAttention):
         return "MultiheadAttention reads its weight and never calls it"
-    if has_own_forward(layer):
-        return "its forward has been replaced"
-    weight = layer._parameters.get("weight")
-    if weight is None:
-        return "its weight is computed on each call (pruned or parametrized)"
-    if type(weight) is not nn.Parameter or not weight.is_floating_point() or weight.is_sparse:
-        return f"its weight is not a plain real tensor ({type(weight).__name__}, {weight.dtype})"
+    if reason := altered(layer):
+        return reason
     if extra := (layer._parameters.keys() | layer._buffers.keys() | layer._modules.keys()) - {
         "weight",
         "bias",
@@ -182,7 +180,19 @@ def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
     return None
 
 
-def has_own_forward(layer: nn.Module) -> bool:
+def altered(layer: nn.Module) -> str | None:
+    """How a layer or a table differs from its class, in its `forward` or in its weight."""
+    if _has_own_forward(layer):
+        return "its forward has been replaced"
+    weight = layer._parameters.get("weight")
+    if weight is None:
+        return "its weight is computed on each call (pruned or parametrized)"
+    if type(weight) is not nn.Parameter or not weight.is_floating_point() or weight.is_sparse:
+        return f"its weight is not a plain real tensor ({type(weight).__name__}, {weight.dtype})"
+    return None
+
+
+def _has_own_forward(layer: nn.Module) -> bool:
     """Whether the instance's `forward` was replaced. accelerate's, and what it leaves, do not count."""
     if "forward" not in vars(layer) or isinstance(hook_of(layer), AlignDevicesHook):
         return False
