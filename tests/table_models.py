@@ -26,23 +26,28 @@ def small_vocabularies():
 
 
 @functools.cache
-def _pair(kind, tied, bits, embeddings):
-    dense = Kit().model(kind, tie_word_embeddings=tied)
+def _dense(kind, tied):
+    return Kit().model(kind, tie_word_embeddings=tied)
+
+
+@functools.cache
+def _patched(kind, tied, bits, embeddings):
+    dense = _dense(kind, tied)
     with small_vocabularies():
         config = ta.ApproxConfig(bits=bits, embeddings=embeddings)
         inputs = {"decoder_input_ids": Kit.tokens(8, 40, 1)} if dense.config.is_encoder_decoder else {}
         patched = ta.patch(copy.deepcopy(dense), config, [{"input_ids": Kit.tokens(8, 40, 2), **inputs}])
     assert isinstance(patched.get_output_embeddings(), ta.ApproxLinear)
     assert ("weight" not in dict(patched.get_input_embeddings().named_parameters())) == embeddings
-    return dense, patched
+    return patched
 
 
 def dense_model(kind="llama", tied=True):
-    return copy.deepcopy(_pair(kind, tied, 4, True)[0])
+    return copy.deepcopy(_dense(kind, tied))
 
 
 def patched_model(kind="llama", tied=True, bits=4, embeddings=True):
-    return copy.deepcopy(_pair(kind, tied, bits, embeddings)[1])
+    return copy.deepcopy(_patched(kind, tied, bits, embeddings))
 
 
 def logits(model):

@@ -192,6 +192,15 @@ def test_calls_that_change_nothing_leave_it_as_it_is(build, tied):
     assert [*map(type, model.modules())] == kinds and torch.equal(logits(model), before)
 
 
+def test_resizing_to_the_same_size_still_hands_the_table_round():
+    pair = patched_model("bart"), dense_model("bart")
+    for model in pair:
+        model.config.tie_word_embeddings = False
+        model.model.decoder.embed_tokens.weight = nn.Parameter(NEW.clone())
+        model.resize_token_embeddings(320)
+    assert_agree(*pair)
+
+
 def test_a_head_follows_the_codes_of_another_table():
     model, dense, other = patched_model(), dense_model(), nn.Embedding.from_pretrained(NEW)
     model.model.embed_tokens.load_state_dict(ApproxEmbedding.from_table(other).state_dict())
@@ -259,6 +268,7 @@ def test_an_adapter_trains_saves_and_loads(build, pair, tied, adapter, tmp_path)
     model.save_pretrained(tmp_path)
     assert Kit.error(logits(peft.PeftModel.from_pretrained(build(), tmp_path)), logits(model)) < 1e-6
     assert_agree(peft.PeftModel.from_pretrained(dense_model(tied=tied), tmp_path), dense)
+    assert trainable(ta.unpatch(model)) == trainable(dense)
 
 
 @pytest.mark.parametrize("kind", ["llama", "bert"])
@@ -267,6 +277,7 @@ def test_trained_tokens_reach_a_head_that_is_only_declared_as_tied(kind):
     for model in pair:
         set_table(model)
         train_adapter(peft.get_peft_model(model, ADAPTERS["tokens"]()))
+    assert trainable(pair[0]) == trainable(pair[1])
     assert_agree(*pair)
 
 

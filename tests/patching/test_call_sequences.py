@@ -33,8 +33,17 @@ import torchapprox as ta
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 SEQUENCES, CALLS_IN_EACH = int(os.environ.get("TORCHAPPROX_SEQUENCES", "24")), 6
-MODELS = [("llama", True), ("llama", True), ("llama", False), ("bart", True), ("bert", True)]
-PATCHES = [(4, True), (4, True), (8, False), (8, True)]  # bits, and whether tables are rounded
+# The kind, whether it is tied, its bits, and whether its tables are rounded.
+MODELS = [
+    *[("llama", True, 4, True)] * 2,
+    ("llama", True, 8, True),
+    ("llama", True, 8, False),
+    ("llama", False, 4, True),
+    ("bart", True, 4, True),  # three tables share the head's weight
+    ("bart", True, 8, False),
+    ("bert", True, 4, True),  # its head has a bias, and its tie is declared by a pattern
+    ("bert", True, 8, False),
+]
 REFUSALS = ("weight is read-only", "load, then patch")
 
 
@@ -186,7 +195,7 @@ def layout(model):
 @pytest.mark.parametrize("seed", range(SEQUENCES))
 def test_a_patched_model_follows_the_dense_one(kit, tmp_path, seed):
     draw = random.Random(seed)
-    (kind, tied), (bits, embeddings) = draw.choice(MODELS), draw.choice(PATCHES)
+    kind, tied, bits, embeddings = draw.choice(MODELS)
     dense = Side(dense_model(kind, tied), tmp_path, False, embeddings)
     ours = Side(patched_model(kind, tied, bits, embeddings), tmp_path, True, embeddings)
     story, before = [f"{kind}, {tied=}, {bits=}, {embeddings=}"], logits(ours.model)

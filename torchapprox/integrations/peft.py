@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from torchapprox.nn.lazy_weight import READ_ONLY
-from torchapprox.nn.origin import TO_TRAIN, freeze, make_dense, origin_of
+from torchapprox.nn.origin import TO_TRAIN, freeze, make_dense, origin_of, tied_weight
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.structure import holds_replacements, outermost_pretrained
 from torchapprox.patching.swap.experts import appearing_stacked, can_restack
@@ -60,19 +60,30 @@ def inject_adapter(
             make_dense(table, TO_TRAIN, trainable=False)
     with declaring_dense_ties(model), appearing_stacked(model):
         result = original(tuner, model, adapter_name, *args, **kwargs)
-    for module in model.modules():  # as PEFT has frozen the parameters
-        freeze(module)
+    _freeze_replaced(model)
     return result
+
+
+def _freeze_replaced(model: nn.Module) -> None:
+    """PEFT freezes the base model in a loop over its parameters, which skips replaced weights."""
+    listed = set(model.parameters())
+    for module in model.modules():
+        freeze(module)
+        if (weight := tied_weight(module)) is not None and weight not in listed:  # its table has been removed
+            weight.requires_grad_(False)
 
 
 def add_adapter(original: Callable, model: Any, *args: Any, **kwargs: Any) -> Any:
     """Lists rounded tables among the parameters, which is where prompt learning looks for the table."""
     config = inspect.signature(original).bind(model, *args, **kwargs).arguments["peft_config"]
-    with ExitStack() as undo:
-        if config.is_prompt_learning:
-            for table in _tables(model):
-                undo.enter_context(appearing_as_parameter(table))
+    if not config.is_prompt_learning:
         return original(model, *args, **kwargs)
+    with ExitStack() as undo:
+        for table in _tables(model):
+            undo.enter_context(appearing_as_parameter(table))
+        result = original(model, *args, **kwargs)
+    _freeze_replaced(model)
+    return result
 
 
 def merge(original: Callable, tuner: Any, *args: Any, **kwargs: Any) -> Any:

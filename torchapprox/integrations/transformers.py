@@ -34,6 +34,7 @@ def resize_token_embeddings(
     sizes, step = {len(each.weight) for each in (embedding, *replaced)}, pad_to_multiple_of or 1
     size = len(embedding.weight) if new_num_tokens is None else new_num_tokens
     if sizes == {size} and isinstance(step, int) and size % step == 0:
+        model.set_input_embeddings(embedding)  # some models give it to their encoder and decoder
         if new_num_tokens is not None or pad_to_multiple_of is not None:
             model.config.get_text_config().vocab_size = size
             model.tie_weights()

@@ -95,10 +95,13 @@ def _wrap_attention(name: str, wrapper: Callable) -> None:
 
 def _wrap_peft() -> None:
     """PEFT is optional and slow to import, so this waits until the program has imported it."""
-    from peft import PeftModel
+    from peft import PeftModel, TrainableTokensModel
     from peft.tuners.tuners_utils import BaseTuner
 
     wrap(BaseTuner, "inject_adapter", peft.inject_adapter)
+    wrap(
+        TrainableTokensModel, "inject_adapter", peft.inject_adapter
+    )  # it reads the ties after its base class
     wrap(BaseTuner, "merge_adapter", peft.merge)
     wrap(BaseTuner, "merge_and_unload", peft.merge)
     wrap(PeftModel, "add_adapter", peft.add_adapter)
