@@ -17,7 +17,7 @@ namespace ta {
 enum Status : int { kOk = 0, kOutOfMemory = 1 };
 
 // A thread owns one buffer for each use. All but the worker's are read by other threads during a parallel region.
-enum class Scratch { kWorker, kCaller, kMask, kScores, kUses };
+enum class Scratch { kWorker, kCaller, kJobs, kScores, kUses };
 
 // 64-byte aligned and uninitialised; valid until this thread asks for the same use again. Null on failure.
 void* scratch(Scratch use, size_t bytes);

@@ -15,7 +15,23 @@ _GATED = {"intermediate_size": 320, "num_key_value_heads": 2}
 _WINDOWS = {"use_sliding_window": True, "sliding_window": 7, "max_window_layers": 1}
 _NEO = {"attention_types": [[["global", "local"], 1]], "window_size": 7, "intermediate_size": 320}
 _GEMMA = {**_GATED, "head_dim": 64, "sliding_window": 7, "query_pre_attn_scalar": 80}
+# Every token takes both experts. Where it chooses, a last bit can change the choice, and so the whole token.
+_EXPERTS = {"num_key_value_heads": 2, "intermediate_size": 256, "num_experts_per_tok": 2}
+_QWEN_EXPERTS = {**_EXPERTS, "num_experts": 2, "moe_intermediate_size": 256}
 
+MIXTURES = {
+    "mixtral": {**_EXPERTS, "num_local_experts": 2, "sliding_window": 7},
+    "qwen2_moe": {**_QWEN_EXPERTS, "shared_expert_intermediate_size": 320, "mlp_only_layers": [0]},
+    "qwen3_moe": {**_QWEN_EXPERTS, "norm_topk_prob": True},
+    "olmoe": {**_EXPERTS, "num_experts": 2},
+    "granitemoe": {
+        **_EXPERTS,
+        "num_local_experts": 2,
+        "residual_multiplier": 0.6,
+        "embedding_multiplier": 6.0,
+        "attention_multiplier": 0.1,
+    },
+}
 DECODERS = {
     "opt": {"ffn_dim": 320},
     "gpt_neo": {**_NEO, "max_position_embeddings": 128},
@@ -87,8 +103,8 @@ HYBRIDS = {
     },
     "lfm2": {**_GATED, "block_auto_adjust_ff_dim": False, "layer_types": ["conv", "full_attention"]},
 }
-FAMILIES = DECODERS | TEXT_ENCODERS | VISION | TEXT_TOWERS | ENCODER_DECODERS | HYBRIDS
-WITH_A_PASS = [*DECODERS, *TEXT_ENCODERS, "vit"]
+FAMILIES = DECODERS | MIXTURES | TEXT_ENCODERS | VISION | TEXT_TOWERS | ENCODER_DECODERS | HYBRIDS
+WITH_A_PASS = [*DECODERS, *MIXTURES, *TEXT_ENCODERS, "vit"]
 _SHAPE = {"hidden_size": 256, "num_attention_heads": 4, "num_hidden_layers": 2, "vocab_size": VOCABULARY}
 
 
@@ -111,7 +127,7 @@ def _built(family, **changes):
         **FAMILIES[family],
         **changes,
     }
-    factory = tf.AutoModelForCausalLM if family in DECODERS | HYBRIDS else tf.AutoModel
+    factory = tf.AutoModelForCausalLM if family in DECODERS | MIXTURES | HYBRIDS else tf.AutoModel
     if family in ENCODER_DECODERS:
         factory = tf.AutoModelForSpeechSeq2Seq if family == "whisper" else tf.AutoModelForSeq2SeqLM
     with torch.random.fork_rng(), torch.no_grad():
@@ -130,6 +146,7 @@ def _built(family, **changes):
             elif "layer" in name or ".h." in name:
                 unscaled = (family == "gpt_neo" and "q_proj" in name) or (family == "t5" and ".q." in name)
                 damped = family == "t5" and name.endswith((".o.weight", ".wo.weight"))
+                damped = damped or (family in MIXTURES and ("o_proj" in name or "down_proj" in name))
                 parameter.normal_(std=0.06 / (8 if unscaled else 2 if damped else 1))
     return model
 

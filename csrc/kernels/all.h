@@ -18,6 +18,6 @@
 #include "kernels/matrix/strongest_pairs.h"
 #include "kernels/matrix/thin_product.h"
 #include "kernels/transformer/attention.h"
-#include "kernels/transformer/sublayer.h"
+#include "kernels/transformer/steps.h"
 // This names the structs of all the others.
 #include "kernels/struct_sizes.h"

@@ -47,6 +47,51 @@ template <class Body> Status parallel(int64_t count, size_t scratch_bytes, const
   return ta::run_tasks(count, scratch_bytes, task, &body);
 }
 
+// The first index below `count` for which a condition holds. It must then hold for all later ones.
+template <class Condition> int64_t first_where(int64_t count, const Condition& holds) {
+  int64_t low = 0;
+  while (low < count) {
+    const int64_t middle = (low + count) / 2;
+    holds(middle) ? count = middle : low = middle + 1;
+  }
+  return low;
+}
+
+// A job has tasks(), scratch_bytes() and run(index, worker_scratch).
+template <class Job> Status run_job(const Job& job) {
+  return parallel(job.tasks(), job.scratch_bytes(), [&](int64_t index, void* memory) { job.run(index, memory); });
+}
+
+// Runs the tasks of job(0) to job(count - 1) in one parallel step. Any thread may make a job again, and must get the same.
+template <class Jobs> Status run_jobs(int64_t count, const Jobs& job) {
+  if (count == 1) return run_job(job(0));
+  int64_t* starts = static_cast<int64_t*>(ta::scratch(ta::Scratch::kJobs, count * sizeof(int64_t)));
+  if (!starts) return ta::kOutOfMemory;
+  int64_t tasks = 0;
+  size_t bytes = 0;
+  for (int64_t i = 0; i < count; ++i) {
+    const auto one = job(i);
+    starts[i] = tasks, tasks += one.tasks(), bytes = greater(bytes, one.scratch_bytes());
+  }
+  return parallel(tasks, bytes, [&](int64_t task, void* memory) {
+    const int64_t i = first_where(count, [&](int64_t other) { return starts[other] > task; }) - 1;
+    job(i).run(task - starts[i], memory);
+  });
+}
+
+// The calling thread's scratch, cut into aligned parts of these sizes. `memory` is null on failure.
+template <int kCount> struct Parts {
+  int64_t starts[kCount + 1] = {};
+  char* memory;
+
+  explicit Parts(const int64_t (&bytes)[kCount]) {
+    for (int i = 0; i < kCount; ++i) starts[i + 1] = starts[i] + round_up(bytes[i], 64);
+    memory = static_cast<char*>(ta::scratch(ta::Scratch::kCaller, starts[kCount]));
+  }
+
+  template <class T> T* at(int part) const { return reinterpret_cast<T*>(memory + starts[part]); }
+};
+
 // Runs body() with torch's threads standing by, so that its calls of `parallel` start at once.
 template <class Body> Status as_team(const Body& body) {
   return ta::run_as_team([](const void* context) { return (*static_cast<const Body*>(context))(); }, &body);

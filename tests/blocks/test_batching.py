@@ -7,7 +7,7 @@ import psutil
 import pytest
 import torch
 import transformers as tf
-from block_families import DECODERS, on_modules, patched, stock
+from block_families import DECODERS, MIXTURES, on_modules, patched, stock
 from kit import Kit
 from transformers.generation.continuous_batching import PagedAttentionCache, cache_allocators, continuous_api
 from transformers.generation.continuous_batching.utils import WorkloadHints
@@ -38,10 +38,10 @@ def steps(monkeypatch, native_runs):
     """For each step of a batch: its tokens, and how many blocks attended natively on the paged cache."""
     found, attend, compute = [], Chain.attend, continuous_api.ModelRunner.compute_batch
 
-    def counted_attend(*arguments):
-        if arguments[-1] is not None and len(arguments) == 10:
+    def counted_attend(chain, sublayer, batch, *others, **options):
+        if isinstance(batch.sight, PackedRequests):
             found[-1][1] += 1
-        return attend(*arguments)
+        return attend(chain, sublayer, batch, *others, **options)
 
     def counted_step(runner, model, batch):
         found.append([batch["input_ids"].shape[1], 0])
@@ -93,7 +93,7 @@ def assert_as_generated(found, model, prompts=PROMPTS, tolerance=1e-5):
 @pytest.mark.parametrize(
     ("family", "dtype"),
     [
-        *((family, torch.float32) for family in DECODERS if family not in UNBATCHED),
+        *((family, torch.float32) for family in DECODERS | MIXTURES if family not in UNBATCHED),
         ("llama", torch.bfloat16),
         ("mistral", torch.float16),
     ],
@@ -143,6 +143,16 @@ def test_a_long_request_does_not_set_the_rotary_frequencies_of_a_short_one(steps
     rope = {"rope_type": "longrope", "rope_theta": 1e4, **factors}
     model = ta.patch(stock("phi3", rope_parameters=rope, original_max_position_embeddings=16))
     assert_as_generated(batched(model, PROMPTS[:3], max_batch_tokens=64), model, PROMPTS[:3])
+    assert native_blocks(steps) == {2}
+
+
+def test_a_longer_request_does_not_stretch_dynamic_frequencies(steps):
+    rope = {"rope_type": "dynamic", "rope_theta": 1e4, "factor": 4.0}
+    model = ta.patch(stock("llama", rope_parameters=rope, max_position_embeddings=8))
+    prompts = [Kit.tokens(1, length, length)[0].tolist() for length in (30, 12)]
+    assert batched(model, prompts, max_batch_tokens=64)[1:] == batched(
+        model, prompts[1:], max_batch_tokens=64
+    )
     assert native_blocks(steps) == {2}
 
 
@@ -274,10 +284,10 @@ def test_indices_that_do_not_fit_never_reach_the_kernel(change):
 
     def pages(**given):
         requests = PackedRequests(**{name: torch.tensor(value) for name, value in given.items()})
-        return requests.pages(torch.empty(9, 2, 64), torch.empty(9, 2, 64), attention, torch.empty(1, 3, 256))
+        return requests.room(torch.empty(9, 2, 64), torch.empty(9, 2, 64), attention, torch.empty(1, 3, 256))
 
     given = {"token_starts": [0, 2, 3], "key_starts": [0, 4, 5]}
     given |= {"read_places": [7, 8, 0, 1, 2], "write_places": [0, 1, 2]}
-    assert pages(**given).keys
+    assert pages(**given).fields
     with pytest.raises(Unsupported):
         pages(**given | change)

@@ -1,6 +1,7 @@
 """A cache under interruptions, gradients and copies."""
 
 import copy
+import pickle
 import signal
 import sys
 import traceback
@@ -9,7 +10,9 @@ import pytest
 import safetensors.torch
 import torch
 import transformers as tf
-from block_families import on_modules, patched
+from block_families import both_ways, on_modules, patched
+from hypothesis import given
+from hypothesis import strategies as st
 from kit import Kit
 from transformers.utils import import_utils
 
@@ -45,7 +48,7 @@ def test_an_interrupted_prefill_leaves_no_unwritten_row(stop, hooked, static, na
         tf.StaticCache(model.config, max_cache_len=100) if static else tf.DynamicCache(config=model.config)
     )
     model(TOKENS[:, :10], cache=cache)
-    calls, run = [], Chain._run
+    calls, run = [], Chain.run
 
     def interrupted(chain):
         calls.append(1)
@@ -53,7 +56,7 @@ def test_an_interrupted_prefill_leaves_no_unwritten_row(stop, hooked, static, na
             raise KeyboardInterrupt
         run(chain)
 
-    monkeypatch.setattr(Chain, "_run", interrupted)
+    monkeypatch.setattr(Chain, "run", interrupted)
     monkeypatch.setattr("torchapprox.ops.transformer.chain._MOST_ROWS_OF_ONE_CALL", 90)  # as if it were long
     with pytest.raises(KeyboardInterrupt):
         model(TOKENS[:, 10:], cache=cache)
@@ -129,3 +132,51 @@ def test_a_shallow_copy_has_its_own_rows_once_it_has_taken_a_step(native_runs):
     model(TOKENS[:, 41:42], cache=twin)
     twin.layers[0].values.zero_()
     assert torch.equal(cache.layers[0].values, before)
+
+
+def _as_stock(cache):
+    """A copy with transformers' own layers."""
+    return pickle.loads(pickle.dumps(cache))
+
+
+CALLS = st.sampled_from(["step", "step", "three", "crop", "reorder", "reorder", "read", "assign", "select"])
+
+
+@given(calls=st.lists(st.tuples(CALLS, st.integers(0, 26)), max_size=14))
+def test_a_layer_that_owns_its_buffer_acts_as_the_stock_one(calls, native_runs):
+    model = both_ways("qwen2")[0].model  # one layer has a window
+    ours, theirs, taken = tf.DynamicCache(config=model.config), tf.DynamicCache(config=model.config), []
+    ours.activate_past_recording(), theirs.activate_past_recording()
+    for call, number in [("three", 0), ("three", 1), *calls, ("step", 0)]:
+        order = torch.tensor([number % 3, number // 3 % 3, number // 9])
+        results = []
+        for cache in (ours, theirs := _as_stock(theirs)):
+            if call in ("step", "three", "crop"):
+                results.append(model(Kit.tokens(3, 1 if call == "step" else 3, number), cache=cache)[0])
+                cache.crop(-(number % 4) if call == "crop" else 0)
+            elif call in ("reorder", "select"):
+                (cache.reorder_cache if call == "reorder" else cache.batch_select_indices)(order)
+            elif call == "assign":
+                cache.layers[number % 2].values = -cache.layers[number % 2].values
+        if call == "read":
+            taken += [(layer.keys, layer.keys.clone()) for layer in ours.layers]
+        assert not results or torch.equal(*results)
+    assert all(torch.equal(*pair) for pair in taken)
+    assert [type(layer) for layer in _as_stock(ours).layers] == [
+        tf.DynamicLayer,
+        tf.cache_utils.DynamicSlidingWindowLayer,
+    ]
+    for found, wanted in zip(ours.layers, theirs.layers, strict=True):
+        assert torch.equal(found.keys, wanted.keys) and torch.equal(found.values, wanted.values)
+
+
+def test_a_crop_and_a_reordering_keep_the_buffer(native_runs):
+    model, cache = patched("llama"), tf.DynamicCache()
+    for tokens in (80, 4):
+        model(Kit.tokens(3, tokens), cache=cache)
+    buffer = cache.layers[0]._buffer
+    for order in ([0, 0, 1], [2, 0, 0], [1, 2, 1]):
+        cache.crop(-2)
+        cache.reorder_cache(torch.tensor(order))
+        model(Kit.tokens(3, 3), cache=cache)
+    assert cache.layers[0]._buffer is buffer and buffer.common.min() >= 82

@@ -67,7 +67,7 @@ def test_steps_on_a_cache_agree_with_the_modules(family, dtype, static, implemen
 
 @pytest.mark.parametrize("family", ENCODER_DECODERS)
 def test_with_one_rounded_layer_the_rest_of_a_decoder_is_exact(family, native_runs):
-    last = families.block_table(patched(family).get_decoder().get_submodule(_blocks(family))[0]).sublayers[-1]
+    last = families.table_of(patched(family).get_decoder().get_submodule(_blocks(family))[0]).sublayers[-1]
     model = ta.patch(stock(family), ta.ApproxConfig(include=[f"*decoder.*.0.{last.output}"]))
     given, tokens = padded(family)
     found, wanted = (

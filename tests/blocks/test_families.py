@@ -29,7 +29,7 @@ from hypothesis import strategies as st
 
 import torchapprox as ta
 from torchapprox.blocks import families
-from torchapprox.blocks.family import Block
+from torchapprox.blocks.families.tables import Block, ByModule, Experts
 from torchapprox.blocks.fusion import fuse
 from torchapprox.ops.runtime import native
 
@@ -41,13 +41,20 @@ WITH_STATIC_CACHE = [family for family in DECODERS if family != "gpt_neo"]  # it
 pytestmark = pytest.mark.usefixtures("native_runs")
 
 
+def stock_of(kind):
+    shape = {"hidden_size": 256, "intermediate_size": 256, "num_attention_heads": 4, "num_hidden_layers": 1}
+    return tf.AutoModel.from_config(tf.AutoConfig.for_model(kind, vocab_size=64, eos_token_id=1, **shape))
+
+
 def states_of(output):
     return [each for name, states in output.items() if name.endswith("hidden_states") for each in states]
 
 
 @functools.cache
 def exact_output(family):
-    return stock(family).double()(**inputs(family, torch.float64))[0]
+    model = stock(family).double()
+    model.set_experts_implementation("eager")  # the grouped product has no float64
+    return model(**inputs(family, torch.float64))[0]
 
 
 def test_every_family_is_under_contract():
@@ -87,8 +94,9 @@ def test_with_one_rounded_layer_the_rest_is_exact(family, changes, native_runs):
     dense = stock(family, **changes)
     fused = copy.deepcopy(dense)
     fuse(fused)
-    last = families.block_table(blocks_of(fused)[0]).sublayers[-1].output
     for index in (0, 1):
+        table = families.table_of(blocks_of(fused)[index]).sublayers[-1]
+        last = table.paths(1)[0][-1] if isinstance(table, Experts) else table.output
         model = ta.patch(copy.deepcopy(dense), ta.ApproxConfig(include=[f"*.{index}.{last}"]))
         native_runs.clear()
         found, wanted = (
@@ -200,15 +208,15 @@ def _swapped_norms(first, last):
 )
 def test_a_wrong_description_is_caught_when_patching(family, mistake, monkeypatch, native_runs):
     def spoiled(table, block):
-        table = table(block) if callable(table) else table
+        table = table.choose(block) if isinstance(table, ByModule) else table
         sublayers = list(table.sublayers)
         for index, changes in zip((0, -1), mistake(sublayers[0], sublayers[-1]), strict=True):
             sublayers[index] = replace(sublayers[index], **changes)
         return replace(table, sublayers=tuple(sublayers))
 
     for name, table in (tables := families.FAMILIES[folder_of(family)]).items():
-        if callable(table) or isinstance(table, Block):
-            monkeypatch.setitem(tables, name, functools.partial(spoiled, table))
+        if getattr(table, "kind", type(table)) is Block:
+            monkeypatch.setitem(tables, name, ByModule(Block, functools.partial(spoiled, table)))
     with pytest.warns(UserWarning, match="a trial of native code against the modules failed"):
         model = ta.patch(stock(family))
     assert f"blocks: 0 of {block_count(family)} run natively" in str(ta.report(model))
@@ -228,7 +236,7 @@ def test_the_report_says_why_blocks_stay_on_their_modules(native_runs, kit):
     unfused = ta.patch(stock("llama"), ta.ApproxConfig(fuse=False))
     unfused(kit.tokens())
     assert not blocks_of(unfused) and "it was not fused" in str(ta.report(unfused))
-    assert "MixtralDecoderLayer has no native form" in str(ta.report(kit.patched("mixtral")))
+    assert "CohereDecoderLayer has no native form" in str(ta.report(ta.patch(stock_of("cohere"))))
     model = patched("llama")
     with native.using_kernel(native.REFERENCE):
         model(kit.tokens())

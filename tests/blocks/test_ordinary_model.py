@@ -137,17 +137,6 @@ def test_removed_and_reordered_blocks(model, native_runs):
     assert len(native_runs) == 3
 
 
-def test_an_adapter_takes_effect(model, native_runs):
-    peft = pytest.importorskip("peft")
-    results = []
-    for each in (on_modules(model), model):
-        torch.manual_seed(0)
-        config = peft.LoraConfig(target_modules=["v_proj"], layers_to_transform=[0], init_lora_weights=False)
-        results.append(peft.get_peft_model(each, config).eval()(TOKENS).logits)
-    assert_agree(*results)
-    assert len(native_runs) == 1 and "self_attn.v_proj has an adapter" in str(ta.report(model))
-
-
 def test_gradients_dropout_autocast_and_attention_weights_use_the_modules(native_runs):
     model = patched("gpt2")
     twin, results = on_modules(model), []

@@ -12,8 +12,8 @@ from torch import nn
 from transformers.pytorch_utils import Conv1D
 
 import torchapprox as ta
-from torchapprox.blocks import dense
 from torchapprox.blocks.fusion import fuse, unfuse
+from torchapprox.blocks.modules import dense
 from torchapprox.ops.runtime import native
 
 HALVES = [torch.bfloat16, torch.float16]

@@ -12,7 +12,14 @@ import torchapprox as ta
 
 PACKAGE = Path(ta.__file__).parent
 # Files of compat/ that use no name of transformers.
-OTHER_FILES = {"torch_internals", "accelerate_internals", "released_paths", "old_formats", "first_use"}
+OTHER_FILES = {
+    "torch_internals",
+    "accelerate_internals",
+    "released_paths",
+    "old_formats",
+    "first_use",
+    "lora",
+}
 
 PATCH, CHECKPOINTS, EXPERTS, NOTHING = {"patch"}, {"save", "load"}, {"left", "load"}, set()
 # For each name: the model to try, and the steps that may no longer work for it.
@@ -56,6 +63,7 @@ TRANSFORMERS = {
     "_kernel_funcs": ("llama", NOTHING),
     "output_capturing": ("llama", NOTHING),
     "_active_collector": ("llama", NOTHING),
+    "_dynamic_time_warping": ("llama", NOTHING),
     "PagedAttentionCache": ("llama", NOTHING),
     "cache_allocators": ("llama", NOTHING),
     "_kv_token_views": ("llama", NOTHING),

@@ -40,11 +40,17 @@ BLOCKS = {
     "xlm_roberta": "XLMRobertaLayer",
 }
 
-# These lists come from the sources of the releases that wrote formats 1 and 2. Never remove a row.
+# These lists come from the sources of the releases that wrote formats 1 to 3. Never remove a row.
 # (released module, name, how the path of the module that defines it now begins)
 OURS = [
     (released, name, now)
     for released, now, names in [
+        ("blocks.activations", "blocks.modules.activations", "OnePass"),
+        ("blocks.attention", "blocks.modules.attention", "OwnMaskAttention"),
+        ("blocks.native_block", "blocks.native_block", "NativeBlock"),
+        ("blocks.native_model", "blocks.native_model", "NativeModel NativeLanguageModel"),
+        ("blocks.subclasses", "blocks.subclasses", "new_fused"),
+        ("blocks.trial", "blocks.trial", "Verdicts"),
         ("checkpoints.quantizer", "checkpoints.quantizer", "ApproxQuantizer"),
         ("decompositions.approximation", "decompositions.", "Approximation"),
         ("decompositions.circulant", "decompositions.", "Circulants"),
@@ -110,7 +116,7 @@ def unpickled(module, name):
 @pytest.mark.parametrize(("released", "name", "now"), OURS)
 def test_a_released_name_is_the_current_object(released, name, now):
     found = unpickled(released, name)
-    assert found.__qualname__ == name
+    assert found.__qualname__ == {"NativeLanguageModel": "NativeHead"}.get(name, name)
     assert found.__module__.startswith(f"torchapprox.{now}")
     assert pickle.loads(pickle.dumps(found)) is found
     assert found is getattr(ta, name, found)

@@ -13,7 +13,6 @@ struct Attention {
   int64_t latest;
   Strided mask;
   double soft_cap;
-  const void* past = nullptr;
 };
 
 enum Band { kEveryKey, kCausal };

@@ -1,212 +1,6 @@
 // Whole blocks, against one written out in double precision.
 #pragma once
-#include <deque>
-
-#include "attention_checks.h"
-#include "projection_checks.h"
-
-struct Norm {
-  int64_t kind, type;
-  const void *weight, *bias;
-  double epsilon;
-};
-
-struct Sublayer {
-  int64_t kind, width;
-  Norm norm_before, norm_branch, norm_after;
-  double branch_scale = 1;
-  int64_t input_count;
-  Projection inputs[3], output;
-  int64_t activation, heads, key_heads, head_size, interleaved, rotates;
-  double scale, soft_cap;
-  Norm query_norm, key_norm;
-  int64_t norms_span_heads;
-};
-
-struct Context {
-  const void* cosines;
-  int64_t cosine_type;
-  const void* sines;
-  int64_t sine_type, angle_size, angle_stride;
-  Strided mask;
-};
-
-struct Requests {
-  int64_t count;
-  const int64_t *token_starts, *key_starts, *read_places, *write_places;
-  int64_t window;
-};
-
-struct Pages {
-  const Requests* requests;
-  void *keys, *values;
-};
-
-struct Step {
-  const Sublayer* sublayer;
-  const Context* context;
-  int64_t phases, keys, diagonal;
-  Strided key, value;
-  Pages pages{};
-};
-
-struct Stream {
-  void* values;
-  int64_t batch, tokens;
-  float* queries;
-};
-
-using Rows = std::vector<double>;
-
-enum NormKind { kLayer = 1, kRms, kRmsPlusOne, kScaleOnly };
-
-struct AnyNorm {
-  Typed weight, bias;
-  Norm norm;
-
-  AnyNorm(int kind, int64_t type, int64_t width)
-      : weight(type, width, 0.5, 1),
-        bias(type, width, 0.5),
-        norm{kind, type, weight.data(), kind == kLayer ? bias.data() : nullptr, 0.01} {}
-
-  Rows operator()(Rows rows) const {
-    const int64_t width = weight.count;
-    for (double* row = rows.data(); row < rows.data() + rows.size(); row += width) {
-      double mean = 0, variance = 0;
-      for (int64_t k = 0; norm.kind == kLayer && k < width; ++k) mean += row[k] / width;
-      for (int64_t k = 0; k < width; ++k) variance += (row[k] - mean) * (row[k] - mean) / width;
-      const double size = norm.kind == kScaleOnly ? 1 : std::sqrt(variance + norm.epsilon);
-      for (int64_t k = 0; k < width; ++k) {
-        row[k] = (row[k] - mean) / size * (weight[k] + (norm.kind == kRmsPlusOne)) + (norm.bias ? bias[k] : 0);
-      }
-    }
-    return rows;
-  }
-};
-
-// Rotary: grouped heads, RMS norms on the heads too, and a gate. Joined: one layer for queries, keys and values.
-// Branched: as rotary, with norms and a scale on the branches, norms across the heads, a soft cap, angles for part of
-// a head, and one layer for the gate and what it multiplies.
-enum Style { kRotary, kJoined, kNormsLast, kInterleaved, kBranched, kStyleCount };
-enum Layers { kAllDense, kAllRounded, kMixed, kLayersCount };
-
-struct AnyBlock {
-  int style;
-  int64_t type, width, size, heads, key_heads;
-  std::deque<AnyLayer> layers;
-  std::deque<AnyNorm> norms;
-  Sublayer attention{}, feed_forward{};
-
-  AnyBlock(int style, int kinds, int64_t type, int64_t width, int64_t size, int64_t inner)
-      : style(style), type(type), width(width), size(size), heads(rotary() ? 4 : 2), key_heads(2) {
-    const auto add = [&](int64_t in, int64_t out) {
-      const bool dense = kinds == kAllDense || (kinds == kMixed && layers.size() % 2);
-      return layers.emplace_back(dense ? 1 + below(2) : kRounded, type, in, out, !rotary()).projection;
-    };
-    const auto add_norm = [&](int kind, int64_t count) { return norms.emplace_back(kind, type, count).norm; };
-    const bool branched = style == kBranched;
-    attention.width = feed_forward.width = width, feed_forward.kind = 1, feed_forward.activation = 1 + below(5);
-    attention.heads = heads, attention.key_heads = key_heads, attention.head_size = size;
-    attention.scale = 1 / std::sqrt(size), attention.rotates = rotary(), attention.interleaved = style == kInterleaved;
-    attention.input_count = joined() ? 1 : 3, feed_forward.input_count = style == kRotary ? 2 : 1;
-    const int64_t widths[] = {(joined() ? 3 : 1) * heads * size, key_heads * size, key_heads * size};
-    for (int i = 0; i < attention.input_count; ++i) attention.inputs[i] = add(width, widths[i]);
-    attention.output = add(heads * size, width);
-    for (int i = 0; i < feed_forward.input_count; ++i) feed_forward.inputs[i] = add(width, (1 + branched) * inner);
-    feed_forward.output = add(inner, width);
-    if (kinds == kAllRounded && !joined()) share(1, attention.inputs[1]), share(2, attention.inputs[2]);
-    if (kinds == kAllRounded && style == kRotary) share(5, feed_forward.inputs[1]);
-
-    for (Sublayer* each : {&attention, &feed_forward})
-      (norm_first() ? each->norm_before : each->norm_after) = add_norm(rotary() ? kRms : kLayer, width);
-    if (!rotary()) return;
-    attention.query_norm = add_norm(kRms, branched ? heads * size : size);
-    attention.key_norm = add_norm(kRms, branched ? key_heads * size : size);
-    if (!branched) return;
-    attention.norm_branch = add_norm(kRmsPlusOne, width), feed_forward.norm_branch = add_norm(kScaleOnly, width);
-    attention.norms_span_heads = true, attention.soft_cap = 1.5, attention.branch_scale = feed_forward.branch_scale = 0.75;
-  }
-
-  bool rotary() const { return style == kRotary || style == kBranched; }
-  bool joined() const { return style == kJoined || style == kInterleaved; }
-  int64_t angle_size() const { return style == kBranched ? std::max<int64_t>(size / 4 * 2, 2) : size; }
-  bool norm_first() const { return style != kNormsLast; }
-
-  void share(int index, Projection& described) {
-    Projection& own = layers[index].projection;
-    const Layer& before = layers[index - 1].projection.layer;
-    own.layer.input_scale = before.input_scale, own.layer.basis = before.basis, own.shares_input = true;
-    described = own;
-  }
-
-  Rows through(int layer, const Rows& rows) const {
-    Rows values;
-    for (const Sum& sum : layers[layer](rows)) values.push_back(sum.value);
-    return values;
-  }
-
-  // Queries (0), keys (1) or values (2), as [rows][heads][size].
-  Rows projected(int which, const Rows& normed, const Typed& cosines, const Typed& sines) const {
-    Rows rows = through(joined() ? 0 : which, normed), part;
-    const int64_t count = (which ? key_heads : heads) * size, turned = angle_size(), half = turned / 2;
-    for (size_t i = 0; joined() && i < rows.size(); ++i) {
-      if (static_cast<int>(i / (style == kInterleaved ? size : count) % 3) == which) part.push_back(rows[i]);
-    }
-    if (!rotary() || which == 2) return joined() ? part : rows;
-    part = rows = norms[2 + which](rows);
-    for (size_t i = 0; i < rows.size(); ++i) {
-      const int64_t d = i % size, angle = i / count * turned + d;
-      if (d < turned) part[i] = rows[i] * cosines[angle] + (d < half ? -rows[i + half] : rows[i - half]) * sines[angle];
-    }
-    return part;
-  }
-
-  // Causal attention. `key` and `value` are [batch][key_heads][keys][size].
-  Rows attended(const Rows& queries, const Rows& key, const Rows& value, int64_t tokens, int64_t keys) const {
-    Rows out(queries.size());
-    for (size_t head = 0; head < queries.size() / size; ++head) {
-      const int64_t row = head / heads, seen = keys - tokens + row % tokens + 1;
-      const int64_t first = (row / tokens * key_heads + head % heads / (heads / key_heads)) * keys * size;
-      double total = 0;
-      for (int64_t at = first; at < first + seen * size; at += size) {
-        double score = 0;
-        for (int64_t d = 0; d < size; ++d) score += queries[head * size + d] * key[at + d];
-        const double cap = attention.soft_cap, scaled = score * attention.scale;
-        const double weight = std::exp(cap ? cap * std::tanh(scaled / cap) : scaled);
-        total += weight;
-        for (int64_t d = 0; d < size; ++d) out[head * size + d] += weight * value[at + d];
-      }
-      for (int64_t d = 0; d < size; ++d) out[head * size + d] /= total;
-    }
-    return out;
-  }
-
-  Rows finished(Rows stream, const Rows& attended) const {
-    const int next = attention.input_count;
-    const auto add = [&](Rows terms, int branch_norm) {
-      if (style == kBranched) terms = norms[branch_norm](terms);
-      for (size_t i = 0; i < stream.size(); ++i) stream[i] += attention.branch_scale * terms[i];
-    };
-    add(through(next, attended), 4);
-    if (!norm_first()) stream = norms[0](stream);
-    const Rows normed = norm_first() ? norms[1](stream) : stream, first = through(next + 1, normed);
-    const Rows second = style == kRotary ? through(next + 2, normed) : Rows(first.size(), 1);
-    const size_t count = feed_forward.output.layer.in_features;
-    Rows inner;
-    for (size_t i = 0; i < first.size(); ++i) {
-      if (style == kBranched && i / count % 2) continue;
-      inner.push_back(activated(feed_forward.activation, first[i]) * (style == kBranched ? first[i + count] : second[i]));
-    }
-    add(through(layers.size() - 1, inner), 5);
-    return norm_first() ? stream : norms[1](stream);
-  }
-};
-
-inline void expect_close(const Rows& found, const Rows& wanted, double tolerance, const char* what) {
-  double difference = 0, total = 0;
-  for (size_t i = 0; i < wanted.size(); ++i) difference += std::pow(found[i] - wanted[i], 2), total += wanted[i] * wanted[i];
-  expect_near(std::sqrt(difference / total), 0, tolerance, what);
-}
+#include "block_model.h"
 
 inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64_t tokens, int64_t past, int64_t width,
                         int64_t size, int64_t inner) {
@@ -227,10 +21,12 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
   }
 
   const auto strided = [&](const Typed& heads) { return Strided{heads.data(), type, key_heads * keys * size, keys * size, size}; };
-  Context context{};
-  if (model.rotary()) context = {cosines.data(), type, sines.data(), type, turned, tokens * turned, {}};
-  Step steps[] = {{&model.attention, &context, 3, keys, past, strided(key), strided(value)}, {&model.feed_forward}};
-  Stream whole{stream.data(), batch, tokens, nullptr};
+  std::vector<Sequence> sequences;
+  for (int64_t b = 0; b < batch; ++b) sequences.push_back({b * tokens, tokens, 0, past, 0, keys});
+  const Angles angles{cosines.data(), type, sines.data(), type, turned, tokens * turned};
+  Batch described{batch, sequences.data(), keys, kAnyDistance, 0, {}, angles};
+  Step steps[] = {{&model.attention, &described, 3, strided(key), strided(value), past}, {&model.feed_forward}};
+  Stream whole{stream.data(), rows, nullptr};
   const auto start = [&](int64_t first_row) {
     memcpy(stream.data(), input.data(first_row * width), (rows - first_row) * width * sizeof(float));
   };
@@ -252,7 +48,7 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
     expect(values_of(stream) == found, what);
   };
   const Buffer<float> kept(rows * model.heads * size);
-  expect_same({stream.data(), batch, tokens, kept.data()}, steps[0], {1, 2}, "two phases differ from the whole");
+  expect_same({stream.data(), rows, kept.data()}, steps[0], {1, 2}, "two phases differ from the whole");
   Step uncached = steps[0];
   uncached.key = uncached.value = {nullptr, type};
   if (!past) expect_same(whole, uncached, {3}, "the block differs without a cache");
@@ -271,9 +67,22 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
     expect_same(whole, halves[1], {3}, "cross-attention differs");
   }
 
+  // The softmax, taken out, mixes the values into what attention gave.
+  const Typed weights(kFloat32, rows * model.heads * keys);
+  memset(weights.data(), 0, weights.count * sizeof(float));
+  Step telling = steps[0];
+  telling.weights = weights.data(), telling.columns = tokens;
+  expect_same(whole, telling, {3}, "taking the weights changes the result");
+  Rows mixed(attended.size());
+  for (int64_t at = 0; at < weights.count; ++at) {
+    const int64_t head = at / keys / tokens, b = head / model.heads, h = head % model.heads, token = at / keys % tokens;
+    const int64_t from = ((b * key_heads + h / (model.heads / key_heads)) * keys + at % keys) * size;
+    for (int64_t d = 0; d < size; ++d) mixed[((b * tokens + token) * model.heads + h) * size + d] += weights[at] * value[from + d];
+  }
+  expect_close(mixed, attended, tolerance, "weights");
+
   // The first sequence's last token, decoded.
-  whole.batch = whole.tokens = 1, steps[0].diagonal = keys - 1;
-  if (model.rotary()) context.cosines = cosines.data((tokens - 1) * turned), context.sines = sines.data((tokens - 1) * turned);
+  whole.rows = described.count = 1, sequences[0] = {0, 1, tokens - 1, keys - 1, 0, keys};
   start(tokens - 1);
   call("sublayers", &whole, +steps, 2);
   for (int64_t k = 0; k < width; ++k) expect_near(stream[k], found[(tokens - 1) * width + k], 0, "a decoded token");
@@ -301,15 +110,15 @@ inline void check_paged(int style, int64_t type, int64_t count, int64_t most_tok
   const Typed input(kFloat32, total * width), stream(kFloat32, total * width), cosines(type, total * turned), sines(type, total * turned);
   const Typed stored[] = {{type, rows * key_heads * size}, {type, rows * key_heads * size}};
   Rows wanted_cache[] = {values_of(stored[0]), values_of(stored[1])};
-  const auto context_from = [&](int64_t top) {
-    return model.rotary() ? Context{cosines.data(top * turned), type, sines.data(top * turned), type, turned, 0, {}} : Context{};
-  };
+  const auto angles_from = [&](int64_t top) { return Angles{cosines.data(top * turned), type, sines.data(top * turned), type, turned, 0}; };
+  std::vector<Sequence> requests;
 
   memcpy(stream.data(), input.data(), total * width * sizeof(float));
   for (int64_t i = 0; i < count; ++i) {
     const int64_t top = token_starts[i], tokens = token_starts[i + 1] - top, keys = key_starts[i + 1] - key_starts[i];
-    if (!tokens) continue;
     const int64_t past = keys - tokens;
+    requests.push_back({top, tokens, top, past, 0, keys, 0, key_starts[i]});
+    if (!tokens) continue;
     const Typed dense[] = {{type, keys * key_heads * size}, {type, keys * key_heads * size}};
     for (int part = 0; part < 2; ++part) {
       for (int64_t k = 0; k < past; ++k) {
@@ -318,11 +127,11 @@ inline void check_paged(int style, int64_t type, int64_t count, int64_t most_tok
     }
     std::vector<char> seen(tokens * keys);
     for (int64_t at = 0; at < tokens * keys; ++at) seen[at] = !window || at % keys > past + at / keys - window;
-    Context context = context_from(top);
-    context.mask = {seen.data(), 3, 0, 0, keys};
+    const Sequence sequence{0, tokens, 0, past, 0, keys};
+    const Batch masked{1, &sequence, keys, kAnyDistance, 0, {seen.data(), 3, 0, 0, keys}, angles_from(top)};
     const auto strided = [&](const Typed& heads) { return Strided{heads.data(), type, 0, size, key_heads * size}; };
-    Step step{&model.attention, &context, 3, keys, past, strided(dense[0]), strided(dense[1])};
-    Stream alone{stream.data(top * width), 1, tokens, nullptr};
+    Step step{&model.attention, &masked, 3, strided(dense[0]), strided(dense[1]), past};
+    Stream alone{stream.data(top * width), tokens, nullptr};
     call("sublayers", &alone, &step, 1);
     for (int part = 0; part < 2; ++part) {
       for (int64_t at = 0, row = key_heads * size; at < tokens * row; ++at) {
@@ -333,13 +142,95 @@ inline void check_paged(int style, int64_t type, int64_t count, int64_t most_tok
   const Rows wanted = values_of(stream);
 
   memcpy(stream.data(), input.data(), total * width * sizeof(float));
-  const Requests requests{count, token_starts.data(), key_starts.data(), read.data(), write.data(), window};
-  const Context context = context_from(0);
-  Step step{&model.attention, &context, 3, total, 0, {nullptr, type}, {nullptr, type}, {&requests, stored[0].data(), stored[1].data()}};
-  Stream packed{stream.data(), 1, total, nullptr};
+  const Batch all{count, requests.data(), total, window ? window - 1 : kAnyDistance, 0, {}, angles_from(0), read.data(), write.data()};
+  Step step{&model.attention, &all, 3, {nullptr, type}, {nullptr, type}, 0, stored[0].data(), stored[1].data()};
+  Stream packed{stream.data(), total, nullptr};
   call("sublayers", &packed, &step, 1);
   expect(values_of(stream) == wanted, "a request differs from itself alone");
   expect(values_of(stored[0]) == wanted_cache[0] && values_of(stored[1]) == wanted_cache[1], "the paged cache differs");
+}
+
+// Sequences without their padding, under numbers, must have the bits that they have with it, under a mask.
+inline void check_unpadded(int style, int64_t type, int64_t count, int64_t columns, int64_t behind, int64_t ahead) {
+  const int64_t width = 24, bytes = width * sizeof(float);
+  const AnyBlock model(style, kMixed, type, width, 6, 8);
+  const int64_t turned = model.angle_size();
+  const Typed padded(kFloat32, count * columns * width), packed(kFloat32, padded.count);
+  const Typed cosines(type, count * columns * turned), sines(type, cosines.count);
+  std::vector<Sequence> whole, real;
+  std::vector<char> seen(count * columns * columns);
+  int64_t rows = 0;
+  for (int64_t b = 0; b < count; ++b) {
+    const int64_t first = b % 2 ? below(columns) : 0, end = b == 2 ? first : first + 1 + below(columns - first);
+    whole.push_back({b * columns, columns, 0, 0, 0, columns}), real.push_back({rows, end - first, first, first, first, end});
+    memcpy(packed.data(rows * width), padded.data((b * columns + first) * width), (end - first) * bytes);
+    rows += end - first;
+    for (int64_t q = 0; q < columns; ++q) {
+      for (int64_t k = first; k < end; ++k) seen[(b * columns + q) * columns + k] = k >= q - behind && k <= q + ahead;
+    }
+  }
+  const Angles angles{cosines.data(), type, sines.data(), type, turned, columns * turned};
+  const auto run = [&](Stream stream, const Batch& batch) {
+    const Step steps[] = {{&model.attention, &batch, 3, {nullptr, type}, {nullptr, type}}, {&model.feed_forward}};
+    call("sublayers", &stream, +steps, 2);
+  };
+  const Strided mask{seen.data(), 3, columns * columns, 0, columns};
+  run({padded.data(), count * columns, nullptr}, {count, whole.data(), columns, kAnyDistance, kAnyDistance, mask, angles});
+  run({packed.data(), rows, nullptr}, {count, real.data(), columns, behind, ahead, {}, angles});
+  for (int64_t b = 0; b < count; ++b) {
+    const void* wanted = padded.data((b * columns + real[b].column) * width);
+    expect(!memcmp(packed.data(real[b].top * width), wanted, real[b].tokens * bytes), "padding changes a token");
+  }
+}
+
+inline void check_experts(int kinds, int64_t type, int64_t rows, int64_t routed, int64_t chosen, bool shared) {
+  const int64_t width = 20, inner = 7;
+  const AnyNorm norm(kRms, type, width);
+  const AnyLayer router(kDense, type, width, routed, false), gate(kDense, type, width, 1, false);
+  std::deque<AnyLayer> layers;
+  std::vector<Expert> experts;
+  for (int64_t e = 0; e < routed + shared; ++e) {
+    const auto add = [&](int64_t in, int64_t out) {
+      return layers.emplace_back(kinds == kAllDense || (kinds == kMixed && e % 2) ? kDense : kRounded, type, in, out, false).projection;
+    };
+    experts.push_back({1, {add(width, 2 * inner)}, add(inner, width)});
+  }
+  Sublayer mixture{3, width, norm.norm};
+  mixture.input_count = 1 + shared, mixture.inputs[0] = router.projection, mixture.inputs[1] = gate.projection;
+  mixture.activation = 1 + below(5), mixture.branch_scale = 0.75;
+  mixture.experts = experts.data(), mixture.chosen_experts = chosen, mixture.renormalises = !shared;
+
+  const Typed values(kFloat32, rows * width), last(kFloat32, width);
+  memcpy(last.data(), values.data((rows - 1) * width), width * sizeof(float));
+  Rows wanted = values_of(values);
+  const Rows normed = norm(wanted);
+  for (int64_t r = 0; r < rows; ++r) {
+    const Rows row(&normed[r * width], &normed[r * width] + width);
+    std::vector<std::pair<double, int64_t>> picks;
+    for (const Sum& logit : router(row)) picks.push_back({std::exp(logit.value), picks.size()});
+    std::sort(picks.rbegin(), picks.rend());
+    double total = 0;
+    for (int64_t k = 0; k < (shared ? routed : chosen); ++k) total += picks[k].first;
+    picks.resize(chosen);
+    if (shared) picks.push_back({total / (1 + std::exp(-gate(row)[0].value)), routed});
+    for (const auto& [share, e] : picks) {
+      const std::vector<Sum> both = layers[2 * e](row);
+      Rows gated;
+      for (int64_t i = 0; i < inner; ++i) gated.push_back(activated(mixture.activation, both[i].value) * both[inner + i].value);
+      const std::vector<Sum> out = layers[2 * e + 1](gated);
+      for (int64_t k = 0; k < width; ++k) wanted[r * width + k] += 0.75 * share / total * out[k].value;
+    }
+  }
+  const Step step{&mixture};
+  const auto run = [&](const Typed& given) {
+    const Stream stream{given.data(), given.count / width, nullptr};
+    call("sublayers", &stream, &step, 1);
+  };
+  run(values), run(last);
+  expect_close(values_of(values), wanted, kinds == kAllDense ? 1e-5 : 2e-3, "output");
+  expect(!memcmp(last.data(), values.data((rows - 1) * width), width * sizeof(float)), "other rows change a row");
+  last.spoil(0, 1), run(last);
+  expect(std::isnan(last[width - 1]), "a NaN is lost");
 }
 
 inline void check_struct_sizes() {
@@ -349,8 +240,8 @@ inline void check_struct_sizes() {
     expect(size == wanted, name, size, wanted);
   };
   expect_size("Attention", sizeof(Attention)), expect_size("Projection", sizeof(Projection));
-  expect_size("Sublayer", sizeof(Sublayer)), expect_size("Context", sizeof(Context));
-  expect_size("Requests", sizeof(Requests)), expect_size("Pages", sizeof(Pages));
+  expect_size("Sublayer", sizeof(Sublayer)), expect_size("Expert", sizeof(Expert)), expect_size("Adapter", sizeof(Adapter));
+  expect_size("Sequence", sizeof(Sequence)), expect_size("Batch", sizeof(Batch));
   expect_size("Step", sizeof(Step)), expect_size("Stream", sizeof(Stream)), expect_size("no such struct", 0);
 }
 
@@ -369,6 +260,13 @@ inline void check_blocks() {
     CASE(check_paged, kRotary, type, 5, 3, 100, 72, 0, 16);
     CASE(check_paged, kBranched, type, 5, 37, 20, 4, 9, 6);
   }
+  for (int64_t type = 0; type < 3; ++type) {
+    CASE(check_unpadded, kRotary, type, 5, 3 + 20 * type, type ? kAnyDistance : 1, 0);
+    CASE(check_unpadded, kNormsLast, type, 4, 45 - 20 * type, 4, type ? kAnyDistance : 4);
+    CASE(check_experts, type, type, 1 + 9 * type, 5, 2, type != 1);
+  }
+  CASE(check_experts, kAllDense, kFloat32, 200, 2, 2, false);  // more rows than a turn
+  CASE(check_experts, kAllDense, kFloat32, 12, 40, 9, true);   // more turns than a wave
   CASE(check_paged, kJoined, kFloat32, 3, 140, 3, 5, 0, 2);      // more tokens than a task
   CASE(check_paged, kRotary, kBfloat16, 1, 1, 300, 100, 290, 8);  // keys split among the threads
 }

@@ -5,10 +5,20 @@
 #include "layer_model.h"
 #include "typed.h"
 
+struct Adapter {
+  int64_t rank;
+  const void* down;
+  int64_t down_type;
+  const void* up;
+  int64_t up_type;
+  double scale;
+};
+
 struct Projection {
   Layer layer;
   const void* dense;
-  int64_t dense_type, channel_stride, input_stride, shares_input;
+  int64_t dense_type, channel_stride, input_stride, shares_input, adapter_count;
+  const Adapter* adapters;
 };
 
 enum LayerKind { kRounded, kDense, kDenseTransposed, kLayerKindCount };
@@ -76,6 +86,28 @@ inline void check_projection(int kind, int64_t type, int64_t count, int64_t in, 
   expect(!memcmp(alone.data(), found.data((count - 1) * out), out * found.size), "other rows change a row");
 }
 
+// Two adapters beside a layer, in float32.
+inline void check_adapters(int kind, int64_t type, int64_t count, int64_t in, int64_t out, int64_t rank) {
+  AnyLayer layer(kind, type, in, out, true);
+  const Typed rows(kFloat32, count * in), found(kFloat32, count * out), alone(kFloat32, out);
+  const Typed down[] = {{type, rank * in}, {kFloat32, in}}, up[] = {{kFloat32, out * rank}, {type, out}};
+  const Adapter adapters[] = {{rank, down[0].data(), type, up[0].data(), kFloat32, 0.5}, {1, down[1].data(), kFloat32, up[1].data(), type, -2}};
+  std::vector<Sum> sums = layer(values_of(rows));
+  layer.projection.adapter_count = 2, layer.projection.adapters = adapters;
+  call("project", &layer.projection, rows, count, kFloat32, found);
+  for (int64_t i = 0; i < count * out; ++i) {
+    for (int a = 0; a < 2; ++a) {
+      for (int64_t d = 0; d < adapters[a].rank; ++d) {
+        const double factor = adapters[a].scale * up[a][i % out * adapters[a].rank + d];
+        for (int64_t k = 0; k < in; ++k) sums[i].add(factor * down[a][d * in + k] * rows[i / out * in + k]);
+      }
+    }
+    expect_near(found[i], sums[i].value, 1e-6 * sums[i].magnitude, "output");
+  }
+  call("project", &layer.projection, rows.data((count - 1) * in), 1, kFloat32, alone);
+  expect(!memcmp(alone.data(), found.data((count - 1) * out), out * found.size), "other rows change a row");
+}
+
 inline void check_activation(int64_t kind, int64_t type, int64_t count) {
   const Typed from(type, count), to(type, count);
   for (int64_t i = 0; i < count; ++i) from.set(i, uniform() * (i % 7 ? 8 : 200));
@@ -109,6 +141,7 @@ inline void check_projections() {
       CASE(check_projection, kind, type, 1 + below(7), 1 + below(300), 1 + below(150));
       CASE(check_projection, kind, type, 8, 264, 64);
       CASE(check_projection, kind, type, 200, 9, 19);
+      CASE(check_adapters, kind, type, 2 + below(14), 1 + below(70), 1 + below(70), 1 + below(18));
     }
     for (int kind = 1; kind <= 5; ++kind) {
       for (const int count : {1, 67, 1030}) CASE(check_activation, kind, type, count);

@@ -12,12 +12,13 @@ import torch
 import torchapprox as ta
 from torchapprox.ops.linear.layout import Layer
 from torchapprox.ops.linear.likeliest import Refinement
-from torchapprox.ops.linear.projection import Projection
+from torchapprox.ops.linear.projection import Adapter, Projection
 from torchapprox.ops.runtime import library, native
 from torchapprox.ops.runtime.values import Strided, Values
 from torchapprox.ops.transformer.attention import Attention
-from torchapprox.ops.transformer.pages import Requests
-from torchapprox.ops.transformer.sublayer import Context, Norm, Pages, Step, Stream, Sublayer
+from torchapprox.ops.transformer.batch import SEQUENCE_FIELDS, BatchStruct
+from torchapprox.ops.transformer.chain import STEP_FIELDS
+from torchapprox.ops.transformer.sublayer import Expert, Norm, Sublayer
 
 AVX2 = "fma f16c avx2"
 AVX512 = f"{AVX2} avx512f avx512dq avx512bw avx512vl"
@@ -151,26 +152,20 @@ def test_a_kernel_that_cannot_run_is_refused(monkeypatch, name, problem):
         ta.kernel_name()
 
 
-@pytest.mark.parametrize(
-    "struct",
-    [
-        Values,
-        Strided,
-        Layer,
-        Projection,
-        Refinement,
-        Attention,
-        Norm,
-        Sublayer,
-        Context,
-        Step,
-        Stream,
-        Pages,
-        Requests,
-    ],
-    ids=lambda struct: struct.__name__,
-)
-def test_a_struct_has_the_size_that_the_library_gives_it(native_kernel, struct):
+SIZES = {
+    **{
+        each.__name__: ctypes.sizeof(each)
+        for each in (Values, Strided, Layer, Projection, Adapter, Refinement)
+    },
+    **{each.__name__: ctypes.sizeof(each) for each in (Attention, Norm, Sublayer, Expert)},
+    "Batch": ctypes.sizeof(BatchStruct),
+    "Sequence": 8 * len(SEQUENCE_FIELDS),
+    "Step": 8 * len(STEP_FIELDS),
+}
+
+
+@pytest.mark.parametrize("name", SIZES)
+def test_a_struct_has_the_size_that_the_library_gives_it(native_kernel, name):
     size = ctypes.c_int64()
-    native.call("struct_size", ctypes.create_string_buffer(struct.__name__.encode()), size)
-    assert size.value == ctypes.sizeof(struct)
+    native.call("struct_size", ctypes.create_string_buffer(name.encode()), size)
+    assert size.value == SIZES[name]

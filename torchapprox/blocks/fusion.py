@@ -5,11 +5,12 @@ from typing import Any
 from torch import nn
 from transformers import PreTrainedModel
 
-from torchapprox.blocks import activations, attention, dense, family
-from torchapprox.blocks.families import table_of
-from torchapprox.blocks.native_block import READING, NativeBlock
-from torchapprox.blocks.native_model import NativeLanguageModel, NativeModel
-from torchapprox.blocks.stock_code import SDPA
+from torchapprox.blocks.families import table_kind, tables
+from torchapprox.blocks.guards.stock_code import RELEASED_NAME, SDPA
+from torchapprox.blocks.modules import activations, attention, dense
+from torchapprox.blocks.native_block import PLAN, NativeBlock
+from torchapprox.blocks.native_model import NativeHead, NativeModel
+from torchapprox.blocks.run.skipping import SKIPS_PADDING
 from torchapprox.blocks.subclasses import fused_class, stock_class
 from torchapprox.blocks.trial import VERDICTS, Verdicts
 from torchapprox.compat.first_use import install_wrappers
@@ -18,12 +19,15 @@ from torchapprox.compat.model_code import ATTENTION_NAME
 
 def fused_version(stock: type) -> Any:
     """The subclass that fusing gives a module of this class, or None."""
-    if isinstance(table := table_of(stock), family.Model):
-        return fused_class(NativeModel, stock)
-    if table is not None:
-        return fused_class(
-            NativeLanguageModel if isinstance(table, family.LanguageModel) else NativeBlock, stock
+    if kind := table_kind(stock):
+        mixin = (
+            NativeModel
+            if issubclass(kind, tables.Model)
+            else NativeHead
+            if kind is tables.Head
+            else NativeBlock
         )
+        return fused_class(mixin, stock)
     if (stock.__module__, stock.__name__) == (
         "transformers.models.gpt_neo.modeling_gpt_neo",
         "GPTNeoSelfAttention",
@@ -48,14 +52,18 @@ def fuse(model: nn.Module) -> None:
             vars(module)[attention.MARK] = True
 
 
+def configure(model: nn.Module, config: Any) -> None:
+    """Gives a patch's settings to the fused base models in `model`."""
+    for module in model.modules():
+        if isinstance(module, NativeModel) and config.skip_padding:
+            vars(module)[SKIPS_PADDING] = True
+
+
 def unfuse(model: nn.Module) -> None:
     """Gives every module in `model` its own class back. The rest of a model that holds it stays fused."""
     for module in model.modules():
         module.__class__ = stock_class(type(module))
-        for name in (READING, VERDICTS, attention.MARK):
+        for name in (PLAN, VERDICTS, SKIPS_PADDING, attention.MARK):
             vars(module).pop(name, None)
-        if (
-            isinstance(module, PreTrainedModel)
-            and vars(module.config).get(ATTENTION_NAME) == attention.RELEASED_NAME
-        ):
+        if isinstance(module, PreTrainedModel) and vars(module.config).get(ATTENTION_NAME) == RELEASED_NAME:
             vars(module.config)[ATTENTION_NAME] = SDPA

@@ -6,44 +6,30 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchapprox.blocks.families import block_table
-from torchapprox.blocks.hooks import may_run_natively
-from torchapprox.blocks.plan import Plan
-from torchapprox.blocks.running import named_arguments, run_block
-from torchapprox.blocks.snapshot import BlockSnapshot
+from torchapprox.blocks.guards import tally
+from torchapprox.blocks.guards.arguments import named_arguments
+from torchapprox.blocks.guards.hooks import require_no_watcher
+from torchapprox.blocks.plan.plan import Plan
+from torchapprox.blocks.run.single import run_block
 from torchapprox.blocks.subclasses import Fused
 from torchapprox.blocks.trial import try_block
 from torchapprox.nn import ApproxLinear
 from torchapprox.ops.runtime.snapshot import Unsupported
 
-READING = "_torchapprox_reading"
-
-
-class _Reading:
-    """A block's plan, or the reason why it has none. Either is valid while the snapshot matches the block."""
-
-    def __init__(self, block: "NativeBlock") -> None:
-        vars(block)[READING] = None  # the snapshot counts the block's attributes
-        table = block_table(block)
-        self.snapshot = BlockSnapshot(block, table.left_to_python)
-        self.plan: Plan | None = None
-        self.reason = ""
-        self.was_tried = False
-        try:
-            if not any(isinstance(module, ApproxLinear) for module in self.snapshot.modules.values()):
-                raise Unsupported("none of its layers is replaced")
-            self.plan = Plan(block, table, self.snapshot)
-        except Unsupported as refusal:
-            self.reason = str(refusal)
+PLAN = "_torchapprox_plan"
 
 
 class NativeBlock(Fused):
     def fused_forward(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if may_run_natively():
+        if not torch.compiler.is_compiling():
             try:
-                return run_block(self.checked_plan(set()), self, named_arguments(type(self), args, kwargs))
-            except Unsupported:
-                pass
+                require_no_watcher()
+                output = run_block(self.checked_plan(set()), self, named_arguments(type(self), args, kwargs))
+            except Unsupported as refusal:
+                tally.count_refusal(self, refusal, args[0] if args else kwargs.get("hidden_states"))
+            else:
+                tally.count(self, tally.BLOCK_BY_BLOCK)
+                return output
         return self.stock_class.forward(self, *args, **kwargs)
 
     def checked_plan(self, checked_code: set[Any]) -> Plan:
@@ -51,26 +37,29 @@ class NativeBlock(Fused):
 
         The blocks of one call share `checked_code`, so that each class is checked once.
         """
-        reading = vars(self).get(READING)
-        if reading is None or not reading.snapshot.matches(self):
-            reading = vars(self)[READING] = _Reading(self)
-        if (plan := reading.plan) is None:
-            raise Unsupported(reading.reason)
+        plan = vars(self).get(PLAN)
+        if plan is None or not plan.snapshot.matches(self):
+            vars(self)[PLAN] = None  # the snapshot counts the block's attributes
+            plan = vars(self)[PLAN] = Plan(self)
+        if not plan.was_tried:
+            if not any(isinstance(module, ApproxLinear) for module in plan.snapshot.modules.values()):
+                raise Unsupported("none of its layers is replaced")
+            plan.require()
         if plan.code not in checked_code:
             if name := plan.code.replaced():
                 raise Unsupported(f"{name} has been replaced")
             checked_code.add(plan.code)
-        if path := reading.snapshot.hooked():
-            raise Unsupported(f"{path} has a hook")
-        if not reading.was_tried:
+        if path := plan.snapshot.hooked():
+            raise Unsupported(f"{path} has a hook", "remove the hook, or put it on the whole block")
+        if not plan.was_tried:
             with torch.autocast("cpu", enabled=False):
                 try_block(self, plan)
-            reading.was_tried = True
+            plan.was_tried = True
         return plan
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != READING}
+        return {name: value for name, value in super().__getstate__().items() if name != PLAN}
 
     def _apply(self, fn: Callable[..., Any], recurse: bool = True) -> nn.Module:
-        vars(self).pop(READING, None)  # it would keep the old tensors alive
+        vars(self).pop(PLAN, None)  # it would keep the old tensors alive
         return super()._apply(fn, recurse)

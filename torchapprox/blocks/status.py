@@ -6,11 +6,12 @@ from functools import partial
 
 from torch import nn
 
-from torchapprox.blocks import activations, attention, dense, paging
-from torchapprox.blocks.families import block_table, table_of
+from torchapprox.blocks.families import table_kind, table_of
+from torchapprox.blocks.guards.stock_code import SDPA, code_of
+from torchapprox.blocks.modules import activations, attention, dense
 from torchapprox.blocks.native_block import NativeBlock
 from torchapprox.blocks.native_model import NativeModel
-from torchapprox.blocks.stock_code import SDPA, code_of
+from torchapprox.blocks.run import paging
 from torchapprox.blocks.trial import FAILED
 from torchapprox.compat.model_code import block_class_names, has_global_hooks
 from torchapprox.nn import ApproxLinear
@@ -39,7 +40,7 @@ def _block_reasons(model: nn.Module) -> dict[str, str | None]:
         if isinstance(module, NativeBlock):
             reasons[name] = _reason(partial(module.checked_plan, set()))
         elif kind.__name__ in kinds and name.rpartition(".")[2].isdigit():
-            reasons[name] = "it was not fused" if table_of(kind) else f"{kind.__name__} has no native form"
+            reasons[name] = "it was not fused" if table_kind(kind) else f"{kind.__name__} has no native form"
     return reasons
 
 
@@ -62,7 +63,7 @@ def status_lines(model: nn.Module) -> list[str]:
     total, running = sum(map(len, names.values())), names.pop(None, [])
     mixers = defaultdict(list)
     for name in running:
-        if mixer := block_table(model.get_submodule(name)).mixer:
+        if mixer := table_of(model.get_submodule(name)).mixer:
             mixers[mixer.module].append(name)
     in_part = sum(map(len, mixers.values()))
     summary = f"blocks: {len(running) - in_part} of {total} run natively" + f", and {in_part} in part" * bool(

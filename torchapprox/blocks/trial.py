@@ -12,20 +12,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from transformers import cache_utils
+from transformers.pytorch_utils import Conv1D
 
-from torchapprox.blocks.plan import Plan
-from torchapprox.blocks.running import cache_name, parameter_names, run_block
-from torchapprox.blocks.snapshot import BlockSnapshot
+from torchapprox.blocks.families import tables
+from torchapprox.blocks.guards.arguments import parameter_names
+from torchapprox.blocks.guards.tally import uncounted
+from torchapprox.blocks.plan.plan import Plan
+from torchapprox.blocks.run.callers import silence
+from torchapprox.blocks.run.single import cache_name, run_block
 from torchapprox.blocks.subclasses import stock_class
+from torchapprox.compat import lora
 from torchapprox.compat.model_code import HOOK_TABLES
 from torchapprox.ops.runtime.snapshot import Unsupported
-from torchapprox.ops.transformer.sublayer import FEED_FORWARD
 
 FAILED = "a trial of native code against the modules failed"
 VERDICTS = "_torchapprox_verdicts"
 
 _TOLERANCE = 1e-4
-_INNER_WIDTH = 48
+_INNER_WIDTH, _RANK = 48, 3
 _PROMPT, _CONTINUATION, _ENCODED = 9, 2, 5
 _NOT_SETTINGS = ("training", "layer_idx", "layer_id")
 
@@ -41,7 +45,7 @@ def require_trial(module: nn.Module, key: Any, difference: Callable[[], str | No
     """Raises `Unsupported` if `difference` finds one. It runs once for each key in the module's model."""
     verdicts = vars(module).setdefault(VERDICTS, Verdicts())
     if key not in verdicts:
-        with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
+        with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"), uncounted(), silence():
             try:
                 verdicts[key] = difference()
             except (AttributeError, LookupError, RuntimeError, TypeError, ValueError, Unsupported) as error:
@@ -52,10 +56,8 @@ def require_trial(module: nn.Module, key: Any, difference: Callable[[], str | No
 
 def try_block(block: nn.Module, plan: Plan) -> None:
     """Raises `Unsupported`. A model's blocks share a trial if their classes and settings are the same."""
-    layers = {path for sublayer in plan.table.sublayers for path in sublayer.layers}
-    modules = {
-        path: each for path, each in {"": block, **plan.snapshot.modules}.items() if path not in layers
-    }
+    modules = {"": block, **plan.snapshot.modules}
+    modules = {path: each for path, each in modules.items() if not _is_linear(each)}
     settings = [
         (path, name, value)
         for path, module in modules.items()
@@ -63,8 +65,15 @@ def try_block(block: nn.Module, plan: Plan) -> None:
         if isinstance(value, int | float | str) and name not in _NOT_SETTINGS
     ]
     own = plan.attention and (plan.attention.is_eager, *plan.sublayers[0].shapes())
-    key = plan.table, own, *map(type, modules.values()), *settings
+    adapters = (
+        each.adapter_count for sublayer in plan.sublayers for each in (*sublayer.inputs, sublayer.output)
+    )
+    key = plan.table, own, *adapters, *map(type, modules.values()), *settings
     require_trial(block, key, lambda: _difference(block, plan))
+
+
+def _is_linear(module: nn.Module) -> bool:
+    return isinstance(module, nn.Linear | Conv1D)
 
 
 def gap(name: str, found: Tensor, wanted: Tensor, tolerance: float = _TOLERANCE) -> str | None:
@@ -112,17 +121,47 @@ class _StandIn(nn.Module):
         return (mixed, None) if self._returns_weights else mixed
 
 
+def _layer_shapes(table: tables.Branch, sublayer: Any) -> dict[str, tuple[int, int]]:
+    """The input and output width of each layer in the twin, whose feed-forward networks are narrow."""
+
+    def narrow(paths: tuple[str, ...], joined: bool) -> dict[str, tuple[int, int]]:
+        inputs = dict.fromkeys(paths[:-1], (sublayer.width, _INNER_WIDTH * (1 + joined)))
+        return inputs | {paths[-1]: (_INNER_WIDTH, sublayer.width)}
+
+    shapes = sublayer.shapes()
+    if isinstance(table, tables.Experts):
+        found = {table.shared_gate: shapes[1]} if table.shared else {}
+        for paths in table.paths(shapes[0][1]):
+            found |= narrow(paths, joined=len(paths) == 2)
+        return found
+    assert isinstance(table, tables.Layers)
+    if isinstance(table, tables.FeedForward):
+        return narrow(table.layers, joined=shapes[0][1] > shapes[-1][0])
+    return dict(zip(table.layers, shapes, strict=True))
+
+
+def _set_random_layer(twin: nn.Module, path: str, inputs: int, outputs: int, noise: Noise) -> None:
+    """PEFT's wrapper stays, around a random layer and with random adapters."""
+    old = twin.get_submodule(path)
+    if not lora.is_lora_linear(old):
+        return twin.set_submodule(path, noise.layer(inputs, outputs))
+    old._modules[lora.BASE] = noise.layer(inputs, outputs)
+    for part, shape in ((lora.PARTS.down, (inputs, _RANK)), (lora.PARTS.up, (_RANK, outputs))):
+        for factor in old.get_submodule(part).children():
+            factor.__class__ = stock_class(type(factor))
+            factor._parameters["weight"] = nn.Parameter(noise(*shape[::-1]) / shape[0] ** 0.5 / 4)
+    return None
+
+
 def _random_twin(block: nn.Module, plan: Plan, noise: Noise) -> nn.Module:
     twin = _without_hooks(block)
     norms: list[str] = []
     for table, sublayer in zip(plan.table.sublayers, plan.sublayers, strict=True):
-        shapes = sublayer.shapes()
-        if sublayer.kind == FEED_FORWARD:
-            inner = shapes[-1][0]
-            shapes = [(plan.width, outputs // inner * _INNER_WIDTH) for _, outputs in shapes[:-1]]
-            shapes.append((_INNER_WIDTH, plan.width))
-        for path, shape in zip(table.layers, shapes, strict=True):
-            twin.set_submodule(path, noise.layer(*shape))
+        for path, shape in _layer_shapes(table, sublayer).items():
+            _set_random_layer(twin, path, *shape, noise)
+        if isinstance(table, tables.Experts):
+            router = twin.get_submodule(table.router)._parameters
+            router["weight"] = nn.Parameter(noise(*sublayer.shapes()[0][::-1]) / plan.width**0.5)
         norms += table.norms
     if mixer := plan.table.mixer:
         twin.set_submodule(mixer.module, _StandIn(mixer.returns_weights))
@@ -185,7 +224,7 @@ def _calls(block: nn.Module, plan: Plan, noise: Noise) -> Iterator[tuple[dict[st
 def _difference(block: nn.Module, plan: Plan) -> str | None:
     noise = Noise()
     twin = _random_twin(block, plan, noise)
-    twin_plan = Plan(twin, plan.table, BlockSnapshot(twin, plan.table.left_to_python))
+    twin_plan = Plan(twin, plan.table).require()
     for given, caches in _calls(block, plan, noise):
         runs: list[Any] = [given | {cache_name(block): cache} for cache in caches] or [given, given]
         wanted, found = stock_class(type(twin)).forward(twin, **runs[0]), run_block(twin_plan, twin, runs[1])
@@ -194,7 +233,10 @@ def _difference(block: nn.Module, plan: Plan) -> str | None:
         pairs = {"outputs": (found, wanted) if plan.table.returns is None else (found[0], wanted[0])}
         if caches:
             theirs, ours = (getattr(cache, "self_attention_cache", cache).layers[-1] for cache in caches)
-            if (vars(theirs).keys(), theirs.get_seq_length()) != (vars(ours).keys(), ours.get_seq_length()):
+            if (vars(theirs).keys(), theirs.get_seq_length()) != (
+                vars(copy.copy(ours)).keys(),
+                ours.get_seq_length(),
+            ):
                 return "their caches differ"
             pairs |= {"keys": (ours.keys, theirs.keys), "values": (ours.values, theirs.values)}
         if difference := next(filter(None, (gap(name, *pair) for name, pair in pairs.items())), None):

@@ -195,10 +195,10 @@ def _restore(model: PreTrainedModel, loading: _Loading, config: Any) -> None:
         if _has_matrix(module := model.get_submodule(name)):
             set_mark(module, manifest.left[saved_name])
     set_measured(model, manifest.measured)
-    finish(model, config)
     set_notes(model, manifest.notes)
     if config.fuse:
         fuse(model)
+    finish(model, config)
     if not has_native_kernel() and (slowness := check_speed(model)):
         warnings.warn(slowness, stacklevel=2)
 

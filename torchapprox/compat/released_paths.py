@@ -45,7 +45,9 @@ _TRIPWIRE_HOOKS = dict.fromkeys(("_write_tripwire", "_drop_tripwire"), "patching
 # function that returns the object. Neither is touched until a pickle asks, so model families load lazily.
 # A module that is listed here must either be gone, or be one that `import torchapprox` loads.
 MOVED: dict[str, dict[str, str | Callable[[], Any]]] = {
-    "blocks.activations": _ACTIVATIONS,
+    "blocks.activations": {**_ACTIVATIONS, "OnePass": "blocks.modules.activations"},
+    "blocks.attention": {"OwnMaskAttention": "blocks.modules.attention"},
+    "blocks.dense": dict.fromkeys(("LinearInFloat32", "Conv1DInFloat32"), "blocks.modules.dense"),
     "blocks.families.bert": _family("bert", "Native", "BertLayer"),
     "blocks.families.distilbert": _family("distilbert", "Native", "TransformerBlock"),
     "blocks.families.gpt2": _family("gpt2", "Native", "GPT2Block") | _GPT2,
@@ -58,6 +60,7 @@ MOVED: dict[str, dict[str, str | Callable[[], Any]]] = {
     "blocks.families.roberta": _family("roberta", "Native", "RobertaLayer"),
     "blocks.families.vit": _family("vit", "Native", "ViTLayer"),
     "blocks.families.xlm_roberta": _family("xlm_roberta", "Native", "XLMRobertaLayer"),
+    "blocks.native_model": {"NativeLanguageModel": lambda: current("blocks.native_model").NativeHead},
     "blocks.stack": {"NativeStack": _fused("torch.nn", "ModuleList")},
     "nn.statistics": {"RowStatistics": "nn.fitting.statistics"},
     "ops.native": {"kernel_name": "ops.runtime.native"},

@@ -16,7 +16,7 @@ import psutil
 import torch
 from torch.overrides import TorchFunctionMode
 
-from torchapprox.blocks.paging import angles_follow_length
+from torchapprox.blocks.run.paging import angles_follow_length
 from torchapprox.patching.structure import holds_replacements
 
 _STEP_TOKENS = 512  # enough for the products' full speed

@@ -22,12 +22,14 @@ from transformers import (
     PreTrainedModel,
 )
 
-from torchapprox.blocks import attention, generating
-from torchapprox.blocks.stock_code import PAGED_EAGER, SDPA
+from torchapprox.blocks.guards.stock_code import PAGED_EAGER, RELEASED_NAME, SDPA
+from torchapprox.blocks.modules import attention
 from torchapprox.compat import paged_cache
+from torchapprox.compat.model_code import WHISPER_GENERATION, WHISPER_WARPING
 from torchapprox.integrations import (
     continuous_batching,
     diffusers,
+    generation,
     huggingface_hub,
     later_weights,
     optimizers,
@@ -35,15 +37,19 @@ from torchapprox.integrations import (
     sentence_transformers,
     torch,
     transformers,
+    whisper,
 )
 
-# Functions of optional libraries, as (module, class, method, wrapper). Each waits for its module's import.
+# Functions of optional libraries, as (module, class or nothing, name, wrapper). Each waits for its import.
 _OPTIONAL: list[tuple[str, str, str, Callable]] = [
     ("diffusers.models.modeling_utils", "ModelMixin", "save_pretrained", diffusers.save_pretrained),
     ("huggingface_hub.hub_mixin", "PyTorchModelHubMixin", "save_pretrained", huggingface_hub.save_pretrained),
     ("sentence_transformers", "SentenceTransformer", "save", sentence_transformers.save),
+    ("sentence_transformers", "SentenceTransformer", "encode", sentence_transformers.encode),
     ("sentence_transformers", "CrossEncoder", "save", sentence_transformers.save),
     ("sentence_transformers", "SparseEncoder", "save", sentence_transformers.save),
+    (WHISPER_GENERATION, "WhisperGenerationMixin", "generate", whisper.generate),
+    (WHISPER_GENERATION, "", WHISPER_WARPING, whisper.warp_time),
 ]
 
 _lock = threading.Lock()
@@ -56,16 +62,16 @@ def install() -> None:
     wrap(PreTrainedModel, "resize_token_embeddings", transformers.resize_token_embeddings)
     wrap(PreTrainedModel, "tie_weights", transformers.tie_weights)
     wrap(PreTrainedModel, "save_pretrained", transformers.save_pretrained)
-    wrap(GenerationMixin, "generate", generating.generate)
-    wrap(LogitsProcessorList, "__call__", generating.process_logits)
+    wrap(GenerationMixin, "generate", generation.generate)
+    wrap(LogitsProcessorList, "__call__", generation.process_logits)
     wrap(GenerationMixin, "generate_batch", continuous_batching.generate_batch)
     wrap(ContinuousBatchingManager, "__init__", continuous_batching.init_manager)
     if paged_cache.CACHE is not None:
         wrap(paged_cache.CACHE, "__init__", continuous_batching.init_cache)
     _wrap_attention(SDPA, attention.sdpa)
     _wrap_attention(PAGED_EAGER, attention.paged_eager)
-    AttentionInterface.register(attention.RELEASED_NAME, AttentionInterface()[SDPA])
-    AttentionMaskInterface.register(attention.RELEASED_NAME, AttentionMaskInterface()[SDPA])
+    AttentionInterface.register(RELEASED_NAME, AttentionInterface()[SDPA])
+    AttentionMaskInterface.register(RELEASED_NAME, AttentionMaskInterface()[SDPA])
     nn.modules.module.register_module_module_registration_hook(_on_new_submodule)
     register_optimizer_step_pre_hook(optimizers.before_step)
     wrap(nn.Module, "train", optimizers.train)
@@ -110,7 +116,8 @@ def _wrap_peft() -> None:
 
 def _wrap_optional() -> None:
     for module, owner, name, wrapper in _OPTIONAL:
-        if found := getattr(sys.modules.get(module), owner, None):
+        found = getattr(sys.modules.get(module), owner, None) if owner else sys.modules.get(module)
+        if hasattr(found, name):
             wrap(found, name, wrapper)
 
 

@@ -9,7 +9,8 @@ from torch import nn
 from transformers import PreTrainedModel
 from transformers.quantizers import AutoHfQuantizer
 
-from torchapprox.blocks.fusion import fuse
+from torchapprox.blocks.fusion import configure, fuse
+from torchapprox.blocks.guards.tally import uncounted
 from torchapprox.blocks.status import failed_trial
 from torchapprox.compat.transformers_internals import (
     forget_quantizer,
@@ -60,7 +61,7 @@ def patch(
         check_budget(model, config, batches is not None)
     mapped = mapped_bytes(model)
     # Tensors made in inference mode could never take part in a gradient.
-    with torch.inference_mode(False), torch.no_grad(), unstacking(stacked_experts(model)):
+    with torch.inference_mode(False), torch.no_grad(), uncounted(), unstacking(stacked_experts(model)):
         complaint = _replace_layers(model, config, batches, progress)
     if complaint:
         warnings.warn(complaint, stacklevel=2)
@@ -149,6 +150,7 @@ def _record_keepers(model: nn.Module) -> list[Any]:
 def finish(model: nn.Module, config: ApproxConfig) -> None:
     """Adds the hooks, settings and quantizer that saving needs, after a patch or a load."""
     set_tripwires(model)
+    configure(model, config)
     for part in _record_keepers(model):
         follow_loaded_states(part)
         watched_models.add(part)

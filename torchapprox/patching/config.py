@@ -15,11 +15,21 @@ from torchapprox.nn import LayerConfig
 from torchapprox.nn.config import PACKED_RANK, positive_number
 
 QUANT_METHOD = "torchapprox"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _BUDGETS = ("max_kl", "max_error")
 _LAYER_SETTINGS = tuple(setting.name for setting in fields(LayerConfig))
-_SETTINGS = (*_LAYER_SETTINGS, "include", "exclude", "overrides", "fuse", *_BUDGETS, "embeddings")
+_SINCE_FORMAT_4 = {"skip_padding": False}  # with their defaults
+_SETTINGS = (
+    *_LAYER_SETTINGS,
+    "include",
+    "exclude",
+    "overrides",
+    "fuse",
+    *_BUDGETS,
+    "embeddings",
+    *_SINCE_FORMAT_4,
+)
 
 
 @register_quantization_config(QUANT_METHOD)
@@ -36,6 +46,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         max_kl: A budget for a model with logits: its mean KL from the exact model, in nats a prediction.
         max_error: A budget for any model: the relative error of its first output.
         embeddings: Whether to also round embedding tables, to 8 bits. By default, only with fewer `bits`.
+        skip_padding: Whether hidden states at masked positions are zeros, which cost nothing.
     """
 
     include: Sequence[str] | None = None
@@ -45,6 +56,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
     max_kl: float | None = None
     max_error: float | None = None
     embeddings: bool | None = field(default=None, kw_only=True)
+    skip_padding: bool = field(default=False, kw_only=True)
     # What was done to each layer. It is set only on the copy in a patched model's own config.
     _manifest: Any = field(default=None, init=False, repr=False, compare=False)
     quant_method: Any = field(default=QUANT_METHOD, init=False, repr=False)
@@ -56,9 +68,11 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         self.exclude = _as_globs(() if self.exclude is None else self.exclude, "exclude")
         if self.embeddings is None:
             self.embeddings = self.bits < 8
-        for name in ("fuse", "embeddings"):
+        for name in ("fuse", "embeddings", "skip_padding"):
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        if not self.fuse and (newer := self._newer_settings()):
+            raise ValueError(f"{newer[0]} works in native blocks, so it needs fuse=True")
         if not isinstance(self.overrides, Mapping | None):
             raise ValueError(f"overrides must map globs to settings, not {self.overrides!r}")
         given = self.overrides or {}
@@ -116,11 +130,15 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         values["overrides"] = {glob: dict(settings) for glob, settings in self.overrides.items()}
         if self._manifest is not None:
             values["manifest"] = self._manifest
-        if needs_3 := self._needs_format_3():
-            values["embeddings"] = bool(self.embeddings)
-        else:
-            del values["bits"], values["embeddings"]
-        return {"quant_method": QUANT_METHOD, "format_version": 3 if needs_3 else 2, **values}
+        version = 4 if self._newer_settings() else 3 if self._needs_format_3() else 2
+        values["embeddings"] = bool(self.embeddings)
+        for name in {2: ("bits", "embeddings", *_SINCE_FORMAT_4), 3: _SINCE_FORMAT_4}.get(version, ()):
+            del values[name]
+        return {"quant_method": QUANT_METHOD, "format_version": version, **values}
+
+    def _newer_settings(self) -> list[str]:
+        """Those that are set, and that format 3 does not have."""
+        return [name for name, default in _SINCE_FORMAT_4.items() if getattr(self, name) != default]
 
     def _needs_format_3(self) -> bool:
         in_overrides = any("bits" in settings for settings in self.overrides.values())
@@ -137,7 +155,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"embeddings": False, **state})  # a pickle of format 2 has no such setting
+        vars(self).update({"embeddings": False, **_SINCE_FORMAT_4, **state})  # an older pickle lacks these
         if self._manifest is not None:  # its model needs the wrappers even if no replaced layer is left
             install_wrappers()
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import nn
 
+from torchapprox.blocks.guards.tally import Calls, calls_of, uncounted
 from torchapprox.blocks.status import status_lines
 from torchapprox.nn.embedding import lenders
 from torchapprox.nn.marks import mark_of, share_of
@@ -53,6 +54,9 @@ class Report:
     parameters: int | None = None  # as the dense model counts them
     # One layer against the dense one, when the model was patched. A checkpoint does not keep it.
     speed: Speed | None = field(default=None, compare=False)
+    calls: Calls = field(
+        default_factory=Calls, compare=False
+    )  # since the model was patched, loaded or copied
 
     @property
     def replaced(self) -> list[LayerReport]:
@@ -76,13 +80,14 @@ class Report:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        """Without `speed`, so that a reloaded model gives the same values."""
-        return {name: value for name, value in asdict(self).items() if name != "speed"} | {
+        """Without `speed` and `calls`, so that a reloaded model gives the same values."""
+        return {name: value for name, value in asdict(self).items() if name not in ("speed", "calls")} | {
             "totals": self.totals
         }
 
     def __str__(self) -> str:
-        return "\n".join([*_table(self.layers), *_summary(self), *self.notes])
+        calls = [str(self.calls)] if self.calls.total else []
+        return "\n".join([*_table(self.layers), *_summary(self), *self.notes, *calls])
 
     __repr__ = __str__
 
@@ -106,7 +111,7 @@ def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None)
         for name, module in model.named_modules()
         if module not in adapters and (isinstance(module, (*LINEAR_TYPES, Replacement)) or mark_of(module))
     ]
-    result = Report(layers, notes_of(model) + status_lines(model))
+    result = Report(layers, notes_of(model) + status_lines(model), calls=calls_of(model))
     shared = lenders(model)
     for layer in layers:
         if layer.name in shared:
@@ -117,7 +122,8 @@ def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None)
     result.kl, result.output_error = measured.get("kl"), measured.get("output_error")
     if inputs is not None:
         tables = {name for name, module in model.named_modules() if isinstance(module, nn.Embedding)}
-        _add_measurements(result, measure(model, as_batches(inputs, "inputs"), exact), tables)
+        with uncounted():
+            _add_measurements(result, measure(model, as_batches(inputs, "inputs"), exact), tables)
     return result
 
 

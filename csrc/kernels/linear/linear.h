@@ -9,7 +9,7 @@ constexpr int64_t kInputBytes = 4 << 20;  // of prepared rows, which stay in cac
 // Feeds and multiplies, a bounded number of rows at a time.
 inline Status apply(const Projection& projection, Values rows, int64_t count, int64_t stride, Output output) {
   const int64_t step = rows_at_once(count, projection.input_bytes(kTileRows), kInputBytes);
-  void* memory = ta::scratch(ta::Scratch::kCaller, projection.input_bytes(step));
+  void* memory = ta::scratch(ta::Scratch::kCaller, Siblings(&projection, 1).input_bytes(step));
   if (!memory) return ta::kOutOfMemory;
   const Siblings alone(&projection, 1, memory, step);
   for (int64_t top = 0; top < count; top += step, output.values = output.at(step, 0)) {

@@ -66,9 +66,8 @@ inline void soften(Group& group, float* scores, int64_t keys, Floats* shrink) {
 
 // One task: some queries of one head.
 struct HeadTask {
-  const Attention& a;
-  const Spans& spans;
-  int64_t b, h;
+  const OneAttention& a;
+  int64_t h;
 
   static size_t bytes(const Attention& a, int64_t queries) {
     return kKeyBlock * (kGroup + a.key_size + a.value_size) * sizeof(float) + queries / kGroup * Group::bytes(a);
@@ -78,14 +77,14 @@ struct HeadTask {
     group.top = top, group.count = count;
     group.query = reinterpret_cast<float*>(&group + 1);
     group.sum = group.query + round_up(a.key_size, 4) * kGroup;
-    transpose_group(a.query.at(b, h, top), a.query.row, count, a.key_size, group.query);
+    transpose_group(a.query.at(0, h, top), a.query.row, count, a.key_size, group.query);
     for (float* at = group.query; at < group.sum; at += kLanes) store(at, load(at) * scale);
     memset(group.sum, 0, a.value_size * kGroup * sizeof(float));
     // Finite, so that a hidden score minus the peak is -inf and not NaN.
     TA_UNROLL for (int v = 0; v < kTileVectors; ++v) group.peak[v] = splat(-__FLT_MAX__), group.weight[v] = Floats{};
     group.reach = {}, group.common_first = 0, group.common_end = a.keys;
     for (int64_t q = 0; q < kGroup; ++q) {
-      const Span span = spans.of(b, h, top + lesser(q, count - 1));
+      const Span span = a.span_of(h, top + lesser(q, count - 1));
       group.first[q] = span.first, group.end[q] = span.end, group.needs_tensor[q] = span.needs_tensor;
       group.reach.include(span.first, span.end);
       group.common_first = greater<int64_t>(group.common_first, span.first);
@@ -98,7 +97,7 @@ struct HeadTask {
     if (!memchr(group.needs_tensor, true, kGroup)) return;
     float rows[kGroup][kKeyBlock] = {}, columns[kKeyBlock * kGroup];
     for (int64_t q = 0; q < group.count; ++q) {
-      if (group.needs_tensor[q]) read_terms(a.mask.tensor.at(b, h, group.top + q) + from, count, rows[q]);
+      if (group.needs_tensor[q]) read_terms(a.mask.tensor.at(0, h, group.top + q) + from, count, rows[q]);
     }
     transpose_group({rows, kFloat32}, kKeyBlock, kGroup, round_up(count, 8), columns);
     for (int64_t at = 0; at < count * kGroup; at += kLanes) store(scores + at, with_term(load(scores + at), load(columns + at)));
@@ -126,7 +125,7 @@ struct HeadTask {
     }
     transpose_scaled(group.sum, kGroup, a.value_size, round_up(group.count, kLanes), 1, spare, a.value_size);
     for (int64_t q = 0; q < group.count; ++q) {
-      narrow(spare + q * a.value_size, a.out.at(b, h, group.top + q), a.value_size);
+      narrow(spare + q * a.value_size, a.out.at(0, h, group.top + q), a.value_size);
     }
   }
 
@@ -138,7 +137,7 @@ struct HeadTask {
       char* next = reinterpret_cast<char*>(values + kKeyBlock * a.value_size);
       for (int64_t q = top; q < end; q += kGroup, next += Group::bytes(a)) body(*reinterpret_cast<Group*>(next), q);
     };
-    const HeadRows query_rows{a.query.at(b, h, 0), a.query.row, a.key_size};
+    const HeadRows query_rows{a.query.at(0, h, 0), a.query.row, a.key_size};
     Reach reach;
     each_group([&](Group& group, int64_t query) {
       query_rows.prefetch(query + kGroup, kGroup, end);
@@ -147,7 +146,7 @@ struct HeadTask {
     });
 
     const int64_t key_head = h / (a.heads / a.key_heads);
-    const HeadRows key_rows = keys_of(a, b, key_head), value_rows = values_of(a, b, key_head);
+    const HeadRows key_rows = keys_of(a, key_head), value_rows = values_of(a, key_head);
     for (int64_t block = reach.first; block < reach.end; block += kKeyBlock) {
       const int64_t count = lesser(kKeyBlock, reach.end - block);
       key_rows.copy(block, count, keys);
@@ -168,23 +167,12 @@ struct HeadTask {
       });
     }
 
-    const HeadRows out_rows{a.out.at(b, h, 0), a.out.row, a.value_size};
+    const HeadRows out_rows{a.out.at(0, h, 0), a.out.row, a.value_size};
     each_group([&](Group& group, int64_t query) {
       out_rows.prefetch(query + kGroup, kGroup, end);
       finish(group, values);
     });
   }
 };
-
-inline Status attend_in_groups(const Attention& a, const Spans& spans, float scale) {
-  int64_t span = kMostQueries;
-  while (span > kFewestQueries && a.batch * a.heads * ceil_div(a.queries, span) < 8 * ta::thread_count()) span /= 2;
-  const int64_t blocks = ceil_div(a.queries, span), heads = a.batch * a.heads;
-  return parallel(heads * blocks, HeadTask::bytes(a, span), [&](int64_t index, void* memory) {
-    // Later queries see more keys, so they go first and the last tasks are short.
-    const int64_t head = index / blocks, top = (blocks - 1 - index % blocks) * span;
-    HeadTask{a, spans, head / a.heads, head % a.heads}.run(top, lesser(top + span, a.queries), scale, memory);
-  });
-}
 
 }  // namespace

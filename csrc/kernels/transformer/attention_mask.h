@@ -12,6 +12,9 @@ struct Strided {
   int64_t batch, head, row;
 
   Values at(int64_t b, int64_t h, int64_t r) const { return values + (b * batch + h * head + r * row); }
+
+  // One sequence, from a row on. Null stays null.
+  Strided from(int64_t b, int64_t r) const { return values.data ? Strided{at(b, 0, r), 0, head, row} : *this; }
 };
 
 // Query i sees the keys up to i + diagonal, as far as the tensor, if there is one, allows.
@@ -21,7 +24,7 @@ struct Mask {
   Strided tensor;
 };
 
-// The keys that one query sees. Most masks come down to this, and then the tensor is read once for all heads.
+// The keys that one query sees. Most masks come down to this.
 struct Span {
   int32_t first, end;
   bool needs_tensor;
@@ -32,6 +35,7 @@ inline int64_t end_of_run(Values row, int64_t at, int64_t end) {
   const int64_t size = size_of(row.type), last = (end - 1) * size;
   const char* bytes = row.bytes();
   for (at *= size; at + 64 <= last && !memcmp(bytes + at, bytes + at + size, 64);) at += 64;
+  while (at + 8 <= last && load<uint64_t>(bytes + at) == load<uint64_t>(bytes + at + size)) at += 8;
   while (at < last && bytes[at] == bytes[at + size]) ++at;
   return at / size + 1;
 }
@@ -85,55 +89,30 @@ struct Past {
   void *keys, *values;
   const int64_t* places;  // the row of each
   int64_t count;
-  int64_t window;  // unless it is 0, the most keys that a query sees
 };
 
 struct Attention {
   int64_t batch, heads, key_heads, queries, keys, key_size, value_size;
   Strided query, key, value, out;  // `out` may be `query`
   Mask mask;
-  double soft_cap;   // unless it is 0, a score s becomes soft_cap · tanh(s / soft_cap) before the mask applies
-  const Past* past;  // unless it is null, `key` and `value` hold only the rows after these
+  double soft_cap;  // unless it is 0, a score s becomes soft_cap · tanh(s / soft_cap) before the mask applies
 };
 
-// The span of every query of a call.
-class Spans {
- public:
-  explicit Spans(const Attention& a)
-      : mask_(a.mask),
-        batch_(a.mask.tensor.batch ? a.batch : 1),
-        heads_(a.mask.tensor.head ? a.heads : 1),
-        queries_(a.queries),
-        keys_(a.keys),
-        window_(a.past ? a.past->window : 0) {}
+// The attention of one sequence, whose arrays start at its own rows.
+struct OneAttention : Attention {
+  int64_t first_key = 0;
+  int64_t window = INT64_MAX / 2;  // the most keys that a query sees, up to its diagonal
+  int64_t origin = 0;              // as in Sequence
+  Past past{};                     // `key` and `value` hold only the rows after these
+  Strided weights{};               // unless it is null, float32 zeros that take the softmax
 
-  Status find() {
-    if (!mask_.tensor.values.data) return ta::kOk;
-    const int64_t count = batch_ * heads_ * queries_, step = ceil_div(1 << 16, keys_);
-    found_ = static_cast<Span*>(ta::scratch(ta::Scratch::kMask, count * sizeof(Span)));
-    if (!found_) return ta::kOutOfMemory;
-    return parallel(ceil_div(count, step), 0, [&](int64_t index, void*) {
-      for (int64_t i = index * step; i < lesser((index + 1) * step, count); ++i) {
-        const int64_t head = i / queries_, query = i % queries_;
-        found_[i] = find_span(mask_.tensor.at(head / heads_, head % heads_, query), band_of(query));
-      }
-    });
+  explicit OneAttention(const Attention& all) : Attention(all) {}
+
+  Span span_of(int64_t h, int64_t query) const {
+    const int64_t reach = query + mask.diagonal + 1, end = greater<int64_t>(lesser(reach, keys), 0);
+    const Span band{static_cast<int32_t>(lesser(greater(reach - window, first_key), end)), static_cast<int32_t>(end), false};
+    return mask.tensor.values.data ? find_span(mask.tensor.at(0, h, query), band) : band;
   }
-
-  Span of(int64_t b, int64_t h, int64_t query) const {
-    if (!found_) return band_of(query);
-    return found_[((batch_ > 1 ? b : 0) * heads_ + (heads_ > 1 ? h : 0)) * queries_ + query];
-  }
-
- private:
-  Span band_of(int64_t query) const {
-    const int64_t end = greater<int64_t>(lesser(query + mask_.diagonal + 1, keys_), 0);
-    return {static_cast<int32_t>(window_ ? greater<int64_t>(end - window_, 0) : 0), static_cast<int32_t>(end), false};
-  }
-
-  const Mask& mask_;
-  int64_t batch_, heads_, queries_, keys_, window_;
-  Span* found_ = nullptr;
 };
 
 // The keys that any of some queries see.

@@ -6,17 +6,19 @@
 namespace {
 
 constexpr int64_t kKeysAhead = 2 * kGroup;
+constexpr int64_t kFewestSplitKeys = 256;
 
 // Up to kTileRows queries, of any of the heads that share one head of keys.
 struct Bundle {
-  const Attention& a;
-  int64_t b, key_head, count;
+  const OneAttention& a;
+  int64_t key_head, count;
   int64_t heads[kTileRows], queries[kTileRows];
   Span spans[kTileRows];
   Reach reach;
 
   static int64_t rows(const Attention& a) { return a.heads / a.key_heads * a.queries; }
   static int64_t for_each_key_head(const Attention& a) { return ceil_div(rows(a), kTileRows); }
+  static int64_t count_of(const Attention& a) { return a.key_heads * for_each_key_head(a); }
   // A row of scores starts at the first key in reach.
   static int64_t pitch(const Attention& a) { return round_up(a.keys, kGroup) + 16; }
 
@@ -25,13 +27,13 @@ struct Bundle {
   }
   static size_t whole_bytes(const Attention& a) { return kTileRows * pitch(a) * sizeof(float) + scratch_bytes(a); }
 
-  Bundle(const Attention& a, const Spans& all, int64_t index) : a(a) {
+  Bundle(const OneAttention& a, int64_t index) : a(a) {
     const int64_t bundles = for_each_key_head(a), top = index % bundles * kTileRows;
-    b = index / bundles / a.key_heads, key_head = index / bundles % a.key_heads;
+    key_head = index / bundles;
     count = lesser<int64_t>(kTileRows, rows(a) - top);
     for (int64_t r = 0; r < count; ++r) {
       heads[r] = key_head * (a.heads / a.key_heads) + (top + r) / a.queries, queries[r] = (top + r) % a.queries;
-      spans[r] = all.of(b, heads[r], queries[r]);
+      spans[r] = a.span_of(heads[r], queries[r]);
       reach.include(spans[r].first, spans[r].end);
     }
     reach.first = lesser(reach.first, reach.end);
@@ -65,11 +67,11 @@ struct Bundle {
     float* columns = static_cast<float*>(memory);
     float* gathered = columns + round_up(size, 4) * kGroup;
     float* scaled = gathered + round_up(size, 4) * kGroup;
-    for (int64_t r = 0; r < count; ++r) widen(a.query.at(b, heads[r], queries[r]), scaled + r * size, size);
+    for (int64_t r = 0; r < count; ++r) widen(a.query.at(0, heads[r], queries[r]), scaled + r * size, size);
     for (int64_t at = 0; at < count * size; at += kLanes) store(scaled + at, load(scaled + at) * scale);
     scores += begin - reach.first;
 
-    const HeadRows key_rows = keys_of(a, b, key_head);
+    const HeadRows key_rows = keys_of(a, key_head);
     for (int64_t key = begin; key < end; key += kGroup) {
       key_rows.prefetch(key + kKeysAhead, kGroup, end);
       const int64_t some = lesser<int64_t>(kGroup, end - key);
@@ -91,7 +93,7 @@ struct Bundle {
 
     for (int64_t r = 0; r < count; ++r, scores += pitch(a)) {
       cap_scores(a, scores, end - begin);
-      if (spans[r].needs_tensor) add_terms(a.mask.tensor.at(b, heads[r], queries[r]) + begin, end - begin, scores);
+      if (spans[r].needs_tensor) add_terms(a.mask.tensor.at(0, heads[r], queries[r]) + begin, end - begin, scores);
       const int64_t padded_end = begin + round_up(end - begin, kGroup);
       for (int64_t k = begin; k < lesser<int64_t>(spans[r].first, end); ++k) scores[k - begin] = -kInfinity;
       for (int64_t k = greater<int64_t>(spans[r].end, begin); k < padded_end; ++k) scores[k - begin] = -kInfinity;
@@ -139,7 +141,7 @@ struct Bundle {
     }
     TA_UNROLL for (int r = 0; r < kRows; ++r) peaks[r] = nearest(max_across(peaks[r]));
 
-    const HeadRows value_rows = values_of(a, b, key_head);
+    const HeadRows value_rows = values_of(a, key_head);
     for (int64_t start = 0; start < keys; start += kStep) {
       const int64_t some = lesser(kStep, keys - start);
       for (int r = 0; r < kRows; ++r) {
@@ -167,7 +169,12 @@ struct Bundle {
     for (int r = 0; r < kRows; ++r, sums += sums_pitch) {
       const float inverse = 1 / (totals[r] == 0 ? 1 : totals[r]);
       for (int64_t at = left; at < right; at += kLanes) store(sums + at, load(sums + at) * inverse);
-      narrow(sums + left, a.out.at(b, heads[r], queries[r]) + left, right - left);
+      narrow(sums + left, a.out.at(0, heads[r], queries[r]) + left, right - left);
+      if (left || !a.weights.values.data) continue;
+      void* to = (a.weights.at(0, heads[r], queries[r]) + reach.first).data;
+      each_vector(keys, [&](int64_t at, int64_t end) TA_LAMBDA {
+        store_as<kFloat32>(to, at, end, power_of_two(load(scores + r * row_pitch + at), peaks[r]) * inverse);
+      });
     }
   }
 
@@ -183,25 +190,20 @@ struct Bundle {
   }
 };
 
-inline Status attend_in_bundles(const Attention& a, const Spans& spans, float scale) {
-  constexpr int64_t kFewestSplitKeys = 256, kSlice = 4 * kLanes;
-  const int64_t bundles = a.batch * a.key_heads * Bundle::for_each_key_head(a), threads = ta::thread_count();
-  const int64_t floats = kTileRows * Bundle::pitch(a);
-  if (bundles % threads == 0 || bundles >= 4 * threads || a.keys < kFewestSplitKeys) {
-    return parallel(bundles, Bundle::whole_bytes(a),
-                    [&](int64_t index, void* memory) { Bundle(a, spans, index).run_whole(scale, memory); });
-  }
-  // Too few to share out evenly. Scores split by keys and sums by columns, which leaves the order of each sum as it is.
+// All threads share each bundle. Scores split by keys and sums by columns, which leaves the order of each sum as it is.
+inline Status attend_in_split_bundles(const OneAttention& a, float scale) {
+  constexpr int64_t kSlice = 4 * kLanes;
+  const int64_t bundles = Bundle::count_of(a), threads = ta::thread_count(), floats = kTileRows * Bundle::pitch(a);
   float* scores = static_cast<float*>(ta::scratch(ta::Scratch::kScores, bundles * floats * sizeof(float)));
   if (!scores) return ta::kOutOfMemory;
   const Status status = parallel(bundles * threads, Bundle::scratch_bytes(a), [&](int64_t index, void* memory) {
-    Bundle(a, spans, index / threads).score(index % threads, threads, scale, scores + index / threads * floats, memory);
+    Bundle(a, index / threads).score(index % threads, threads, scale, scores + index / threads * floats, memory);
   });
   if (status) return status;
   const int64_t width = round_up(ceil_div(a.value_size, threads), kSlice), slices = ceil_div(a.value_size, width);
   return parallel(bundles * slices, Bundle::scratch_bytes(a), [&](int64_t index, void* memory) {
     const int64_t bundle = index / slices, left = index % slices * width;
-    Bundle(a, spans, bundle).mix(scores + bundle * floats, left, lesser(left + width, a.value_size), memory);
+    Bundle(a, bundle).mix(scores + bundle * floats, left, lesser(left + width, a.value_size), memory);
   });
 }
 

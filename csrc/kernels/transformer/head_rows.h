@@ -39,15 +39,15 @@ struct HeadRows {
   }
 };
 
-inline HeadRows rows_of(const Attention& a, bool values, int64_t b, int64_t key_head) {
+inline HeadRows rows_of(const OneAttention& a, bool values, int64_t key_head) {
   const Strided& own = values ? a.value : a.key;
   const int64_t size = values ? a.value_size : a.key_size;
-  if (!a.past) return {own.at(b, key_head, 0), own.row, size};
-  const Values pages{values ? a.past->values : a.past->keys, own.values.type};
-  return {own.at(b, key_head, 0), own.row, size, a.past->count, a.past->places, pages + key_head * size, a.key_heads * size};
+  if (!a.past.count) return {own.at(0, key_head, 0), own.row, size};
+  const Values pages{values ? a.past.values : a.past.keys, own.values.type};
+  return {own.at(0, key_head, 0), own.row, size, a.past.count, a.past.places, pages + key_head * size, a.key_heads * size};
 }
 
-inline HeadRows keys_of(const Attention& a, int64_t b, int64_t key_head) { return rows_of(a, false, b, key_head); }
-inline HeadRows values_of(const Attention& a, int64_t b, int64_t key_head) { return rows_of(a, true, b, key_head); }
+inline HeadRows keys_of(const OneAttention& a, int64_t key_head) { return rows_of(a, false, key_head); }
+inline HeadRows values_of(const OneAttention& a, int64_t key_head) { return rows_of(a, true, key_head); }
 
 }  // namespace

@@ -5,28 +5,33 @@ Classes are named and not imported, because importing a family's code is slow.
 
 from typing import Any
 
-from torchapprox.blocks.families import decoders, encoder_decoders, encoders, hybrids, vision
-from torchapprox.blocks.family import Block, Family
+from torchapprox.blocks.families import decoders, encoder_decoders, encoders, experts, hybrids, vision
+from torchapprox.blocks.families.tables import ByModule, Family
 from torchapprox.ops.runtime.snapshot import Unsupported
 
 FAMILIES: dict[str, Family] = {
     name: family
-    for kind in (decoders, encoders, encoder_decoders, vision, hybrids)
+    for kind in (decoders, experts, encoders, encoder_decoders, vision, hybrids)
     for name, family in kind.FAMILIES.items()
 }
 
 _BY_FILE = {f"transformers.models.{name}.modeling_{name}": family for name, family in FAMILIES.items()}
 
 
-def table_of(stock: type) -> Any:
-    """The table that describes one of transformers' classes, or None."""
+def _entry(stock: type) -> Any:
     return _BY_FILE.get(stock.__module__, {}).get(stock.__qualname__)
 
 
-def block_table(block: Any) -> Block:
-    """The table of a fused block. Raises `Unsupported` if it lacks a part that tells which that is."""
-    table = table_of(block.stock_class)
+def table_kind(stock: type) -> type | None:
+    """The class of the tables that describe one of transformers' classes, or None."""
+    entry = _entry(stock)
+    return entry and (entry.kind if isinstance(entry, ByModule) else type(entry))
+
+
+def table_of(module: Any) -> Any:
+    """The table of a fused module. Raises `Unsupported` if it lacks a part that tells which that is."""
+    entry = _entry(module.stock_class)
     try:
-        return table(block) if callable(table) else table
+        return entry.choose(module) if isinstance(entry, ByModule) else entry
     except (AttributeError, IndexError, TypeError) as error:
         raise Unsupported(f"a part is missing ({error})") from error

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchapprox.blocks.family import Attention, Block, Decoder, Family, FeedForward, LanguageModel
+from torchapprox.blocks.families import heads
+from torchapprox.blocks.families.tables import Block, Decoder, Family, FeedForward, SelfAttention
 
-LLAMA_ATTENTION = Attention(
+LLAMA_ATTENTION = SelfAttention(
     norm="input_layernorm",
     inputs=("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj"),
     output="self_attn.o_proj",
@@ -24,7 +25,7 @@ LLAMA_FEED_FORWARD = FeedForward(
     activation="mlp.act_fn",
     output="mlp.down_proj",
 )
-_HEAD_NORMS = "self_attn.q_norm", "self_attn.k_norm"
+HEAD_NORMS = "self_attn.q_norm", "self_attn.k_norm"
 
 
 def _by_config(model: Any) -> list[str]:
@@ -39,15 +40,25 @@ def _one_window(model: Any) -> list[str]:
     return _all_alike("full_attention" if model.config.sliding_window is None else "sliding_attention", model)
 
 
-_LLAMA = Decoder(
+LLAMA = Decoder(
     tokens="embed_tokens",
     rotary="rotary_emb",
     layer_types=partial(_all_alike, "full_attention"),
     blocks="layers",
+    stops_at_config=True,
     finish=("norm",),
 )
-_WITH_LAYER_TYPES = replace(_LLAMA, layer_types=_by_config, takes_masks_by_type=True)
-_WITH_ONE_WINDOW = replace(_LLAMA, layer_types=_one_window)
+WITH_LAYER_TYPES = replace(LLAMA, layer_types=_by_config, takes_masks_by_type=True)
+WITH_ONE_WINDOW = replace(LLAMA, layer_types=_one_window)
+GRANITE = replace(LLAMA, start=lambda model, embedded, *_: embedded * model.embedding_multiplier)
+
+
+def with_heads(name: str, model: Decoder) -> Family:
+    return {
+        f"{name}Model": model,
+        f"{name}ForCausalLM": heads.language_model(),
+        f"{name}ForSequenceClassification": heads.last_token_classifier(),
+    }
 
 
 def _like_llama(
@@ -55,11 +66,7 @@ def _like_llama(
 ) -> Family:
     """`attention` and `feed_forward` are dicts of what differs from Llama's."""
     sublayers = replace(LLAMA_ATTENTION, **dict(attention)), replace(LLAMA_FEED_FORWARD, **dict(feed_forward))
-    return {
-        f"{name}DecoderLayer": Block(sublayers, **block),
-        f"{name}Model": model,
-        f"{name}ForCausalLM": LanguageModel(),
-    }
+    return with_heads(name, model) | {f"{name}DecoderLayer": Block(sublayers, **block)}
 
 
 def _like_gemma(name: str, model: Decoder, **attention: Any) -> Family:
@@ -69,16 +76,17 @@ def _like_gemma(name: str, model: Decoder, **attention: Any) -> Family:
 
 
 _GEMMA3_TEXT = replace(
-    _WITH_LAYER_TYPES,
+    WITH_LAYER_TYPES,
     rotary_by_type=True,
     layer_types=lambda model: [] if model.config.use_bidirectional_attention else _by_config(model),
 )
-_GEMMA3 = _like_gemma("Gemma3", _GEMMA3_TEXT, head_norms=_HEAD_NORMS)
+_GEMMA3 = _like_gemma("Gemma3", _GEMMA3_TEXT, head_norms=HEAD_NORMS)
 _GEMMA3["Gemma3TextModel"] = _GEMMA3.pop("Gemma3Model")  # the model of that name also reads images
+_GEMMA3["Gemma3TextForSequenceClassification"] = _GEMMA3.pop("Gemma3ForSequenceClassification")
 
 _GPT_NEOX_BLOCK = Block(
     (
-        Attention(
+        SelfAttention(
             norm="input_layernorm",
             inputs=("attention.query_key_value",),
             output="attention.dense",
@@ -106,7 +114,7 @@ def _start_gpt2(model: Any, embedded: Tensor, positions: Tensor, past: int, give
 
 _GPT2_FEED_FORWARD = FeedForward(norm="ln_2", inputs=("mlp.c_fc",), activation="mlp.act", output="mlp.c_proj")
 _GPT2_MODEL = Decoder(tokens="wte", start=_start_gpt2, blocks="h", finish=("ln_f",))
-_GPT2_ATTENTION = Attention(
+_GPT2_ATTENTION = SelfAttention(
     norm="ln_1",
     inputs=("attn.c_attn",),
     output="attn.c_proj",
@@ -114,7 +122,7 @@ _GPT2_ATTENTION = Attention(
     scale="attn.scaling",
     cache_index="attn.layer_idx",
 )
-_GPT_NEO_ATTENTION = Attention(
+_GPT_NEO_ATTENTION = SelfAttention(
     norm="ln_1",
     inputs=("attn.attention.q_proj", "attn.attention.k_proj", "attn.attention.v_proj"),
     output="attn.attention.out_proj",
@@ -150,33 +158,33 @@ _OPT_FEED_FORWARD = FeedForward(
 )
 
 FAMILIES: dict[str, Family] = {
-    "llama": _like_llama("Llama", _LLAMA),
-    "mistral": _like_llama("Mistral", _WITH_ONE_WINDOW),
-    "qwen2": _like_llama("Qwen2", _WITH_LAYER_TYPES),
-    "qwen3": _like_llama("Qwen3", _WITH_LAYER_TYPES, {"head_norms": _HEAD_NORMS}),
-    "smollm3": _like_llama("SmolLM3", _WITH_LAYER_TYPES, {"rotates": "self_attn.use_rope"}),
-    "gemma2": _like_gemma("Gemma2", _WITH_LAYER_TYPES, soft_cap="self_attn.attn_logit_softcapping"),
+    "llama": _like_llama("Llama", LLAMA),
+    "mistral": _like_llama("Mistral", WITH_ONE_WINDOW),
+    "qwen2": _like_llama("Qwen2", WITH_LAYER_TYPES),
+    "qwen3": _like_llama("Qwen3", WITH_LAYER_TYPES, {"head_norms": HEAD_NORMS}),
+    "smollm3": _like_llama("SmolLM3", WITH_LAYER_TYPES, {"rotates": "self_attn.use_rope"}),
+    "gemma2": _like_gemma("Gemma2", WITH_LAYER_TYPES, soft_cap="self_attn.attn_logit_softcapping"),
     "gemma3": _GEMMA3,
     "phi3": _like_llama(
         "Phi3",
-        _WITH_ONE_WINDOW,
+        WITH_ONE_WINDOW,
         {"inputs": ("self_attn.qkv_proj",), "rotates_part": True},
         {"inputs": ("mlp.gate_up_proj",), "activation": "mlp.activation_fn"},
     ),
     "olmo2": _like_llama(
         "Olmo2",
-        _LLAMA,
+        LLAMA,
         {
             "norm": None,
             "branch_norm": "post_attention_layernorm",
-            "head_norms": _HEAD_NORMS,
+            "head_norms": HEAD_NORMS,
             "norms_span_heads": True,
         },
         {"norm": None, "branch_norm": "post_feedforward_layernorm"},
     ),
     "granite": _like_llama(
         "Granite",
-        replace(_LLAMA, start=lambda model, embedded, *_: embedded * model.embedding_multiplier),
+        GRANITE,
         {"branch_scale": "residual_multiplier"},
         {"branch_scale": "residual_multiplier"},
     ),
@@ -189,16 +197,17 @@ FAMILIES: dict[str, Family] = {
             blocks="layers",
             finish=("final_layer_norm",),
         ),
-        "GPTNeoXForCausalLM": LanguageModel(),
+        "GPTNeoXForCausalLM": heads.language_model("gpt_neox"),
     },
     "gpt2": {
         "GPT2Block": Block((_GPT2_ATTENTION, _GPT2_FEED_FORWARD)),
         "GPT2Model": replace(_GPT2_MODEL, output="BaseModelOutputWithPastAndCrossAttentions"),
-        "GPT2LMHeadModel": LanguageModel(),
+        "GPT2LMHeadModel": heads.language_model("transformer"),
     },
     "gpt_neo": {
         "GPTNeoBlock": Block((_GPT_NEO_ATTENTION, _GPT2_FEED_FORWARD), returns=("attention_weights",)),
         "GPTNeoModel": _GPT2_MODEL,
+        "GPTNeoForCausalLM": heads.language_model("transformer"),
     },
     "opt": {
         "OPTDecoderLayer": Block((_OPT_ATTENTION, _OPT_FEED_FORWARD)),
@@ -208,5 +217,6 @@ FAMILIES: dict[str, Family] = {
             blocks="layers",
             finish=("final_layer_norm", "project_out"),
         ),
+        "OPTForCausalLM": heads.language_model("model.decoder"),
     },
 }

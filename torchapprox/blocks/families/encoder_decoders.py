@@ -1,14 +1,27 @@
-"""Encoder-decoder models. Only their decoders have a native pass: an encoder runs once, block by block."""
+"""Encoder-decoder models."""
 
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn.functional import gelu
 
-from torchapprox.blocks.family import Attention, Block, CrossAttention, Decoder, Family, FeedForward
+from torchapprox.blocks.families.tables import (
+    Block,
+    ByModule,
+    CrossAttention,
+    Decoder,
+    Encoder,
+    Family,
+    FeedForward,
+    Model,
+    SelfAttention,
+)
+from torchapprox.ops.runtime.snapshot import Unsupported
 
 
-def _bart_attention(kind: type[Attention], name: str, norm_first: bool) -> Attention:
+def _bart_attention(kind: type[SelfAttention], name: str, norm_first: bool) -> SelfAttention:
     return kind(
         norm=f"{name}_layer_norm",
         norm_first=norm_first,
@@ -20,8 +33,8 @@ def _bart_attention(kind: type[Attention], name: str, norm_first: bool) -> Atten
     )
 
 
-def _like_bart(name: str, start: Any, norm_first: bool = False) -> Family:
-    attention = _bart_attention(Attention, "self_attn", norm_first)
+def _like_bart(name: str, encoder: Encoder, start: Any, norm_first: bool = False) -> Family:
+    attention = _bart_attention(SelfAttention, "self_attn", norm_first)
     cross = _bart_attention(CrossAttention, "encoder_attn", norm_first)
     feed_forward = FeedForward(
         norm="final_layer_norm",
@@ -32,6 +45,7 @@ def _like_bart(name: str, start: Any, norm_first: bool = False) -> Family:
     )
     return {
         f"{name}EncoderLayer": Block((attention, feed_forward), clamps=True),
+        f"{name}Encoder": encoder,
         f"{name}DecoderLayer": Block((attention, cross, feed_forward)),
         f"{name}Decoder": replace(_DECODER, start=start, finish=("layer_norm",) if norm_first else ()),
     }
@@ -43,6 +57,29 @@ _DECODER = Decoder(
     reads_encoder=True,
     output="BaseModelOutputWithPastAndCrossAttentions",
 )
+_ENCODER = Encoder(embedded=("input_ids", "inputs_embeds"), blocks="layers", output="BaseModelOutput")
+
+
+def _embed_speech(model: Any, input_features: Tensor) -> Tensor:
+    count = model.embed_positions.num_embeddings
+    if input_features.shape[-1] != count * model.conv1.stride[0] * model.conv2.stride[0]:
+        raise Unsupported("its features have another length")
+    embedded = gelu(model.conv2(gelu(model.conv1(input_features)))).permute(0, 2, 1)
+    return embedded + model.embed_positions(torch.arange(count, device=embedded.device))
+
+
+def _embed_bart(model: Any, input_ids: Any, inputs_embeds: Any) -> Tensor:
+    embedded = model.embed_tokens(input_ids) if inputs_embeds is None else inputs_embeds
+    return model.layernorm_embedding(embedded + model.embed_positions(embedded[:, :, -1]))
+
+
+def _embed_marian(model: Any, input_ids: Any, inputs_embeds: Any) -> Tensor:
+    embedded = model.embed_tokens(input_ids) * model.embed_scale if inputs_embeds is None else inputs_embeds
+    return embedded + model.embed_positions(embedded.shape[:-1])
+
+
+def _embed_t5(model: Any, input_ids: Any, inputs_embeds: Any) -> Tensor:
+    return model.dropout(model.embed_tokens(input_ids) if inputs_embeds is None else inputs_embeds)
 
 
 def _start_whisper(model: Any, embedded: Tensor, positions: Tensor, past: int, given: Any) -> Tensor:
@@ -59,7 +96,7 @@ def _start_marian(model: Any, embedded: Tensor, positions: Tensor, past: int, gi
     return embedded * model.embed_scale + fixed
 
 
-def _t5_attention(kind: type[Attention], layer: str, name: str) -> Attention:
+def _t5_attention(kind: type[SelfAttention], layer: str, name: str) -> SelfAttention:
     return kind(
         norm=f"{layer}.layer_norm",
         inputs=(f"{layer}.{name}.q", f"{layer}.{name}.k", f"{layer}.{name}.v"),
@@ -67,6 +104,7 @@ def _t5_attention(kind: type[Attention], layer: str, name: str) -> Attention:
         head_size=f"{layer}.{name}.key_value_proj_dim",
         scale=f"{layer}.{name}.scaling",
         cache_index=f"{layer}.{name}.layer_idx",
+        always_biased=True,
     )
 
 
@@ -79,7 +117,7 @@ def _t5_bias(attention: Any, queries: int, keys: int, past: int) -> Any:
 
 def _t5_block(block: Any) -> Block:
     """A decoder's blocks have cross-attention, and T5 1.1 and Flan-T5 have a gate."""
-    attention = replace(_t5_attention(Attention, "layer.0", "SelfAttention"), own_bias=_t5_bias)
+    attention = replace(_t5_attention(SelfAttention, "layer.0", "SelfAttention"), own_bias=_t5_bias)
     cross = [_t5_attention(CrossAttention, "layer.1", "EncDecAttention")] if len(block.layer) > 2 else []
     layer = f"layer.{len(block.layer) - 1}"
     names = ("wi_0", "wi_1") if hasattr(block.layer[-1].DenseReluDense, "wi_0") else ("wi",)
@@ -98,17 +136,19 @@ def _t5_block(block: Any) -> Block:
     )
 
 
+_T5_STACK: Any = {"blocks": "block", "finish": ("final_layer_norm", "dropout"), "output": _DECODER.output}
+_T5_ENCODER = replace(_ENCODER, start=_embed_t5, **_T5_STACK)
+_T5_DECODER = replace(_DECODER, start=lambda model, embedded, *_: model.dropout(embedded), **_T5_STACK)
+_WHISPER_ENCODER = replace(
+    _ENCODER, embedded=("input_features",), start=_embed_speech, masks=False, finish=("layer_norm",)
+)
+
 FAMILIES: dict[str, Family] = {
-    "whisper": _like_bart("Whisper", _start_whisper, norm_first=True),
-    "bart": _like_bart("Bart", _start_bart),
-    "marian": _like_bart("Marian", _start_marian),
+    "whisper": _like_bart("Whisper", _WHISPER_ENCODER, _start_whisper, norm_first=True),
+    "bart": _like_bart("Bart", replace(_ENCODER, start=_embed_bart), _start_bart),
+    "marian": _like_bart("Marian", replace(_ENCODER, start=_embed_marian), _start_marian),
     "t5": {
-        "T5Block": _t5_block,
-        "T5Stack": replace(
-            _DECODER,
-            start=lambda model, embedded, *_: model.dropout(embedded),
-            blocks="block",
-            finish=("final_layer_norm", "dropout"),
-        ),
+        "T5Block": ByModule(Block, _t5_block),
+        "T5Stack": ByModule(Model, lambda stack: _T5_DECODER if stack.is_decoder else _T5_ENCODER),
     },
 }

@@ -1,13 +1,15 @@
 """Encoders of text."""
 
 from dataclasses import replace
+from typing import Any
 
 from torchapprox.blocks.families.decoders import LLAMA_ATTENTION, LLAMA_FEED_FORWARD
-from torchapprox.blocks.family import Attention, Block, Encoder, Family, FeedForward
+from torchapprox.blocks.families.heads import first_token_classifier
+from torchapprox.blocks.families.tables import Block, Encoder, Family, FeedForward, Head, Read, SelfAttention
 
 _BERT_BLOCK = Block(
     (
-        Attention(
+        SelfAttention(
             inputs=("attention.self.query", "attention.self.key", "attention.self.value"),
             output="attention.output.dense",
             norm="attention.output.LayerNorm",
@@ -33,7 +35,7 @@ _BERT = Encoder(
 
 _DISTILBERT_BLOCK = Block(
     (
-        Attention(
+        SelfAttention(
             inputs=("attention.q_lin", "attention.k_lin", "attention.v_lin"),
             output="attention.out_lin",
             norm="sa_layer_norm",
@@ -53,7 +55,7 @@ _DISTILBERT_BLOCK = Block(
 
 _MPNET_BLOCK = Block(
     (
-        Attention(
+        SelfAttention(
             inputs=("attention.attn.q", "attention.attn.k", "attention.attn.v"),
             output="attention.attn.o",
             norm="attention.LayerNorm",
@@ -68,7 +70,7 @@ _MPNET_BLOCK = Block(
 
 _MODERNBERT_BLOCK = Block(
     (
-        Attention(
+        SelfAttention(
             norm="attn_norm", inputs=("attn.Wqkv",), output="attn.Wo", head_size="attn.head_dim", rotates=True
         ),
         FeedForward(norm="mlp_norm", inputs=("mlp.Wi",), activation="mlp.act", output="mlp.Wo"),
@@ -82,12 +84,22 @@ _NOMIC_BLOCK = Block(
     )
 )
 
+
+def _like_bert(name: str, head: Head) -> Family:
+    return {f"{name}Layer": _BERT_BLOCK, f"{name}Model": _BERT, f"{name}ForSequenceClassification": head}
+
+
+def _modernbert_pooling(head: Any, given: dict[str, Any]) -> Read | None:
+    return {"cls": Read(first=1), "mean": Read()}.get(head.config.classifier_pooling)
+
+
 FAMILIES: dict[str, Family] = {
-    "bert": {"BertLayer": _BERT_BLOCK, "BertModel": _BERT},
-    "roberta": {"RobertaLayer": _BERT_BLOCK, "RobertaModel": _BERT},
-    "xlm_roberta": {"XLMRobertaLayer": _BERT_BLOCK, "XLMRobertaModel": _BERT},
+    "bert": _like_bert("Bert", first_token_classifier("bert")),
+    "roberta": _like_bert("Roberta", first_token_classifier("roberta", "classifier")),
+    "xlm_roberta": _like_bert("XLMRoberta", first_token_classifier("roberta", "classifier")),
     "distilbert": {
         "TransformerBlock": _DISTILBERT_BLOCK,
+        "DistilBertForSequenceClassification": first_token_classifier("distilbert"),
         "DistilBertModel": Encoder(
             embedded=("input_ids", "inputs_embeds", "position_ids"),
             blocks="transformer.layer",
@@ -96,6 +108,7 @@ FAMILIES: dict[str, Family] = {
     },
     "mpnet": {
         "MPNetLayer": _MPNET_BLOCK,
+        "MPNetForSequenceClassification": first_token_classifier("mpnet", "classifier"),
         "MPNetModel": Encoder(
             embedded=("input_ids", "inputs_embeds", "position_ids"),
             bias=lambda model, hidden: model.encoder.compute_position_bias(hidden[:1]),
@@ -104,6 +117,7 @@ FAMILIES: dict[str, Family] = {
     },
     "modernbert": {
         "ModernBertEncoderLayer": _MODERNBERT_BLOCK,
+        "ModernBertForSequenceClassification": Head("model", _modernbert_pooling),
         "ModernBertModel": Encoder(
             embedded=("input_ids", "inputs_embeds"),
             rotary="rotary_emb",
@@ -117,11 +131,13 @@ FAMILIES: dict[str, Family] = {
     },
     "nomic_bert": {
         "NomicBertLayer": _NOMIC_BLOCK,
+        "NomicBertForSequenceClassification": first_token_classifier("nomic_bert"),
         "NomicBertModel": Encoder(
             embedded=("input_ids", "inputs_embeds", "token_type_ids"),
             rotary="rotary_emb",
             layer_types=lambda model: ["full_attention"] * model.config.num_hidden_layers,
             blocks="layers",
+            stops_at_config=True,
         ),
     },
 }

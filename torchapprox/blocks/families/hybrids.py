@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchapprox.blocks.families.decoders import LLAMA_ATTENTION, LLAMA_FEED_FORWARD
-from torchapprox.blocks.family import Block, Family, FeedForward, Mixer
+from torchapprox.blocks.families.tables import Block, ByModule, Family, FeedForward, Mixer
 
 _NOT_FOR_RECURRENCE = ("position_embeddings", "position_ids")
 
@@ -32,6 +32,6 @@ def _lfm2_block(block: Any) -> Block:
 
 
 FAMILIES: dict[str, Family] = {
-    "qwen3_5": {"Qwen3_5DecoderLayer": _qwen3_5_block},
-    "lfm2": {"Lfm2DecoderLayer": _lfm2_block},
+    "qwen3_5": {"Qwen3_5DecoderLayer": ByModule(Block, _qwen3_5_block)},
+    "lfm2": {"Lfm2DecoderLayer": ByModule(Block, _lfm2_block)},
 }

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from torchapprox.blocks.family import Attention, Block, Encoder, Family, FeedForward
+from torchapprox.blocks.families.tables import Block, ByModule, Encoder, Family, FeedForward, SelfAttention
 
-_VIT_ATTENTION = Attention(
+_VIT_ATTENTION = SelfAttention(
     norm="layernorm_before",
     inputs=("attention.q_proj", "attention.k_proj", "attention.v_proj"),
     output="attention.o_proj",
@@ -15,7 +15,7 @@ _VIT_ATTENTION = Attention(
 _VIT_FEED_FORWARD = FeedForward(
     norm="layernorm_after", inputs=("mlp.fc1",), activation="mlp.activation_fn", output="mlp.fc2"
 )
-_CLIP_ATTENTION = Attention(
+_CLIP_ATTENTION = SelfAttention(
     norm="layer_norm1",
     inputs=("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj"),
     output="self_attn.out_proj",
@@ -46,5 +46,5 @@ FAMILIES: dict[str, Family] = {
     },
     "clip": {"CLIPEncoderLayer": _CLIP_BLOCK},
     "siglip": {"SiglipEncoderLayer": _CLIP_BLOCK},
-    "dinov2": {"Dinov2Layer": _dinov2_block},
+    "dinov2": {"Dinov2Layer": ByModule(Block, _dinov2_block)},
 }

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchapprox.ops.linear.layout import Layer, RoundedWeight, weight_spec
 from torchapprox.ops.runtime import memory, native
 from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
-from torchapprox.ops.runtime.values import TYPES, integers, is_plain
+from torchapprox.ops.runtime.values import TYPES, Values, integers, is_plain
 
 
 class Projection(ctypes.Structure):
@@ -18,7 +18,14 @@ class Projection(ctypes.Structure):
     _fields_ = [
         ("layer", Layer),
         *integers("dense", "dense_type", "channel_stride", "input_stride", "shares_input"),
+        *integers("adapter_count", "adapters"),
     ]
+
+
+class Adapter(ctypes.Structure):
+    """`Adapter` of csrc/kernels/linear/adapter.h."""
+
+    _fields_ = [*integers("rank"), ("down", Values), ("up", Values), ("scale", ctypes.c_double)]
 
 
 def checked_address(tensor: Any, shape: tuple[int, ...], dtypes: Any, snapshot: Snapshot) -> int:
@@ -70,6 +77,18 @@ def dense_projection(weight: Any, bias: Tensor | None, transposed: bool, snapsho
     matrix = weight.T if transposed else weight
     layer = _layer(matrix.shape[1], matrix.shape[0], bias, snapshot)
     return Projection(layer, address, TYPES[weight.dtype], *matrix.stride())
+
+
+def low_rank_adapter(down: Any, up: Any, scale: float, layer: Layer, snapshot: Snapshot) -> Adapter:
+    """Adds `scale · up · down` to a layer's weight. `down` is (rank, in), and `up` is (out, rank)."""
+    if not (isinstance(down, Tensor) and down.dim() == 2 and down.numel()):
+        raise Unsupported("an adapter has no weight matrix of its own")
+    factors = []
+    for weight, shape in ((down, (len(down), layer.in_features)), (up, (layer.out_features, len(down)))):
+        factors.append(Values(checked_address(weight, shape, TYPES, snapshot), TYPES[weight.dtype]))
+        if not weight.is_contiguous():
+            raise Unsupported("an adapter's weight is not contiguous")
+    return Adapter(len(down), *factors, scale)
 
 
 class BoundProjection:

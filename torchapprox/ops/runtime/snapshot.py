@@ -7,7 +7,15 @@ from torch import Tensor
 
 
 class Unsupported(Exception):
-    """Native code cannot do this. The message says why."""
+    """Native code cannot do this. The message says why, and `remedy` what the user can do, if anything."""
+
+    def __init__(self, reason: str, remedy: str | None = None) -> None:
+        super().__init__(reason)
+        self.remedy = remedy
+
+
+def needs_gradient() -> Unsupported:
+    return Unsupported("gradients are on", "call the model under torch.no_grad() if you need no gradient")
 
 
 class Snapshot:

@@ -21,7 +21,6 @@ class Attention(ctypes.Structure):
         *integers("diagonal"),
         ("mask", Strided),
         ("soft_cap", ctypes.c_double),
-        *integers("past"),
     ]
 
 

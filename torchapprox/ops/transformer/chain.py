@@ -3,6 +3,7 @@
 import ctypes
 import threading
 import weakref
+from array import array
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,16 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops.runtime import memory, native
-from torchapprox.ops.runtime.values import TYPES, Strided, is_plain, strided
-from torchapprox.ops.transformer.context import AttentionContext
-from torchapprox.ops.transformer.sublayer import Pages, Step, Stream, Sublayer
+from torchapprox.ops.runtime.values import TYPES
+from torchapprox.ops.transformer.batch import Batch, Packing
+from torchapprox.ops.transformer.room import ROOM_FIELDS, Room, new_room, scratch_room
+from torchapprox.ops.transformer.sublayer import Sublayer
 
-Heads = tuple[Tensor, Tensor]  # keys and values, each (batch, key heads, rows, head size)
+PROJECT, ATTEND = 1, 2
+# `Step` of csrc/kernels/transformer/sublayer.h. A flat array of them is far quicker to fill than structs.
+STEP_FIELDS = ("sublayer", "batch", "phases", *ROOM_FIELDS, "weights", "columns")
 
-_PROJECT, _ATTEND = 1, 2
+_ONLY_FOR_ATTENTION = (0,) * (len(STEP_FIELDS) - 1)
 _LARGEST_CLAMPED = torch.finfo(torch.float16).max - 1000
 _MOST_SCRATCH_VALUES = 1 << 19  # a thread never frees its scratch, so larger arrays come from torch
 _MOST_ROWS_OF_ONE_CALL = 1024  # summed over its sublayers; Python sees Ctrl-C only between native calls
@@ -46,153 +50,113 @@ _carry = _Carry()
 
 
 class Chain:
-    """Takes sublayers in order, and may put off running them until `finish`.
+    """Takes sublayers in order, and may put off running them until `run` or `finish`.
 
-    The caller has checked the (batch, tokens, width) hidden states, each sublayer's widths and each context.
+    The caller has checked the (sequences, columns, width) hidden states, and that each sublayer, batch and
+    room fits them and the packing.
     """
 
-    def __init__(self, hidden: Tensor, follows_block: bool = True) -> None:
-        self._dtype = hidden.dtype
-        self._batch, self._tokens, _ = hidden.shape
-        carried = _carry.take(hidden) if follows_block else None
-        self._stream = _float32_copy(hidden) if carried is None else carried
-        self._queries: Tensor | None = None  # (batch, tokens, heads · head size), unless they are scratch
-        self._heads: Heads | None = None
-        self._steps: list[Step] = []
+    def __init__(self, hidden: Tensor, packing: Packing, follows_block: bool = True) -> None:
+        self._dtype, self._shape = hidden.dtype, hidden.shape
+        stream = _carry.take(hidden) if follows_block else None
+        self._places = None  # of the stream's rows in the output, unless they fill it
+        if packing.spans:
+            self._places = packing.places_in(packing._replace(spans=None))
+            stream = hidden.flatten(0, 1).index_select(0, self._places).float()
+        elif stream is None:
+            stream = hidden.to(torch.float32, copy=True, memory_format=torch.contiguous_format)
+        self._packing, self._stream, self._rows = packing, stream, stream.numel() // self._shape[2]
+        self._queries: Tensor | None = None  # (rows, heads · head size), unless they are scratch
+        self._room: tuple[object, Room] | None = None  # for what shape, and the room that sublayers share
+        self._steps: list[int] = []
         self._held: list[object] = []  # what the steps point at
 
     def feed_forward(self, sublayer: Sublayer) -> None:
-        self._queue(Step(ctypes.addressof(sublayer)), sublayer)
+        self._queue((ctypes.addressof(sublayer), *_ONLY_FOR_ATTENTION), sublayer)
 
     def attend(
         self,
         sublayer: Sublayer,
-        context: AttentionContext,
-        keys: int,
-        causal: bool,
-        room: Heads | None = None,
-        update: Callable[[Tensor, Tensor], Heads] | None = None,
-        last_tokens: int = 0,
-        beside: Sublayer | None = None,
-        pages: Pages | None = None,
+        batch: Batch,
+        room: Room | None = None,
+        phases: int = PROJECT | ATTEND,
+        weights: Tensor | None = None,
     ) -> None:
-        """Attention over so many keys. With `causal`, token i sees only the first i + 1.
+        """Self-attention fills its tokens' rows of the room, and cross-attention only reads it.
 
         Args:
-            room: Keys and values. Self-attention fills their last rows, and cross-attention only reads them.
-            update: In place of `room`, takes these tokens' keys and values, and returns all of them.
-            last_tokens: If given, only so many tokens stay in the stream.
-            beside: A feed-forward sublayer that reads the same stream as attention does, and not its result.
-            pages: In place of `room`, the paged cache of the requests in the stream. No token is dropped.
+            room: With none, the keys and values last only until the next sublayer projects its own.
+            phases: Between the two, the caller may store the keys, `keep` fewer tokens, or change the stream.
+            weights: Float32 zeros that take the softmax: (sequences, heads, columns, keys).
         """
-        tokens, width = self._tokens, sublayer.heads * sublayer.head_size
-        diagonal = 0 if causal else keys
-        drops_tokens = 0 < last_tokens < tokens and pages is None
-        in_phases = drops_tokens or update is not None or beside is not None
-        if in_phases or self._batch * tokens * width > _MOST_SCRATCH_VALUES:
+        sequences, columns, _ = self._packing
+        width = sublayer.heads * sublayer.head_size
+        in_scratch = phases == PROJECT | ATTEND and sequences * columns * width <= _MOST_SCRATCH_VALUES
+        if width and (self._queries is not None or not in_scratch):
             self._hold_queries(width)
-            room = room or self._new_heads(sublayer, shared=update is None)
-        elif self._queries is not None:
-            self._hold_queries(width)
-        if not in_phases:
-            self._queue_attention(sublayer, context, _PROJECT | _ATTEND, keys, diagonal, room, pages)
-            return
+        if room is None:
+            room = scratch_room(TYPES[self._dtype]) if in_scratch else self._shared_room(sublayer)
+        taken = 0 if weights is None else weights.data_ptr()
+        step = ctypes.addressof(sublayer), batch.address, phases, *room.fields, taken, columns
+        self._queue(step, (sublayer, batch, room, weights))
 
-        assert room is not None
-        self._queue_attention(sublayer, context, _PROJECT, room[0].shape[2], diagonal, room)
-        if update is not None:
-            self._run()
-            room = checked_heads(update(*room), (self._batch, sublayer.key_heads, keys, sublayer.head_size))
-        if drops_tokens:
-            self._run()
-            context, diagonal = self._keep_last(last_tokens, context), diagonal + tokens - last_tokens
-        if beside is not None:
-            self.feed_forward(beside)
-        self._queue_attention(sublayer, context, _ATTEND, keys, diagonal, room, pages)
-
-    def keys_and_values(self, sublayer: Sublayer) -> Heads:
-        """What a sublayer with no query heads makes of the stream, for cross-attention to read."""
-        heads = self._new_heads(sublayer, shared=False)
-        self._queue_attention(sublayer, AttentionContext(self._stream), _PROJECT, self._tokens, 0, heads)
-        self._run()
-        return heads
-
-    def finish(self, clamps: bool = False) -> Tensor:
-        """The hidden states after the last sublayer, in the dtype that they came in.
-
-        With `clamps`, float16 ones stay finite, as some families see to.
-        """
-        self._run()
-        if clamps and self._dtype is torch.float16:
-            self._stream.clamp_(-_LARGEST_CLAMPED, _LARGEST_CLAMPED)
-        output = self._stream.to(self._dtype)
-        if output is not self._stream:
-            _carry.keep(output, self._stream)
-        return output
-
-    def _hold_queries(self, width: int) -> None:
-        if self._queries is None or self._queries.shape[2] != width:
-            self._run()
-            self._queries = memory.empty((self._batch, self._tokens, width))
-
-    def _new_heads(self, sublayer: Sublayer, shared: bool) -> Heads:
-        """Room for these tokens' keys and values alone. Sublayers share it unless a cache may keep it."""
-        shape = self._batch, sublayer.key_heads, self._tokens, sublayer.head_size
-        if not shared or self._heads is None or self._heads[0].shape != shape:
-            self._heads = memory.empty(shape, self._dtype), memory.empty(shape, self._dtype)
-        return self._heads
-
-    def _keep_last(self, count: int, context: AttentionContext) -> AttentionContext:
+    def keep(self, first: int, end: int) -> Packing:
+        """Drops all but these columns, which every sequence must have in the stream. Only they are output."""
         assert self._queries is not None
-        self._tokens = count
-        self._stream = self._stream[:, -count:].contiguous()
-        self._queries = self._queries[:, -count:].contiguous()
-        return AttentionContext(self._stream, None if context.mask is None else context.mask[:, :, -count:])
+        self.run()
+        sequences, _, width = self._shape
+        kept = self._packing._replace(spans=[(first, end)] * sequences)
+        places = kept.places_in(self._packing)
+        self._stream = self._stream.view(-1, width).index_select(0, places)
+        self._queries = self._queries.index_select(0, places)
+        self._packing, self._places, self._rows = kept, None, len(places)
+        self._shape = torch.Size((sequences, end - first, width))
+        return kept
 
-    def _queue_attention(
-        self,
-        sublayer: Sublayer,
-        context: AttentionContext,
-        phases: int,
-        keys: int,
-        diagonal: int,
-        room: Heads | None,
-        pages: Pages | None = None,
-    ) -> None:
-        places = map(strided, room) if room else [Strided(0, TYPES[self._dtype])]
-        step = Step(ctypes.addressof(sublayer), context.address, phases, keys, diagonal, *places)
-        if pages is not None:
-            step.pages = pages
-        self._queue(step, (sublayer, context, room, pages))
-
-    def _queue(self, step: Step, pointed_at: object) -> None:
-        self._steps.append(step)
-        self._held.append(pointed_at)
-        if self._batch * self._tokens * len(self._steps) >= _MOST_ROWS_OF_ONE_CALL:
-            self._run()
-
-    def _run(self) -> None:
+    def run(self) -> None:
         if not self._steps:
             return
         kernel: Any = native.bound("sublayers", 3)
         queries = 0 if self._queries is None else self._queries.data_ptr()
-        stream = Stream(self._stream.data_ptr(), self._batch, self._tokens, queries)
-        if kernel(ctypes.addressof(stream), (Step * len(self._steps))(*self._steps), len(self._steps)):
+        stream, steps = array("q", (self._stream.data_ptr(), self._rows, queries)), array("q", self._steps)
+        if kernel(stream.buffer_info()[0], steps.buffer_info()[0], len(self._held)):
             raise native.out_of_memory("sublayers")
         self._steps.clear()
         self._held.clear()
 
+    def finish(self, clamps: bool = False) -> Tensor:
+        """The hidden states after the last sublayer, in the dtype that they came in. Skipped ones are zeros.
 
-def _float32_copy(hidden: Tensor) -> Tensor:
-    return hidden.to(torch.float32, copy=True, memory_format=torch.contiguous_format)
-
-
-def checked_heads(heads: Heads, shape: tuple[int, ...]) -> Heads:
-    """Keys and values that a cache has returned, as native code can read them."""
-    for tensor in heads:
-        if not (is_plain(tensor) and tensor.dtype in TYPES and tensor.shape == shape):
-            raise RuntimeError(
-                f"the cache returned {tensor.dtype} {tuple(tensor.shape)} on {tensor.device}, "
-                f"where the block needs {shape} on the CPU"
+        With `clamps`, float16 ones stay finite, as some families see to.
+        """
+        self.run()
+        stream, shape = self._stream, self._shape
+        if clamps and self._dtype is torch.float16:
+            stream.clamp_(-_LARGEST_CLAMPED, _LARGEST_CLAMPED)
+        output = stream.to(self._dtype)
+        if self._places is not None:
+            return (
+                output.new_zeros(shape[:2].numel(), shape[2]).index_copy_(0, self._places, output).view(shape)
             )
-    return memory.with_unit_stride(heads[0]), memory.with_unit_stride(heads[1])
+        if stream.dim() == 2:
+            return output.view(shape)
+        if output is not stream:
+            _carry.keep(output, stream)
+        return output
+
+    def _hold_queries(self, width: int) -> None:
+        if self._queries is None or self._queries.shape[1] != width:
+            self.run()
+            self._queries = memory.empty((self._rows, width))
+
+    def _shared_room(self, sublayer: Sublayer) -> Room:
+        shape = self._packing.sequences, sublayer.key_heads, self._packing.columns, sublayer.head_size
+        if self._room is None or self._room[0] != shape:
+            self._room = shape, new_room(shape, self._dtype)
+        return self._room[1]
+
+    def _queue(self, step: tuple[int, ...], pointed_at: object) -> None:
+        self._steps += step
+        self._held.append(pointed_at)
+        if self._rows * len(self._held) >= _MOST_ROWS_OF_ONE_CALL:
+            self.run()

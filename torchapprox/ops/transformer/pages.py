@@ -1,10 +1,9 @@
 """Requests that are packed into one sequence, and the paged cache that holds their earlier keys and values.
 
-csrc/kernels/transformer/attention_paged.h is the native side. Native code checks no index, so all are checked
+csrc/kernels/transformer/batch.h is the native side. Native code checks no index, so all are checked
 here.
 """
 
-import ctypes
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,9 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops.runtime.snapshot import Unsupported
-from torchapprox.ops.runtime.values import integers
-from torchapprox.ops.transformer.context import check_input
-from torchapprox.ops.transformer.sublayer import Pages, Sublayer
-
-
-class Requests(ctypes.Structure):
-    _fields_ = integers("count", "token_starts", "key_starts", "read_places", "write_places", "window")
+from torchapprox.ops.transformer.batch import ANY_DISTANCE, SEQUENCE_FIELDS, BatchStruct, Packing, check_input
+from torchapprox.ops.transformer.room import Room, new_room, with_pages
+from torchapprox.ops.transformer.sublayer import Sublayer
 
 
 class PackedRequests:
@@ -54,14 +49,26 @@ class PackedRequests:
                 raise Unsupported("the requests' keys do not end with their tokens'")
         if min(read.min(initial=0), write.min()) < 0:
             raise Unsupported("a row of the cache is negative")
-        self.token_starts, self.tokens, self.keys = tokens, len(write), int(keys[-1])
+        self.keys, self.all_keys = len(write), int(keys[-1])  # the first counts the tokens' own
         self._rows = 1 + int(max(read.max(initial=0), write.max()))
-        self._arrays = tokens, keys, read, write
-        self._struct = Requests(len(counts), *(each.ctypes.data for each in self._arrays), window)
+        self._read, self._write, self._behind = read, write, window - 1 if window else ANY_DISTANCE
+        own_fields = {"top": tokens[:-1], "tokens": counts, "column": tokens[:-1], "places": keys[:-1]}
+        own_fields |= {"position": np.diff(earlier), "end_key": np.diff(keys)}
+        self._sequences = np.stack([own_fields.get(name, 0 * counts) for name in SEQUENCE_FIELDS], 1)
+        self._own_rooms: dict[object, Room] = {}
 
-    def pages(self, keys: Any, values: Any, attention: Sublayer, hidden: Tensor) -> Pages:
+    def describe(self, packing: Packing, struct: BatchStruct) -> object:
+        """As `Sight.describe`."""
+        if packing != (1, self.keys, None):
+            raise Unsupported("the requests do not fit the input")
+        struct.count, struct.sequences = len(self._sequences), self._sequences.ctypes.data
+        struct.keys, struct.behind, struct.ahead = self.keys, self._behind, 0
+        struct.read_places, struct.write_places = self._read.ctypes.data, self._write.ctypes.data
+        return self
+
+    def room(self, keys: Any, values: Any, attention: Sublayer, hidden: Tensor) -> Room:
         """One layer's (rows, key heads, head size) keys and values. Raises `Unsupported` unless they fit."""
-        if hidden.shape[:2] != (1, self.tokens):
+        if hidden.shape[:2] != (1, self.keys):
             raise Unsupported("the requests do not fit the input")
         for each in (keys, values):
             check_input(each, 3, (hidden.dtype,))
@@ -70,9 +77,10 @@ class PackedRequests:
                 raise Unsupported("the paged cache does not fit the block and the requests")
             if not (each.is_contiguous() and each.untyped_storage().nbytes()):
                 raise Unsupported("the paged cache is not dense, or its memory has been released")
-        pages = Pages(ctypes.addressof(self._struct), keys.data_ptr(), values.data_ptr())
-        pages.pointed_at = self, keys, values
-        return pages
+        shape = 1, attention.key_heads, self.keys, attention.head_size
+        if (own := self._own_rooms.get((shape, hidden.dtype))) is None:
+            own = self._own_rooms[shape, hidden.dtype] = new_room(shape, hidden.dtype)
+        return with_pages(own, keys, values)
 
 
 def _own_copy(indices: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch import nn
 from transformers.pytorch_utils import Conv1D
 
 from torchapprox import ops
-from torchapprox.blocks.dense import InFloat32
+from torchapprox.blocks.modules.dense import InFloat32
 from torchapprox.compat.accelerate_internals import hook_of
 from torchapprox.nn import LayerConfig
 from torchapprox.nn.replacement import Replacement

@@ -11,11 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchapprox.blocks.stock_code import code_of
+from torchapprox.blocks.guards.stock_code import code_of
 from torchapprox.compat import paged_cache
 from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.transformer.pages import PackedRequests
-from torchapprox.ops.transformer.sublayer import Pages, Sublayer
+from torchapprox.ops.transformer.room import Room
+from torchapprox.ops.transformer.sublayer import Sublayer
 
 
 def check_code() -> None:
@@ -35,12 +36,12 @@ class PagedStep:
         self.cache, self._arguments, self._mask = cache, arguments, mask
         self._requests: dict[Any, PackedRequests] = {}
 
-    def pages(self, layer: Any, attention: Sublayer, hidden: Tensor) -> Pages:
+    def room(self, layer: Any, attention: Sublayer, hidden: Tensor) -> tuple[PackedRequests, Room]:
         """Raises `Unsupported`."""
         try:
             allocator = paged_cache.allocator_of(self.cache, layer)
             requests = self._requests_of(allocator)
-            return requests.pages(*paged_cache.keys_and_values(allocator, layer), attention, hidden)
+            return requests, requests.room(*paged_cache.keys_and_values(allocator, layer), attention, hidden)
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise Unsupported(f"the paged cache or its step has another form ({error!r})") from error
 
@@ -50,17 +51,24 @@ class PagedStep:
                 raise Unsupported("a part of the paged cache is not a plain one")
             requests = PackedRequests(*paged_cache.layout(allocator, self._arguments))
             mask = self._mask[allocator.layer_type] if type(self._mask) is dict else self._mask
-            if mask.shape != (1, 1, requests.tokens, requests.keys):
+            if mask.shape != (1, 1, requests.keys, requests.all_keys):
                 raise Unsupported("the mask does not fit the requests")
             self._requests[allocator] = requests
         return self._requests[allocator]
 
     def by_request(self, rotary: Callable[..., Any]) -> Callable[..., Any]:
-        """A rotary module that is called for each request, so that none sets another's frequencies."""
+        """A rotary module that is called for each request, so that none sets another's frequencies.
+
+        A dynamic one keeps the frequencies of the longest call that it has seen, until it sees a short one.
+        """
+
+        def alone(hidden: Tensor, positions: Tensor, *layer_type: str) -> Any:
+            rotary(hidden[:, :1], torch.zeros_like(positions[:, :1]), *layer_type)
+            return rotary(hidden, positions, *layer_type)
 
         def angles(hidden: Tensor, positions: Tensor, *layer_type: str) -> tuple[Tensor, ...]:
             starts = pairwise(self._arguments["cu_seq_lens_q"].tolist())
-            parts = [rotary(hidden[:, a:b], positions[:, a:b], *layer_type) for a, b in starts if a < b]
+            parts = [alone(hidden[:, a:b], positions[:, a:b], *layer_type) for a, b in starts if a < b]
             return tuple(torch.cat(each, 1) for each in zip(*parts, strict=True))
 
         return angles

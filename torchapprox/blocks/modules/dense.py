@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
-from torchapprox.blocks.stock_code import code_of
+from torchapprox.blocks.guards.stock_code import code_of
 from torchapprox.blocks.subclasses import Fused
 from torchapprox.ops.linear.projection import BoundProjection, dense_projection
 from torchapprox.ops.runtime import native

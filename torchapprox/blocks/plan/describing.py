@@ -1,30 +1,35 @@
 """Turns a block's modules into the structs that native code reads, or says why that cannot be done."""
 
-import itertools
+import ctypes
 import math
 import numbers
 from typing import Any
 
 from torch import nn
-from transformers.pytorch_utils import Conv1D
 
-from torchapprox.blocks import activations, family
-from torchapprox.blocks.hooks import is_override
-from torchapprox.blocks.snapshot import BlockSnapshot
-from torchapprox.blocks.stock_code import method_names
-from torchapprox.blocks.subclasses import stock_class
-from torchapprox.compat.accelerate_internals import hook_of
-from torchapprox.compat.model_code import KERNEL_FUNCTIONS
-from torchapprox.nn import ApproxLinear
-from torchapprox.nn.shortcut import projection_of
+from torchapprox.blocks.families import tables
+from torchapprox.blocks.guards.hooks import is_override
+from torchapprox.blocks.guards.stock_code import method_names
+from torchapprox.blocks.modules import activations
+from torchapprox.blocks.plan.layers import LayerReader
+from torchapprox.blocks.plan.snapshot import BlockSnapshot
+from torchapprox.compat.model_code import EXPERT_SETTINGS, KERNEL_FUNCTIONS
 from torchapprox.ops.linear.activation import ACTIVATIONS
-from torchapprox.ops.linear.projection import Projection, checked_address, dense_projection
+from torchapprox.ops.linear.projection import checked_address, dense_projection
 from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.runtime.values import TYPES
-from torchapprox.ops.transformer.sublayer import ATTENTION, FEED_FORWARD, NORMS, Norm, Sublayer
+from torchapprox.ops.transformer.sublayer import (
+    ATTENTION,
+    EXPERTS,
+    FEED_FORWARD,
+    NORMS,
+    Expert,
+    Norm,
+    Sublayer,
+)
 
 
-def describe(block: nn.Module, table: family.Block, snapshot: BlockSnapshot) -> list[Sublayer]:
+def describe(block: nn.Module, table: tables.Block, snapshot: BlockSnapshot) -> list[Sublayer]:
     """Raises `Unsupported`. The result is valid for as long as the snapshot matches the block."""
     reader = _Reader(block, table, snapshot)
     sublayers = [reader.sublayer(each) for each in table.sublayers]
@@ -37,28 +42,65 @@ def describe(block: nn.Module, table: family.Block, snapshot: BlockSnapshot) -> 
     return sublayers
 
 
-class _Reader:
-    def __init__(self, block: nn.Module, table: family.Block, snapshot: BlockSnapshot) -> None:
-        self._block, self._table, self._snapshot = block, table, snapshot
-        self._file = type(block).__module__
-        self._described: set[str] = set()
+class _Reader(LayerReader):
+    def __init__(self, block: nn.Module, table: tables.Block, snapshot: BlockSnapshot) -> None:
+        super().__init__(block, snapshot)
+        self._table, self._file = table, type(block).__module__
 
-    def sublayer(self, table: family.Sublayer) -> Sublayer:
-        sublayer = Sublayer(input_count=len(table.inputs))
-        sublayer.inputs[: len(table.inputs)] = self._siblings(table.inputs)
-        sublayer.output = self._projection(table.output)
-        sublayer.width = sublayer.output.layer.out_features
+    def sublayer(self, table: tables.Branch) -> Sublayer:
+        sublayer = Sublayer()
+        if isinstance(table, tables.Experts):
+            self._experts(table, sublayer)
+        elif isinstance(table, tables.Layers):
+            self._layers(table.inputs, table.output, sublayer)
+            sublayer.width = sublayer.output.layer.out_features
         place = "norm_before" if self._setting(table.norm_first) else "norm_after"
         setattr(sublayer, place, self._norm(table.norm, sublayer.width))
         sublayer.norm_branch = self._norm(table.branch_norm, sublayer.width)
         sublayer.branch_scale = self._number(table.branch_scale, numbers.Real, least=-math.inf)
-        if isinstance(table, family.Attention):
+        if path := next((path for path in table.unset if self._setting(path) is not None), None):
+            raise Unsupported(f"{path} is set")
+        if isinstance(table, tables.SelfAttention):
             self._attention(table, sublayer)
-        elif isinstance(table, family.FeedForward):
+        elif isinstance(table, tables.FeedForward):
             sublayer.kind, sublayer.activation = FEED_FORWARD, self._activation(table.activation)
+        elif not sublayer.norm_before.kind:
+            raise Unsupported("its experts have no norm")
         return sublayer
 
-    def _attention(self, table: family.Attention, sublayer: Sublayer) -> None:
+    def _layers(self, inputs: tuple[str, ...], output: str, into: Sublayer | Expert) -> Any:
+        into.inputs[: len(inputs)] = self._siblings(inputs)
+        into.input_count, into.output = len(inputs), self._projection(output)
+        return into
+
+    def _experts(self, table: tables.Experts, sublayer: Sublayer) -> None:
+        """The router is read where it lies, and stays exact."""
+        router, stack = self._module(table.router), self._module(table.experts)
+        if type(router).__module__ != self._file or list(router._parameters) != ["weight"]:
+            raise self._unknown(table.router)
+        if not all(name in stack._modules for name in table.stacks):
+            raise Unsupported(f"{table.experts} is not split into replaced layers")
+        if any(
+            self._setting(f"{table.experts}.{name}") is not plain for name, plain in EXPERT_SETTINGS.items()
+        ):
+            raise Unsupported(f"{table.experts} are not plain gated experts")
+        routers = [dense_projection(self._parameter(router, "weight"), None, False, self._snapshot)]
+        sublayer.kind, sublayer.width = EXPERTS, routers[0].layer.in_features
+        sublayer.activation = self._activation(f"{table.experts}.act_fn")
+        sublayer.chosen_experts = self._number(f"{table.router}.top_k", numbers.Integral)
+        sublayer.renormalises = bool(self._setting(table.renormalises))
+        for name in table.stacks:
+            self._module(f"{table.experts}.{name}")
+        paths = table.paths(routers[0].layer.out_features)
+        found = [self._layers(tuple(inputs), output, Expert()) for *inputs, output in paths]
+        if table.shared:
+            routers.append(self._projection(table.shared_gate))
+            if self._activation(table.shared.activation) != sublayer.activation:
+                raise Unsupported("its shared expert has another activation")
+        sublayer.input_count, sublayer.inputs[: len(routers)] = len(routers), routers
+        sublayer.experts = ctypes.addressof(self._snapshot.hold((Expert * len(found))(*found)))
+
+    def _attention(self, table: tables.SelfAttention, sublayer: Sublayer) -> None:
         sublayer.kind = ATTENTION
         sublayer.head_size = size = self._number(table.head_size, numbers.Integral)
         sublayer.heads = sublayer.output.layer.in_features // size
@@ -74,52 +116,11 @@ class _Reader:
             widths = (count * size for count in heads)
             sublayer.query_norm, sublayer.key_norm = map(self._norm, table.head_norms, widths)
 
-    def _setting(self, path: Any) -> Any:
-        return self._snapshot.setting(self._block, path)
-
     def _number(self, path: Any, kind: type, least: float = 1e-30) -> Any:
         value: Any = self._setting(path)
         if not isinstance(value, kind) or not value >= least:  # type: ignore[operator]
             raise Unsupported(f"{path} is {value!r}")
         return value
-
-    def _module(self, path: str) -> Any:
-        self._described.add(path)
-        return self._snapshot.module(path)
-
-    def _unknown(self, path: str) -> Unsupported:
-        module = self._snapshot.modules[path]
-        if hasattr(module, "base_layer"):
-            return Unsupported(f"{path} has an adapter")
-        return Unsupported(f"{path} is a {type(module).__name__}, which the native block does not know")
-
-    def _parameter(self, module: nn.Module, name: str) -> Any:
-        if name not in module._parameters and hasattr(module, name):
-            raise Unsupported(f"a {name} is computed on each call")
-        return self._snapshot.get(module._parameters, name)
-
-    def _projection(self, path: str) -> Projection:
-        layer = self._module(path)
-        if hook_of(layer):
-            raise Unsupported("accelerate places its weights")
-        if type(layer) is ApproxLinear:
-            self._setting(f"{path}._scheme")
-            return projection_of(layer, self._snapshot)
-        if stock_class(type(layer)) not in (nn.Linear, Conv1D):
-            raise self._unknown(path)
-        weight, bias = self._parameter(layer, "weight"), self._parameter(layer, "bias")
-        return dense_projection(weight, bias, isinstance(layer, Conv1D), self._snapshot)
-
-    def _siblings(self, paths: tuple[str, ...]) -> list[Projection]:
-        """Layers that read the same rows. Neighbours with one basis share the prepared rows."""
-        projections = [self._projection(path) for path in paths]
-        bases = [
-            "dense" if projection.dense else self._module(path)._scheme.basis_id
-            for path, projection in zip(paths, projections, strict=True)
-        ]
-        for projection, (before, basis) in zip(projections[1:], itertools.pairwise(bases), strict=True):
-            projection.shares_input = bool(basis) and basis == before
-        return projections
 
     def _activation(self, path: str) -> int:
         if path in ACTIVATIONS:
@@ -153,9 +154,10 @@ class _Reader:
 
     def check_other_modules(self) -> None:
         """A module that the table does not name must do nothing, or be a container of named ones."""
+        ancestors = {path[:at] for path in self._described for at, mark in enumerate(path) if mark == "."}
         for path, module in self._snapshot.modules.items():
             kind, is_own = type(module), type(module).__module__ == self._file
-            if any(other.startswith(f"{path}.") for other in self._described):
+            if path in ancestors:
                 known = is_own or kind is nn.ModuleList
             else:
                 known = kind in (nn.Dropout, nn.Identity) or (is_own and path in self._table.dropouts)
@@ -186,10 +188,10 @@ class _Reader:
         for path, module in {"": self._block, **self._snapshot.modules}.items():
             prefix = f"{path}." if path else ""
             for name, value in list(vars(module).items()):
-                if isinstance(value, numbers.Real) and ("drop" in name or name == "p"):
+                if isinstance(value, numbers.Real) and ("drop" in name or name in ("p", "jitter_noise")):
                     rates.append(self._setting(prefix + name))
                     users |= {prefix, prefix[: path.rfind(".") + 1]}  # attention reads its child's rate
         if any(rates):
             training = [self._setting(f"{prefix}training") for prefix in users]
             if any(training):
-                raise Unsupported("it is in training mode, with dropout")
+                raise Unsupported("it is in training mode, with dropout", "call model.eval()")

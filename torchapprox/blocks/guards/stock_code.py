@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import nn
+from transformers import cache_utils
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from torchapprox.blocks.subclasses import once_per_class, stock_class
@@ -26,6 +27,14 @@ _REGISTERED = {
     SDPA: ("transformers.integrations.sdpa_attention", "sdpa_attention_forward"),
     PAGED_EAGER: ("transformers.integrations.eager_paged", "eager_paged_attention_forward"),
 }
+RELEASED_NAME = "torchapprox"  # in the place of "sdpa", in the config of a model pickled with format 1 or 2
+# Native code stores keys and values in the place of these.
+CACHE_METHODS = tuple(
+    (getattr(cache_utils, kind + part), "update")
+    for kind in ("Dynamic", "Static")
+    for part in ("Cache", "Layer", "SlidingWindowLayer")
+)
+_NOT_FOLLOWED = ("torchapprox.", "peft.")
 
 
 class _Replaced(Exception):
@@ -150,9 +159,9 @@ class _Search:
         found = function and (_home(function), function.__code__.co_qualname)
         if found != (owner.__module__, f"{owner.__qualname__}.{name}"):
             raise _Replaced(f"{kind.__name__}.{name}")
-        # Our own layer's code is not followed, nor what a class inherits from another file.
+        # Our own code and PEFT's are not followed, nor what a class inherits from another file.
         if owner.__module__ == stock_class(kind).__module__ and not owner.__module__.startswith(
-            "torchapprox."
+            _NOT_FOLLOWED
         ):
             self._callees(function, kind)
 

@@ -5,9 +5,11 @@ from typing import Any
 
 from torch import nn
 
-from torchapprox.blocks.hooks import has_hooks
+from torchapprox.blocks.guards.hooks import has_hooks
 from torchapprox.compat.model_code import HOOK_TABLES
 from torchapprox.ops.runtime.snapshot import Snapshot, Unsupported
+
+CONTAINERS = (nn.ModuleList, nn.ModuleDict, nn.ParameterDict)
 
 
 class BlockSnapshot(Snapshot):
@@ -23,13 +25,16 @@ class BlockSnapshot(Snapshot):
         self.modules: dict[str, nn.Module] = {}  # by path
         self._children = block._modules
         self._own_settings: dict[str, Any] = {}
+        self._lists: list[list[Any]] = []
+        self._list_items: list[list[Any]] = []
+        self._held: list[object] = []
         self._gather(block, "")
         self._members = list(self.modules.values())
         self._types = list(map(type, self._members))
         # A method that is set on one module makes its `__dict__` longer.
         self._attributes = list(map(vars, self._members))
         self._hook_owners = [table for table in self._attributes for _ in HOOK_TABLES]
-        self._attributes += [module._modules for module in self._members if type(module) is nn.ModuleList]
+        self._attributes += [module._modules for module in self._members if isinstance(module, CONTAINERS)]
         self._lengths, self._own_length = list(map(len, self._attributes)), len(vars(block))
         self._hook_keys = list(HOOK_TABLES) * len(self._members)
 
@@ -45,6 +50,22 @@ class BlockSnapshot(Snapshot):
             self.get(self.module(owner)._modules if owner else self._children, name)  # it may be added later
             raise Unsupported(f"it has no module {path}")
         return self.modules[path]
+
+    def within(self, path: str) -> list[str]:
+        """The paths of a module's descendants."""
+        return [other for other in self.modules if other.startswith(f"{path}.")]
+
+    def items(self, setting: Any) -> Any:
+        """Returns the setting. If it is a list, an edit in place counts as a change."""
+        if isinstance(setting, list):
+            self._lists.append(setting)
+            self._list_items.append(list(setting))
+        return setting
+
+    def hold(self, struct: Any) -> Any:
+        """Keeps alive what another struct points at, and returns it."""
+        self._held.append(struct)
+        return struct
 
     def setting(self, block: nn.Module, path: Any) -> Any:
         """The instance attribute at a dotted path, or None. Anything but a string is returned as it is."""
@@ -65,6 +86,7 @@ class BlockSnapshot(Snapshot):
         return (
             block._modules is self._children
             and self.holds()
+            and self._lists == self._list_items
             and list(map(type, self._members)) == self._types
             and list(map(len, self._attributes)) == self._lengths
             and len(vars(block)) == self._own_length

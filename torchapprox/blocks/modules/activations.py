@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 from transformers import activations as stock
 
-from torchapprox.blocks.stock_code import code_of
+from torchapprox.blocks.guards.stock_code import code_of
 from torchapprox.blocks.subclasses import Fused, stock_class
 from torchapprox.ops.linear.activation import activate
 from torchapprox.ops.runtime import native

@@ -1,32 +1,24 @@
-"""The tables that describe a model family. The files in `families` fill them in.
+"""The tables that describe a model family. The files beside this one fill them in.
 
 A string is a dotted path from the block, or from the model, to a module or to one of a module's attributes.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sublayer:
-    """Computes `x + branch_scale * branch_norm(output(f(inputs(norm(x)))))`.
-
-    `f` is attention or an activation.
-    """
+class Branch:
+    """A sublayer: `x + branch_scale * branch_norm(f(norm(x)))`."""
 
     norm: str | None
-    inputs: tuple[str, ...]
-    output: str
     norm_first: str | bool = True  # otherwise `norm` follows the residual sum
     branch_norm: str | None = None
     branch_scale: str | float = 1.0
-
-    @property
-    def layers(self) -> tuple[str, ...]:
-        return *self.inputs, self.output
+    unset: tuple[str, ...] = ()  # settings that native code does not apply, which must be None
 
     @property
     def norms(self) -> tuple[str, ...]:
@@ -34,7 +26,19 @@ class Sublayer:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Attention(Sublayer):
+class Layers(Branch):
+    """`f` is `output(g(inputs(x)))`, where `g` is attention or an activation."""
+
+    inputs: tuple[str, ...]
+    output: str
+
+    @property
+    def layers(self) -> tuple[str, ...]:
+        return *self.inputs, self.output
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelfAttention(Layers):
     """`inputs` give queries, keys and values, or one layer gives all three side by side."""
 
     head_size: str  # an attribute of the module that also holds the config
@@ -50,6 +54,7 @@ class Attention(Sublayer):
     is_eager: bool = False  # for attention that is written out, and has no config to choose another
     # (the attention module, queries, keys, tokens in the cache) -> the position bias, if the call has none
     own_bias: Callable[[Any, int, int, int], Tensor] | None = None
+    always_biased: bool = False  # whether it adds zeros where it has no bias, so that its mask is additive
 
     @property
     def module(self) -> str:
@@ -61,16 +66,33 @@ class Attention(Sublayer):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CrossAttention(Attention):
+class CrossAttention(SelfAttention):
     """Its keys and values come from the encoder's states. A call without those skips it."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class FeedForward(Sublayer):
+class FeedForward(Layers):
     """`inputs` give what is activated and, if there is a gate, then what that multiplies."""
 
     activation: str  # a module, or else a function's name in `ACTIVATIONS`
     parallel: str | bool = False  # whether it reads the block's input, and not attention's result
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experts(Branch):
+    """`f` is a weighted sum of the few gated feed-forward networks that a router chooses for each token."""
+
+    router: str  # has a `weight` and a `top_k`
+    renormalises: str | bool  # whether the chosen experts' weights sum to one
+    experts: str
+    stacks: tuple[str, str] = ("gate_up_proj", "down_proj")  # its lists of layers, one for each expert
+    shared: FeedForward | None = None  # one more, for every token, weighted by the sigmoid of `shared_gate`
+    shared_gate: str = ""
+
+    def paths(self, count: int) -> list[tuple[str, ...]]:
+        """The layers of each of so many routed experts, and then of the shared one."""
+        routed = [tuple(f"{self.experts}.{name}.{index}" for name in self.stacks) for index in range(count)]
+        return [*routed, self.shared.layers] if self.shared else routed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +107,7 @@ class Mixer:
 
 @dataclass(frozen=True)
 class Block:
-    sublayers: tuple[Sublayer, ...]
+    sublayers: tuple[Branch, ...]
     mixer: Mixer | None = None
     rms_kind: str = "rms"  # what the family's own norm class computes, from `NORMS`
     returns: tuple[str, ...] | None = (
@@ -109,6 +131,7 @@ class Model:
     rotary: str | None = None
     # model -> for each block, "full_attention" or "sliding_attention". By default all are full.
     layer_types: Callable[[Any], list[str]] | None = None
+    stops_at_config: bool = False  # whether it runs only the first `config.num_hidden_layers` blocks
     rotary_by_type: bool = False
     takes_masks_by_type: bool = False  # whether `attention_mask` may be a dict of finished masks
     finish: tuple[str, ...] = ()  # called in turn on the last block's output; one that is None is skipped
@@ -129,15 +152,35 @@ class Encoder(Model):
     """Its `embeddings` module makes the first block's input, and its `pooler`, if any, reads the output."""
 
     embedded: tuple[str, ...]  # the arguments of the call that go to `embeddings`
+    start: Callable[..., Tensor] | None = None  # takes the model and those, in the place of `embeddings`
+    masks: bool = True  # whether it reads `attention_mask`
     bias: Callable[[Any, Tensor], Tensor] | None = None  # (model, hidden states) -> the position bias
     output: str = "BaseModelOutputWithPooling"
 
 
+class Read(NamedTuple):
+    """What is read of a base model's output: its first or last few tokens, or else the unmasked ones."""
+
+    first: int = 0
+    last: int = 0
+    cache: bool = True  # whether the cache may be read too
+
+
 @dataclass(frozen=True)
-class LanguageModel:
-    """A decoder under a head. It passes unknown keyword arguments on to its base model."""
+class Head:
+    """A model around a base model, which reads only part of that one's output."""
+
+    base: str
+    reads: Callable[[Any, dict[str, Any]], Read | None]  # from the call's arguments; None for everything
+    through: tuple[str, ...] = ()  # its modules that are given the whole output
 
 
-# By the name of each class in the family's `modeling_` file. Where blocks of one class differ, a function
-# gives each block its table.
-Family = dict[str, Block | Callable[[Any], Block] | Model | LanguageModel]
+# By the name of each class in the family's `modeling_` file. Where modules of one class differ, `ByModule`
+# gives each its table.
+Family = dict[str, "Block | Model | Head | ByModule"]
+
+
+@dataclass(frozen=True)
+class ByModule:
+    kind: type  # of the tables
+    choose: Callable[[Any], Any]

@@ -8,28 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchapprox.blocks.hooks import has_hooks
-from torchapprox.blocks.stock_code import SDPA, code_of
+from torchapprox.blocks.guards.arguments import ATTENTION_OPTIONS, first_read
+from torchapprox.blocks.guards.hooks import has_hooks
+from torchapprox.blocks.guards.stock_code import RELEASED_NAME, SDPA, code_of
 from torchapprox.blocks.subclasses import Fused
 from torchapprox.compat.model_code import ATTENTION_NAME, has_global_hooks
-from torchapprox.compat.paged_cache import STEP_ARGUMENTS
 from torchapprox.ops.runtime import native
-from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.transformer import attention as kernel
-from torchapprox.ops.transformer.context import check_input
 
 MARK = "_torchapprox_attention"  # on each module whose "sdpa" attention goes to the kernel
-RELEASED_NAME = "torchapprox"  # in the place of "sdpa", in the config of a model pickled with format 1 or 2
-
-# Arguments that change nothing once the mask and the rotary angles are made.
-_HARMLESS = {
-    *("position_ids", "cache_position", "use_cache", "sliding_window"),
-    *("output_hidden_states", "return_dict", "num_items_in_batch"),
-}
-
-
-def changes_nothing(arguments: dict[str, Any]) -> bool:
-    return all(value is None or value is False or name in _HARMLESS for name, value in arguments.items())
 
 
 def dispatches(module: nn.Module) -> bool:
@@ -79,7 +66,7 @@ def _on_kernel(
     if (
         dropout
         or more
-        or not changes_nothing({name: kwargs[name] for name in kwargs.keys() - STEP_ARGUMENTS})
+        or first_read(kwargs, ATTENTION_OPTIONS)
         or not kernel.supports(query, key, value, attention_mask)
     ):
         return None
@@ -88,16 +75,12 @@ def _on_kernel(
     return kernel.attention(query, key, value, attention_mask, scaling, diagonal)
 
 
-def check_own_mask(own: Tensor, keys: int) -> None:
-    check_input(own, 4, (torch.bool,))
-    if own.shape[:2] != (1, 1) or min(own.shape[2:]) < keys:
-        raise Unsupported("the block's own mask does not fit")
-
-
 def with_own_mask(own: Tensor, mask: Tensor | None, queries: int, keys: int) -> Tensor:
-    """Joins an additive mask with the boolean buffer that holds GPT-Neo's causal mask and local window."""
+    """Joins a mask with the boolean buffer that holds GPT-Neo's causal mask and local window."""
     seen = own[:, :, keys - queries : keys, :keys]
-    return seen if mask is None else torch.where(seen, mask, torch.finfo(mask.dtype).min)
+    if mask is None or mask.dtype is torch.bool:
+        return seen if mask is None else seen & mask
+    return torch.where(seen, mask, torch.finfo(mask.dtype).min)
 
 
 _weights_unwanted = ContextVar("torchapprox_weights_unwanted", default=False)

@@ -1,25 +1,28 @@
-"""What `generate` saves on each token of a native pass: checks, and searches of the vocabulary."""
+"""Wrappers of transformers' `generate`, which save checks, padding and searches of the vocabulary."""
 
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 
-# During a `generate` in which nothing can edit the model, the plans of each base model that was checked.
-# Checking for every token would take a tenth of a small model's step.
-checked: ContextVar[dict[Any, Any] | None] = ContextVar("torchapprox_checked", default=None)
+from torchapprox.blocks.families.tables import Read
+from torchapprox.blocks.guards.arguments import CACHE_NAMES
+from torchapprox.blocks.native_model import is_unwatched
+from torchapprox.blocks.run import callers
 
 
 def generate(original: Callable[..., Any], model: Any, *args: Any, **kwargs: Any) -> Any:
-    """Wraps transformers' `generate`."""
-    token = checked.set(None if len(args) > 1 or _runs_callers_code(kwargs) else {})
-    try:
+    is_plain = len(args) <= 1 and not _runs_callers_code(kwargs)
+    hides_cache = is_plain and not _shows_cache(model, kwargs)
+    reader = None
+    # Only masked cross-attention reads the encoder's output, unless the cache shows what it made of it.
+    if hides_cache and model.config.is_encoder_decoder and is_unwatched(encoder := model.get_encoder()):
+        reader = encoder, Read()
+    generation = callers.Generation({} if is_plain else None, hides_cache)
+    with callers.saying(callers.generation, generation), callers.saying(callers.reader, reader):
         return original(model, *args, **kwargs)
-    finally:
-        checked.reset(token)
 
 
 def _runs_callers_code(options: dict[str, Any]) -> bool:
@@ -30,13 +33,22 @@ def _runs_callers_code(options: dict[str, Any]) -> bool:
     return bool(options.get("prefix_allowed_tokens_fn") or options.get("custom_generate"))
 
 
+def _shows_cache(model: Any, options: dict[str, Any]) -> bool:
+    configs = options.get("generation_config"), getattr(model, "generation_config", None)
+    returns_dict = options.get("return_dict_in_generate") or any(
+        getattr(config, "return_dict_in_generate", False) for config in configs
+    )
+    return returns_dict or any(options.get(name) is not None for name in CACHE_NAMES)
+
+
 def process_logits(original: Callable[..., Any], processors: Any, *args: Any, **kwargs: Any) -> Any:
     """Wraps a call of transformers' `LogitsProcessorList`.
 
     Those that forbid tokens search the whole vocabulary with `torch.isin` on every step, which takes a third
     of Whisper's decoding. numpy finds the same mask with a table.
     """
-    if not (processors and checked.get()):
+    generation = callers.generation.get()
+    if not (processors and generation and generation.plans):
         return original(processors, *args, **kwargs)
     with _IsinByTable():
         return original(processors, *args, **kwargs)

@@ -7,12 +7,19 @@ from torch import nn
 
 from torchapprox.compat import model_code
 from torchapprox.ops.runtime import native
+from torchapprox.ops.runtime.snapshot import Unsupported
 
 
-def may_run_natively() -> bool:
-    """False if something in this process or thread, such as a tracer, needs to see every module run."""
-    plain = native.unobserved() and not (model_code.has_global_hooks() or torch.is_autocast_enabled("cpu"))
-    return plain and native.kernel_name() != native.REFERENCE
+def require_no_watcher() -> None:
+    """Raises `Unsupported` if something in this process or thread needs to see every module run."""
+    if not native.unobserved():
+        raise Unsupported("a tracer or a transform is watching")
+    if model_code.has_global_hooks():
+        raise Unsupported("every module has a hook", "remove the global hook")
+    if torch.is_autocast_enabled("cpu"):
+        raise Unsupported("autocast is on", "turn autocast off")
+    if native.kernel_name() == native.REFERENCE:
+        raise Unsupported("there is no native kernel")
 
 
 def has_hooks(module: nn.Module) -> bool:

@@ -1,0 +1,1 @@
+"""May this call run natively? If not, the reason is counted for the report."""

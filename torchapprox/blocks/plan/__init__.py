@@ -1,0 +1,1 @@
+"""What a block is: its modules, read into the structs of native code, and watched for edits."""

@@ -1,0 +1,1 @@
+"""Runs planned blocks: passes over a whole model, their masks and padding, and caches."""
