@@ -201,6 +201,15 @@ def test_resizing_to_the_same_size_still_hands_the_table_round():
     assert_agree(*pair)
 
 
+def test_a_table_that_is_held_under_several_names_saves_once(tmp_path):
+    model, kind = patched_model("bart"), type(dense_model("bart"))
+    model.set_input_embeddings(model.get_input_embeddings())
+    model.save_pretrained(tmp_path)
+    loaded = kind.from_pretrained(tmp_path)
+    assert torch.equal(logits(loaded), logits(model))
+    assert loaded.model.decoder.embed_tokens.codes is loaded.lm_head.codes
+
+
 def test_a_head_follows_the_codes_of_another_table():
     model, dense, other = patched_model(), dense_model(), nn.Embedding.from_pretrained(NEW)
     model.model.embed_tokens.load_state_dict(ApproxEmbedding.from_table(other).state_dict())
@@ -271,12 +280,12 @@ def test_an_adapter_trains_saves_and_loads(build, pair, tied, adapter, tmp_path)
     assert trainable(ta.unpatch(model)) == trainable(dense)
 
 
-@pytest.mark.parametrize("kind", ["llama", "bert"])
-def test_trained_tokens_reach_a_head_that_is_only_declared_as_tied(kind):
+@pytest.mark.parametrize(("kind", "adapter"), [("llama", "tokens beside LoRA"), ("bert", "tokens")])
+def test_trained_tokens_reach_a_head_that_is_only_declared_as_tied(kind, adapter):
     pair = patched_model(kind, bits=8, embeddings=False), dense_model(kind)
     for model in pair:
         set_table(model)
-        train_adapter(peft.get_peft_model(model, ADAPTERS["tokens"]()))
+        train_adapter(peft.get_peft_model(model, ADAPTERS[adapter]()))
     assert trainable(pair[0]) == trainable(pair[1])
     assert_agree(*pair)
 

@@ -1,6 +1,7 @@
 """Random sequences of a model's public calls, made on a dense model and on a patched one.
 
 After each call the two agree within the patch's error, or ours has refused and changed nothing.
+A sequence ends where the dense model fails too, as it does in a few calls under an adapter.
 TORCHAPPROX_SEQUENCES sets how many sequences run. Each is a test, named by its seed.
 """
 
@@ -212,7 +213,7 @@ def test_a_patched_model_follows_the_dense_one(kit, tmp_path, seed):
             continue
         wanted = attempt(call, dense, call_seed)
         if isinstance(wanted, Exception):  # the dense model cannot do it either, and may be left broken
-            assert call is tie and isinstance(dense.model, peft.PeftModel), (story, wanted)
+            assert type(found) is type(wanted), (story, wanted)
             break
         if isinstance(found, Exception):
             raise AssertionError(story) from found

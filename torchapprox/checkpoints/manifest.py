@@ -9,7 +9,7 @@ import torch
 from accelerate.utils import align_module_device
 from torch import nn
 
-from torchapprox.nn.embedding import lenders
+from torchapprox.nn.embedding import ApproxEmbedding, lenders
 from torchapprox.nn.marks import mark_of, share_of
 from torchapprox.nn.origin import has_origin, origin_of, sharers
 from torchapprox.nn.replacement import Replacement
@@ -36,11 +36,18 @@ class Manifest:
     measured: dict[str, float]
 
 
+def listed_modules(model: nn.Module) -> dict[str, nn.Module]:
+    """Each module under its first name, and a rounded table under all: a loaded model may hold them apart."""
+    first = dict(model.named_modules())
+    named = model.named_modules(remove_duplicate=False)
+    return {name: each for name, each in named if name in first or isinstance(each, ApproxEmbedding)}
+
+
 def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
     """The manifest of `model` as it now stands, as JSON-ready values."""
     layers: dict[str, dict[str, Any]] = {}
     left, is_format_3 = {}, False
-    for name, module in model.named_modules():
+    for name, module in listed_modules(model).items():
         mark = mark_of(module)
         if isinstance(module, Replacement):
             layers[name] = {

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchapprox.checkpoints.manifest import write_manifest
+from torchapprox.checkpoints.manifest import listed_modules, write_manifest
 from torchapprox.checkpoints.shared_tables import OWN_KEYS
 from torchapprox.compat.torch_internals import state_dict_hooks
 from torchapprox.compat.transformers_internals import (
@@ -59,7 +59,7 @@ def _record_nothing(model: Any, undo: ExitStack) -> None:
 
 def _record(model: Any, state: dict[str, Any] | None, original_format: bool, undo: ExitStack) -> None:
     """Puts the settings and the manifest into the model's config, until `undo` is closed."""
-    layers = [name for name, module in model.named_modules() if isinstance(module, Replacement)]
+    layers = [name for name, module in listed_modules(model).items() if isinstance(module, Replacement)]
     require_checkpoints(model)
     _check_loadable(model, layers)
     set_tripwires(model)

@@ -58,6 +58,7 @@ def inject_adapter(
     if any(getattr(config, name, None) for name in _SETTINGS_THAT_FOLLOW_TIES):
         for table in _tables(model):
             make_dense(table, TO_TRAIN, trainable=False)
+    _freeze_removed_tables(model)
     with declaring_dense_ties(model), appearing_stacked(model):
         result = original(tuner, model, adapter_name, *args, **kwargs)
     _freeze_replaced(model)
@@ -66,10 +67,15 @@ def inject_adapter(
 
 def _freeze_replaced(model: nn.Module) -> None:
     """PEFT freezes the base model in a loop over its parameters, which skips replaced weights."""
-    listed = set(model.parameters())
     for module in model.modules():
         freeze(module)
-        if (weight := tied_weight(module)) is not None and weight not in listed:  # its table has been removed
+
+
+def _freeze_removed_tables(model: nn.Module) -> None:
+    """A replaced head takes its table's weight when it becomes dense, even if the model has a new table."""
+    listed = set(model.parameters())
+    for weight in map(tied_weight, model.modules()):
+        if weight is not None and weight not in listed:
             weight.requires_grad_(False)
 
 

@@ -75,7 +75,7 @@ def can_be_table(header: Header) -> bool:
 
 def lenders(model: nn.Module) -> dict[str, str]:
     """For each table that is one copy with a head or with an earlier table, the name of that module."""
-    modules = dict(model.named_modules())
+    modules = dict(model.named_modules(remove_duplicate=False))
     tables = {name: each for name, each in modules.items() if isinstance(each, ApproxEmbedding)}
     owners = {
         name: each for name, each in modules.items() if isinstance(each, Replacement) and name not in tables
