@@ -4,7 +4,7 @@ import json
 import sys
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ class Jobs:
                 lambda threads: runtime(str(folder), compute_type="int8_float32", intra_threads=threads)
             )
 
+        self.faster_whisper = cache(partial(_faster_whisper, folder))
         (vocabulary,) = folder.glob("*vocabulary.json")
         self.vocabulary = json.loads(vocabulary.read_text(encoding="utf-8"))
         self.generator, self.translator = loader(ctranslate2.Generator), loader(ctranslate2.Translator)
@@ -99,6 +100,22 @@ class Jobs:
             return_logits_vocab=with_logits,
         )
         _save(path, time.perf_counter() - start, prompt, result.sequences_ids[0], steps, result.logits)
+
+    def words(self, threads: int, sound: list[float], beams: int, tokenizer: str) -> tuple[list[Any], float]:
+        whisper, samples = self.faster_whisper(threads, tokenizer), np.array(sound, dtype=np.float32)
+        start = time.perf_counter()
+        segments, _ = whisper.transcribe(samples, "en", beam_size=beams, temperature=0, word_timestamps=True)
+        words = [(word.word, word.start, word.end) for segment in segments for word in segment.words]
+        return words, time.perf_counter() - start
+
+
+def _faster_whisper(folder: Path, threads: int, tokenizer: str) -> Any:
+    from faster_whisper import WhisperModel
+
+    files = {path.name: path.read_bytes() for path in folder.iterdir()} | {
+        "tokenizer.json": tokenizer.encode()
+    }
+    return WhisperModel(str(folder), "cpu", compute_type="int8_float32", cpu_threads=threads, files=files)
 
 
 def _save(

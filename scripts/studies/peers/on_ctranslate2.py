@@ -8,6 +8,7 @@ import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from studies.peers.entrants import Checkpoint
 from studies.peers.roster import Contender
 from torchapprox.bench.decoding import Continuation
 from torchapprox.bench.generation import generate
-from torchapprox.bench.models import load_model
+from torchapprox.bench.models import load_model, load_tokenizer
 from torchapprox.bench.scoring import block_rows
 
 _SCRIPTS = Path(__file__).resolve().parents[2]
@@ -95,6 +96,17 @@ class CTranslate2Generator(_Process):
             self._ask(job, inputs, self._prompt, steps, with_logits, str(path))
             with np.load(path) as found:
                 return {name: torch.from_numpy(values) for name, values in found.items()}
+
+
+class FasterWhisper(_Process):
+    def __init__(self, checkpoint: Checkpoint, switches: Mapping[str, str]) -> None:
+        metadata.version("faster-whisper")  # raises here, and not in the worker, if it is not installed
+        super().__init__(checkpoint, switches)
+        self.tokenizer = load_tokenizer(checkpoint.name).backend_tokenizer.to_str()
+
+    def words(self, sound: np.ndarray, beams: int) -> tuple[list[Any], float]:
+        """Each word of English speech with its start and end, and the seconds that finding them took."""
+        return self._ask("words", torch.from_numpy(sound)[None], beams, self.tokenizer)
 
 
 def ctranslate2_contenders(runtime: Callable[..., Any]) -> dict[str, Contender[Any]]:

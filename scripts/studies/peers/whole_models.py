@@ -46,8 +46,8 @@ def _llama_cpp(peer: str, file_type: str) -> dict[str, Contender[Decoder]]:
     }
 
 
-def _onnxruntime(label: str, **settings: bool) -> Contender[SizedEncoder]:
-    build = partial(onnx_encoder.onnxruntime_encoder, settings=onnx_encoder.Settings(**settings))
+def _onnxruntime(label: str, settings: onnx_encoder.Settings) -> Contender[SizedEncoder]:
+    build = partial(onnx_encoder.onnxruntime_encoder, settings=settings)
     return Contender(f"ONNX Runtime int8, {label}", build)
 
 
@@ -67,12 +67,7 @@ DECODERS: dict[str, Contender[Decoder]] = {
 
 ENCODERS: dict[str, Contender[SizedEncoder]] = {
     "stock": Contender(STOCK, entrants.stock_encoder),
-    "onnxruntime:per-channel": _onnxruntime("per channel"),
-    "onnxruntime:per-tensor": _onnxruntime("per tensor", per_channel=False, full_range=True),
-    "onnxruntime:full-range": _onnxruntime("full range", full_range=True),
-    "onnxruntime:unsigned": _onnxruntime("unsigned", unsigned=True),
-    "onnxruntime:multi-head": _onnxruntime("MultiHeadAttention", multi_head=True),
-    "onnxruntime:fast-gelu": _onnxruntime("FastGelu", fast_gelu=True),
+    **{f"onnxruntime:{key}": _onnxruntime(*each) for key, each in onnx_encoder.SETTINGS.items()},
     "linear-only": Contender(f"{OURS}, approximation only", partial(entrants.patched_encoder, fuse=False)),
     "default": Contender(OURS, partial(entrants.patched_encoder, fuse=True)),
 }

@@ -1,0 +1,1 @@
+"""Whole jobs as users write them, from text or sound in to the answer out."""

@@ -1,0 +1,67 @@
+import json
+import string
+
+import pytest
+import transformers
+from studies.jobs import contest
+from studies.jobs.command import main
+from studies.jobs.timestamps import share_on_time
+from tokenizers import Tokenizer, decoders, models
+
+LETTERS = ["<end>", *string.printable]
+
+
+@pytest.fixture(autouse=True)
+def _quick_turns(monkeypatch):
+    monkeypatch.setattr(contest, "typical_seconds", lambda timed: timed())
+    monkeypatch.setattr(contest, "settle", lambda: None)
+
+
+def saved(model, folder, **options):
+    tokenizer = Tokenizer(models.BPE({letter: index for index, letter in enumerate(LETTERS)}, []))
+    tokenizer.decoder = decoders.Fuse()
+    transformers.PreTrainedTokenizerFast(
+        tokenizer_object=tokenizer,
+        eos_token="<end>",
+        pad_token="<end>",
+        model_max_length=48,
+        **options,
+    ).save_pretrained(folder)
+    model.save_pretrained(folder)
+    return str(folder)
+
+
+def test_jobs_run_on_tiny_models_and_a_failure_or_a_missing_peer_stops_no_other(kit, tmp_path, capsys):
+    chat = kit.model("llama", vocab_size=len(LETTERS), eos_token_id=0)
+    config = kit.model("bert", vocab_size=len(LETTERS), num_labels=1).config
+    encoder = saved(transformers.BertForSequenceClassification(config), tmp_path / "encoder")
+    flags = "--rounds 1 --tokens 3 --context 16 --candidates 3 --passages 3 --mixture 256 2 1 1 --no-server"
+    paths = {
+        "--chat-model": saved(chat, tmp_path / "chat", chat_template="{{ messages[0].content }}"),
+        "--reranker": encoder,
+        "--embedder": encoder,
+        "--speech-model": tmp_path / "absent",
+        "--llama-server": tmp_path / "absent",
+        "--cache": tmp_path / "cache",
+        "--json": tmp_path / "jobs.json",
+    }
+    with pytest.raises(SystemExit, match=r"^timestamps failed: [^\n]* no such folder$"):
+        main([*flags.split(), "--peers=llama.cpp", *(f"{flag}={path}" for flag, path in paths.items())])
+
+    assert "lora: llama.cpp is skipped" in capsys.readouterr().out
+    rows = {(row["job"], row["way"]): row for row in json.loads(paths["--json"].read_text())["results"]}
+    assert {job for job, _ in rows} == {"stop_strings", "lora", "rerank", "embed", "query", "experts"}
+    plain, piped = rows["stop_strings", "generate, plain"], rows["stop_strings", "pipeline, stop_strings"]
+    assert piped["errors"] == {"same_text": True}
+    assert piped["time_over_baseline"] == piped["seconds"] / plain["seconds"]
+    # Three ways share this model. Each has its own three tokens, in the warm-up and in the round.
+    counts = [piped["calls"][way] for way in ("native_pass", "block_by_block", "on_modules")]
+    assert sum(counts) == 2 * 3 * chat.config.num_hidden_layers
+    assert all(0 < kl < 1e-3 for kl in rows["lora", "generate, adapter"]["errors"].values())
+    assert 0 < rows["embed", "in arrival order"]["errors"]["relative_error"] < 0.02
+
+
+def test_a_word_is_on_time_only_if_it_is_heard_and_both_its_times_are_close():
+    exact = [(" One", 0.0, 0.5), (" two", 0.5, 1.0), (" three", 1.0, 1.5), (" four.", 1.5, None)]
+    heard = [(" Oh", 0.0, 0.0), (" one,", 0.04, 0.54), (" two", 0.5, 1.06), (" tree", 1.0, 1.5), exact[3]]
+    assert share_on_time(heard, exact) == 0.5
