@@ -44,16 +44,18 @@ def word_timestamps(supplies: Supplies) -> Job:
     with tempfile.TemporaryDirectory() as folder:
         spoken = speech.speak(" ".join(speech.SENTENCES[: flags.sentences]), Path(folder, "speech.wav"))
         sound = read_sound(spoken, rate)
+    opening = sound[: 4 * rate]
 
     def by_pipeline(whisper: Any, timestamps: bool | str) -> Any:
         listen: Any = pipeline("automatic-speech-recognition", model=whisper, device="cpu", **parts)
 
-        def transcribe() -> list[Word]:
+        def transcribe(samples: np.ndarray) -> list[Word]:
             options = {"language": "en", "task": "transcribe", "num_beams": flags.beams}
-            chunks = listen(sound, return_timestamps=timestamps, generate_kwargs=options)["chunks"]
+            chunks = listen(samples, return_timestamps=timestamps, generate_kwargs=options)["chunks"]
             return [(chunk["text"], *chunk["timestamp"]) for chunk in chunks]
 
-        return transcribe
+        transcribe(opening)  # in place of a whole round, which is long
+        return partial(transcribe, sound)
 
     def on_peer(samples: np.ndarray, runtime: FasterWhisper) -> Timed:
         return Timed(*runtime.words(samples, flags.beams))
@@ -62,7 +64,7 @@ def word_timestamps(supplies: Supplies) -> Job:
         f"faster-whisper on {each.label}": partial(each.build, checkpoint)
         for each in ctranslate2_contenders(FasterWhisper).values()
     }
-    found = supplies.peer("faster-whisper", settings, partial(on_peer, sound[: 4 * rate]))
+    found = supplies.peer("faster-whisper", settings, partial(on_peer, opening))
     peer = Way(found[0], partial(on_peer, sound, found[1])) if found else None
     ours = Way("words", by_pipeline(model, "word"), calls_of(model))
     dense = Way("float32, words", by_pipeline(checkpoint.model, "word"))
@@ -76,6 +78,5 @@ def word_timestamps(supplies: Supplies) -> Job:
 
     beams = f"{flags.beams} beam{'s' * (flags.beams > 1)}"
     description = f"{checkpoint.name}, {len(sound) / rate:.0f} seconds of espeak-ng's speech, {beams}"
-    return Job(
-        description, Way("segments", by_pipeline(model, True), calls_of(model)), [ours], dense, peer, errors
-    )
+    segments = Way("segments", by_pipeline(model, True), calls_of(model))
+    return Job(description, segments, [ours], dense, peer, errors, warmup=0)
