@@ -137,12 +137,11 @@ def stop_strings(supplies: Supplies) -> Job:
 def _with_adapter(model: Any, dense: Any) -> Any:
     """`model` under PEFT, with an adapter that depends only on the dense model's weights."""
     from peft import LoraConfig, get_peft_model
-    from peft.tuners.lora import LoraLayer
 
     config = LoraConfig(r=_RANK, lora_alpha=_RANK, target_modules="all-linear", task_type="CAUSAL_LM")
     adapted, noise = get_peft_model(model, config).eval(), torch.Generator().manual_seed(0)
     for name, layer in model.named_modules():
-        if isinstance(layer, LoraLayer):
+        if hasattr(layer, "lora_A"):
             down, up = (each["default"].weight.data for each in (layer.lora_A, layer.lora_B))
             down.normal_(std=down.shape[1] ** -0.5, generator=noise)
             up.normal_(generator=noise)

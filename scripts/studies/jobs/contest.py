@@ -24,6 +24,7 @@ _ERROR_TEXTS: dict[str, Callable[[float], str]] = {
     "tokens_as_dense": "first {:.0f} tokens as float32's".format,
     "relative_error": "{:.1%}".format,
     "words_on_time": "{:.0%} of words within 40 ms".format,
+    "words_alike": "{:.0%} heard alike".format,
 }
 
 

@@ -22,8 +22,8 @@ Word = tuple[str, float, float | None]  # its text, start and end. The last may 
 _TOLERANCE = 0.04 + 1e-6  # seconds. Times are multiples of 0.02, up to rounding
 
 
-def share_on_time(heard: Sequence[Word], exact: Sequence[Word]) -> float:
-    """The share of `exact`'s words that were also heard, with both their start and their end in time."""
+def agreement(heard: Sequence[Word], exact: Sequence[Word]) -> Errors:
+    """The shares of `exact`'s words that were also heard, and that were heard with both ends on time."""
 
     def close(one: float | None, other: float | None) -> bool:
         return one == other if one is None or other is None else abs(one - other) <= _TOLERANCE
@@ -31,7 +31,8 @@ def share_on_time(heard: Sequence[Word], exact: Sequence[Word]) -> float:
     spellings = [[" ".join(speech.words(word[0])) for word in each] for each in (heard, exact)]
     runs = SequenceMatcher(None, spellings[0], spellings[1], autojunk=False).get_matching_blocks()
     pairs = [(heard[run.a + step], exact[run.b + step]) for run in runs for step in range(run.size)]
-    return sum(close(a[1], b[1]) and close(a[2], b[2]) for a, b in pairs) / max(len(exact), 1)
+    on_time, total = sum(close(a[1], b[1]) and close(a[2], b[2]) for a, b in pairs), max(len(exact), 1)
+    return {"words_on_time": on_time / total, "words_alike": len(pairs) / total}
 
 
 def word_timestamps(supplies: Supplies) -> Job:
@@ -70,11 +71,7 @@ def word_timestamps(supplies: Supplies) -> Job:
     dense = Way("float32, words", by_pipeline(checkpoint.model, "word"))
 
     def errors(answers: Mapping[str, list[Word]]) -> dict[str, Errors]:
-        return {
-            way.name: {"words_on_time": share_on_time(answers[way.name], answers[dense.name])}
-            for way in (ours, peer)
-            if way
-        }
+        return {way.name: agreement(answers[way.name], answers[dense.name]) for way in (ours, peer) if way}
 
     beams = f"{flags.beams} beam{'s' * (flags.beams > 1)}"
     description = f"{checkpoint.name}, {len(sound) / rate:.0f} seconds of espeak-ng's speech, {beams}"
