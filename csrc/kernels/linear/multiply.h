@@ -40,9 +40,11 @@ struct Plan {
   int64_t offset_vectors = kPanelVectors, chunk;
   int64_t packed_bytes = 0;  // what a packed layer needs besides: its chunk unpacked, or its few rows signed
 
-  Plan(const Layer& layer, int64_t rows) : stream(rows <= kStreamRows) {
+  Plan(const Layer& layer, int64_t rows) : stream(rows <= (layer.packed_bits ? kPackedRows : kStreamRows)) {
 #ifdef TA_SHORT_SUMS
-    short_sums = layer.bounded && !stream;
+    // From three rows on, `dot` is slower than memory.
+    short_sums = layer.bounded && (!stream || (!layer.packed_bits && rows > 2));
+    stream = stream && !short_sums;
     if (short_sums) offset_vectors *= layer.blocks() * (kBlock / kRun);
 #endif
     const bool few = rows * layer.blocks() * kBlock <= kFewRowsBytes;
@@ -52,7 +54,7 @@ struct Plan {
   }
 
   size_t scratch_bytes() const {
-    return chunk * (offset_vectors * sizeof(Ints) + (kTileRows + 1) * kPanel * sizeof(float)) + packed_bytes;
+    return chunk * (offset_vectors * sizeof(Ints) + (kPackedRows + 1) * kPanel * sizeof(float)) + packed_bytes;
   }
 
   void find_offsets(const Layer& layer, const int8_t* weights, Ints* offsets) const {
@@ -114,7 +116,7 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
       if (chunk.ahead.next >= chunk.ahead_end) chunk.ahead.lines = 0;
       Sums sums;
       plan.run<kRows, panels.value>(layer, rows.codes, weights, offsets, chunk.ahead, sums);
-      chunk.ahead.next += chunk.ahead.lines * 64 * layer.blocks() * (kBlock / kRun);
+      chunk.ahead.next += chunk.ahead.lines * 64 * layer.blocks();
       finish<kRows, panels.value>(layer, rows, sums, panel, chunk.bias + column, to + column, stride,
                                   direct && output.adds);
     });
@@ -122,27 +124,34 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
   if (!direct) output.write(chunk.values, pitch, top, kRows, first, columns);
 }
 
-// The same for the only tile of a call. Each stream takes one run of the chunk's panels.
+// The same for all the rows of a call that has few. Each stream takes one run of the chunk's panels.
 template <int kRows>
-void stream_chunk(const Layer& layer, const PreparedTile& rows, const Chunk& chunk, const Output& output) {
+void stream_chunk(const Layer& layer, void* tiles, const Chunk& chunk, const Output& output) {
+  constexpr int kFirstRows = lesser(kRows, kTileRows);
+  const PreparedTile rows(layer, tiles, 0);
   const int64_t panels = chunk.end - chunk.begin, pitch = panels * kPanel;
   const int64_t run = ceil_div(panels, layer.packed_bits ? kPackedStreams : kStreams<kRows>);
   for (int64_t step = 0; step < run; ++step) {
     const int64_t panel = chunk.begin + step, streams = ceil_div(panels - step, run), stride = run * layer.stored_panel_bytes();
     for (int s = 0; s < streams; ++s) prefetch_epilogue(layer, panel + s * run);
-    Sums sums[greater(kPackedStreams, kStreams<kRows>)];
+    Sums sums[2 * kPackedStreams];  // of the first tile of rows, and then of the second
+    static_assert(kStreams<kRows> <= kPackedStreams);
     if (layer.packed_bits) {
       with_bits(layer.packed_bits, [&](auto bits) {
         packed_tile<bits.value, kRows>(layer, static_cast<SignedRun*>(chunk.for_packed), layer.panel_codes(panel), stride, streams, sums);
       });
-    } else {
+    } else if constexpr (kRows <= kStreamRows) {
       with_count<kStreams<kRows>>(streams, [&](auto known) {
         stream_tile<kRows, known.value>(layer, rows.codes, layer.panel_codes(panel), stride, sums);
       });
     }
     for (int s = 0; s < streams; ++s) {
       const int64_t column = (step + s * run) * kPanel;
-      finish<kRows, 1>(layer, rows, sums[s], panel + s * run, chunk.bias + column, chunk.values + column, pitch);
+      finish<kFirstRows, 1>(layer, rows, sums[s], panel + s * run, chunk.bias + column, chunk.values + column, pitch);
+      if constexpr (kRows > kTileRows) {
+        finish<kRows - kTileRows, 1>(layer, PreparedTile(layer, tiles, 1), sums[kPackedStreams + s], panel + s * run,
+                                     chunk.bias + column, chunk.values + kTileRows * pitch + column, pitch);
+      }
     }
   }
   const int64_t first = chunk.begin * kPanel;
@@ -152,29 +161,29 @@ void stream_chunk(const Layer& layer, const PreparedTile& rows, const Chunk& chu
 // `memory` has the plan's scratch_bytes.
 inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, const Piece& piece, const Output& output,
                            void* memory) {
-  const int64_t run_lines = kTilePanels * (layer.packed_bits ? layer.packed_bits : kRunSteps);
-  const int64_t lines = ceil_div(run_lines, ceil_div(piece.bottom - piece.top, kTileRows));
+  const int64_t block_lines = 2 * kTilePanels * (layer.packed_bits ? layer.packed_bits : kRunSteps);
   const int64_t step = round_up(ceil_div(piece.end - piece.begin, ceil_div(piece.end - piece.begin, plan.chunk)), kTilePanels);
   Chunk chunk;
   chunk.bias = static_cast<float*>(memory);
   chunk.values = chunk.bias + plan.chunk * kPanel;
-  chunk.offsets = reinterpret_cast<Ints*>(chunk.values + kTileRows * plan.chunk * kPanel);
+  chunk.offsets = reinterpret_cast<Ints*>(chunk.values + kPackedRows * plan.chunk * kPanel);
   chunk.for_packed = chunk.offsets + plan.chunk * plan.offset_vectors;
   if (plan.stream && layer.packed_bits) {
-    sign_rows(layer, PreparedTile(layer, tiles, 0).codes, piece.bottom, static_cast<SignedRun*>(chunk.for_packed));
+    sign_rows(layer, tiles, piece.bottom, static_cast<SignedRun*>(chunk.for_packed));
   }
   for (chunk.begin = piece.begin; chunk.begin < piece.end; chunk.begin = chunk.end) {
     chunk.end = lesser(chunk.begin + step, piece.end);
-    chunk.ahead = {layer.panel_codes(chunk.end), lines};
-    chunk.ahead_end = layer.panel_codes(lesser(chunk.end + step, piece.end));
+    const int64_t share = round_up((lesser(chunk.end + step, piece.end) - chunk.end) * layer.stored_panel_bytes() / kAheadStreams, 64);
+    chunk.ahead = {layer.panel_codes(chunk.end), 0, share}, chunk.ahead_end = chunk.ahead.next + share;
     widen_bias(layer, chunk.begin * kPanel, (chunk.end - chunk.begin) * kPanel, chunk.bias);
     if (plan.stream) {
-      const PreparedTile rows(layer, tiles, 0);
-      with_count<kStreamRows>(piece.bottom, [&](auto height) { stream_chunk<height.value>(layer, rows, chunk, output); });
+      with_count<kPackedRows>(piece.bottom, [&](auto height) { stream_chunk<height.value>(layer, tiles, chunk, output); });
       continue;
     }
     for (int64_t top = piece.top; top < piece.bottom; top += kTileRows) {
       with_count<kTileRows>(piece.bottom - top, [&](auto height) {
+        // Each tile fetches a share of the next chunk that matches the time that it takes.
+        chunk.ahead.lines = ceil_div(block_lines * height.value, kAheadStreams * (piece.bottom - piece.top));
         const PreparedTile rows(layer, tiles, top / kTileRows);
         multiply_chunk<height.value>(layer, plan, rows, top, top == piece.top, chunk, output);
       });

@@ -5,6 +5,7 @@
 namespace {
 
 constexpr int kTilePanels = kTileVectors / kPanelVectors;
+constexpr int kAheadStreams = 4;  // one core draws more from several distant places than from one
 constexpr int kPrefetchBytes = 2048;
 
 // What a tile produces: [kTileRows][kTileVectors] sums of code times weight.
@@ -15,12 +16,12 @@ struct Sums {
 // Fetches the weights that come next a few cache lines at a time, so that memory works while a tile does.
 struct Lookahead {
   const int8_t* next;
-  int64_t lines;  // for each run of inner indices
+  int64_t lines;   // of each stream, for each block of inner indices
+  int64_t stride;  // between the streams
 
-  // For one block, which is two runs.
   TA_INLINE void fetch() {
-    for (const int8_t* end = next + 128 * lines; next < end; next += 128) {
-      __builtin_prefetch(next, 0, 2), __builtin_prefetch(next + 64, 0, 2);
+    for (const int8_t* end = next + 64 * lines; next < end; next += 64) {
+      TA_UNROLL for (int s = 0; s < kAheadStreams; ++s) __builtin_prefetch(next + s * stride, 0, 2);
     }
   }
 };

@@ -5,6 +5,7 @@
 
 namespace {
 
+constexpr int kPackedRows = 8;  // with more, it pays to unpack a chunk once
 constexpr int kPackedStreams = 4;
 constexpr int kPackedAheadBytes = 2048;
 
@@ -18,10 +19,10 @@ struct SignedRun {
 };
 
 // Writes [runs][count].
-inline void sign_rows(const Layer& layer, const uint8_t* codes, int64_t count, SignedRun* out) {
+inline void sign_rows(const Layer& layer, void* tiles, int64_t count, SignedRun* out) {
   for (int64_t run = 0; run < 2 * layer.blocks(); ++run) {
     for (int64_t r = 0; r < count; ++r, ++out) {
-      const uint8_t* from = codes + run / 2 * kBlockStride + r * kBlock + run % 2 * kRun;
+      const uint8_t* from = PreparedTile(layer, tiles, r / kTileRows).codes + run / 2 * kBlockStride + r % kTileRows * kBlock + run % 2 * kRun;
       uint32_t groups = 0;  // the sums of the run's two groups, in 16 bits each
       for (int step = 0; step < kRunSteps; ++step) {
         const uint32_t word = load<uint32_t>(from + 4 * step);
@@ -54,12 +55,15 @@ TA_INLINE Ints add_step(Ints sums, Ints codes, Bytes levels) {
 TA_INLINE Ints run_total(Ints sums) { return sums; }
 #endif
 
-// out[s] gets the sums of the panel at weights + s * stride.
+// out[s] gets the sums of the panel at weights + s * stride, and out[kPackedStreams + s] those of its rows past a tile.
 template <int kBits, int kRows>
 void packed_tile(const Layer& layer, const SignedRun* __restrict rows, const int8_t* weights, int64_t stride,
                  int64_t streams, Sums* out) {
   const Unpacker<kBits, kLevelOffset> unpacker;
-  for (int s = 0; s < streams; ++s) memset(out[s].values, 0, kRows * sizeof out[s].values[0]);
+  const auto row_of = [](Sums* sums, int r) TA_LAMBDA { return sums[r / kTileRows * kPackedStreams].values[r % kTileRows]; };
+  for (int s = 0; s < streams; ++s) {
+    TA_UNROLL for (int r = 0; r < kRows; ++r) memset(row_of(out + s, r), 0, kPanelVectors * sizeof(Ints));
+  }
   for (int64_t run = 0, runs = 2 * layer.blocks(); run < runs; ++run, rows += kRows, weights += kBits * kStepBytes) {
     const int8_t *codes = weights, *before = run ? weights - kStepBytes : kNoCodes;
     for (Sums* totals = out; totals < out + streams; ++totals, codes += stride, before += run ? stride : 0) {
@@ -75,7 +79,7 @@ void packed_tile(const Layer& layer, const SignedRun* __restrict rows, const int
                              TA_UNROLL for (int r = 0; r < kRows; ++r) sums[r] =
                                  add_step(sums[r], splat_word(rows[r].codes + step), levels);
                            });
-        TA_UNROLL for (int r = 0; r < kRows; ++r) totals->values[r][v] += run_total(sums[r]);
+        TA_UNROLL for (int r = 0; r < kRows; ++r) row_of(totals, r)[v] += run_total(sums[r]);
       }
     }
   }
