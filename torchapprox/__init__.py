@@ -1,6 +1,7 @@
 """Fast approximate matrix products and linear layers for PyTorch, with measured error."""
 
 from torchapprox import checkpoints, integrations  # noqa: F401  (each registers itself)
+from torchapprox.blocks.run.rounded_cache import ApproxCache
 from torchapprox.compat import released_paths
 from torchapprox.decompositions import Decomposition, decompose
 from torchapprox.nn import ApproxLinear, ToleranceNotMet
@@ -10,6 +11,7 @@ from torchapprox.products import matmul
 from torchapprox.reporting import report
 
 __all__ = [
+    "ApproxCache",
     "ApproxConfig",
     "ApproxLinear",
     "Decomposition",

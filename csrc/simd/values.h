@@ -3,7 +3,7 @@
 
 namespace {
 
-// TYPES in torchapprox/ops/runtime/values.py. Only masks are of bytes.
+// TYPES in torchapprox/ops/runtime/values.py. Only masks and rounded heads are of bytes.
 enum Type : int64_t { kFloat32, kBfloat16, kFloat16, kByte };
 
 constexpr int64_t size_of(int64_t type) { return type == kFloat32 ? 4 : type == kByte ? 1 : 2; }

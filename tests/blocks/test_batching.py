@@ -13,6 +13,7 @@ from transformers.generation.continuous_batching import PagedAttentionCache, cac
 from transformers.generation.continuous_batching.utils import WorkloadHints
 
 import torchapprox as ta
+from torchapprox.blocks.fusion import configure
 from torchapprox.blocks.status import status_lines
 from torchapprox.compat import paged_cache
 from torchapprox.ops.runtime.snapshot import Unsupported
@@ -144,6 +145,17 @@ def test_a_long_request_does_not_set_the_rotary_frequencies_of_a_short_one(steps
     model = ta.patch(stock("phi3", rope_parameters=rope, original_max_position_embeddings=16))
     assert_as_generated(batched(model, PROMPTS[:3], max_batch_tokens=64), model, PROMPTS[:3])
     assert native_blocks(steps) == {2}
+
+
+@pytest.mark.parametrize("family", ["llama", "gemma2"])
+def test_a_paged_cache_of_8_bits_gives_what_generate_gives(family, steps):
+    model = patched(family)
+    configure(model, ta.ApproxConfig(cache_bits=8))
+    assert_as_generated(found := batched(model), model)
+    assert native_blocks(steps) == {2}
+    model.model.layers[1].mlp.register_forward_hook(lambda *call: None)
+    for (_, scores), (_, wanted) in zip(batched(model), found, strict=True):
+        assert scores[0] == pytest.approx(wanted[0], abs=0.05)
 
 
 def test_a_longer_request_does_not_stretch_dynamic_frequencies(steps):

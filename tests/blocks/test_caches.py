@@ -174,9 +174,9 @@ def test_a_crop_and_a_reordering_keep_the_buffer(native_runs):
     model, cache = patched("llama"), tf.DynamicCache()
     for tokens in (80, 4):
         model(Kit.tokens(3, tokens), cache=cache)
-    buffer = cache.layers[0]._buffer
+    buffer = cache.layers[0].buffer
     for order in ([0, 0, 1], [2, 0, 0], [1, 2, 1]):
         cache.crop(-2)
         cache.reorder_cache(torch.tensor(order))
         model(Kit.tokens(3, 3), cache=cache)
-    assert cache.layers[0]._buffer is buffer and buffer.common.min() >= 82
+    assert cache.layers[0].buffer is buffer and buffer._common.min() >= 82

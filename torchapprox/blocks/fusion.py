@@ -10,6 +10,7 @@ from torchapprox.blocks.guards.stock_code import RELEASED_NAME, SDPA
 from torchapprox.blocks.modules import activations, attention, dense
 from torchapprox.blocks.native_block import PLAN, NativeBlock
 from torchapprox.blocks.native_model import NativeHead, NativeModel
+from torchapprox.blocks.plan.plan import ROUNDS_HEADS
 from torchapprox.blocks.run.skipping import SKIPS_PADDING
 from torchapprox.blocks.subclasses import fused_class, stock_class
 from torchapprox.blocks.trial import VERDICTS, Verdicts
@@ -53,17 +54,19 @@ def fuse(model: nn.Module) -> None:
 
 
 def configure(model: nn.Module, config: Any) -> None:
-    """Gives a patch's settings to the fused base models in `model`."""
+    """Gives a patch's settings to the fused modules in `model`."""
     for module in model.modules():
         if isinstance(module, NativeModel) and config.skip_padding:
             vars(module)[SKIPS_PADDING] = True
+        if isinstance(module, NativeModel | NativeBlock) and config.cache_bits:
+            vars(module)[ROUNDS_HEADS] = True
 
 
 def unfuse(model: nn.Module) -> None:
     """Gives every module in `model` its own class back. The rest of a model that holds it stays fused."""
     for module in model.modules():
         module.__class__ = stock_class(type(module))
-        for name in (PLAN, VERDICTS, SKIPS_PADDING, attention.MARK):
+        for name in (PLAN, VERDICTS, SKIPS_PADDING, ROUNDS_HEADS, attention.MARK):
             vars(module).pop(name, None)
         if isinstance(module, PreTrainedModel) and vars(module.config).get(ATTENTION_NAME) == RELEASED_NAME:
             vars(module.config)[ATTENTION_NAME] = SDPA

@@ -4,7 +4,6 @@ A plain call of the base model runs all its blocks as one native pass. Any other
 `forward`, where each block still runs natively if it can.
 """
 
-import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,8 +18,9 @@ from torchapprox.blocks.guards.arguments import named_arguments
 from torchapprox.blocks.guards.hooks import has_hooks, is_override, require_no_watcher
 from torchapprox.blocks.guards.stock_code import code_of, method_names
 from torchapprox.blocks.native_block import NativeBlock
-from torchapprox.blocks.plan.plan import Plan
+from torchapprox.blocks.plan.plan import ROUNDS_HEADS, Plan
 from torchapprox.blocks.run import callers, paging, passes, skipping
+from torchapprox.blocks.run.rounded_cache import round_own_cache
 from torchapprox.blocks.subclasses import Fused
 from torchapprox.blocks.trial import Noise, gap, require_trial
 from torchapprox.compat.model_code import COMPILED_CALL, collected_outputs
@@ -46,6 +46,9 @@ class NativeModel(Fused):
         if not torch.compiler.is_compiling():
             read = callers.read_of(self)
             try:
+                if ROUNDS_HEADS in vars(self) and isinstance(table_of(self), Decoder):
+                    args, kwargs = (), named_arguments(type(self), args, kwargs)
+                    round_own_cache(self, kwargs)
                 output = self._pass(args, kwargs, read)
             except Unsupported as refusal:
                 tally.count(self, tally.NO_PASS, str(refusal))
@@ -144,9 +147,7 @@ class NativeModel(Fused):
                 for _ in runs
             ]
         options = {"output_attentions": False, "output_hidden_states": False, "return_dict": True}
-        plain = copy.copy(self)
-        vars(plain).pop(skipping.SKIPS_PADDING, None)
-        found, wanted = plain._run(plans, runs[0]), self.stock_class.forward(self, **runs[1], **options)
+        found, wanted = self._run(plans, runs[0]), self.stock_class.forward(self, **runs[1], **options)
         if (type(found), list(found)) != (type(wanted), list(wanted)):
             return "they return different things"
         tensors = (name for name, value in wanted.items() if isinstance(value, torch.Tensor))

@@ -11,6 +11,7 @@ from torchapprox.blocks.guards.stock_code import SDPA, code_of
 from torchapprox.blocks.modules import activations, attention, dense
 from torchapprox.blocks.native_block import NativeBlock
 from torchapprox.blocks.native_model import NativeModel
+from torchapprox.blocks.plan.plan import ROUNDS_HEADS
 from torchapprox.blocks.run import paging
 from torchapprox.blocks.trial import FAILED
 from torchapprox.compat.model_code import block_class_names, has_global_hooks
@@ -87,7 +88,9 @@ def _lines_for_other_work(modules: list[nn.Module]) -> list[str]:
         is_patched = any(isinstance(module, ApproxLinear) for module in modules)
         return ["no native kernel: everything runs in plain torch, which is slow"] * is_patched
     lines = []
-    if any(map(attention.uses_kernel, modules)):
+    if any(ROUNDS_HEADS in vars(module) for module in modules):
+        lines.append("attention: in 8 bits in native blocks. No layer's error includes that")
+    elif any(map(attention.uses_kernel, modules)):
         replaced = code_of(SDPA).replaced()
         where = (
             f"transformers' own, as {replaced} has been replaced"

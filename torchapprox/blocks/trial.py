@@ -18,7 +18,7 @@ from torchapprox.blocks.families import tables
 from torchapprox.blocks.guards.arguments import parameter_names
 from torchapprox.blocks.guards.tally import uncounted
 from torchapprox.blocks.plan.plan import Plan
-from torchapprox.blocks.run.callers import silence
+from torchapprox.blocks.run.callers import trying
 from torchapprox.blocks.run.single import cache_name, run_block
 from torchapprox.blocks.subclasses import stock_class
 from torchapprox.compat import lora
@@ -45,7 +45,7 @@ def require_trial(module: nn.Module, key: Any, difference: Callable[[], str | No
     """Raises `Unsupported` if `difference` finds one. It runs once for each key in the module's model."""
     verdicts = vars(module).setdefault(VERDICTS, Verdicts())
     if key not in verdicts:
-        with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"), uncounted(), silence():
+        with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"), uncounted(), trying():
             try:
                 verdicts[key] = difference()
             except (AttributeError, LookupError, RuntimeError, TypeError, ValueError, Unsupported) as error:

@@ -3,6 +3,7 @@
 Where one is missing, the blocks run on their modules.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 try:
@@ -33,6 +34,7 @@ class Layout(NamedTuple):
     write_places: Any
     window: int
     unwritten: int | None
+    positions: Any
 
 
 def allocator_of(cache: Any, layer: Any) -> Any:
@@ -49,7 +51,17 @@ def layout(allocator: Any, step: dict[str, Any]) -> Layout:
         step["write_index"][allocator.index],
         allocator.sliding_window if slides else 0,
         allocator.sentinel_index if slides else None,
+        step["position_ids"],
     )
+
+
+def store_as(arguments: dict[str, Any], dtype: Any, row_size: Callable[[int], int]) -> None:
+    """Edits the arguments that a paged cache is made with, so that it has other rows than the model's."""
+    arguments["cached_tensor_meta"] = {
+        layer: [((*shape[:-1], row_size(shape[-1])), dtype, device) for shape, _, device in tensors]
+        for layer, tensors in arguments["cached_tensor_meta"].items()
+    }
+    arguments["dtype"] = dtype
 
 
 def keys_and_values(allocator: Any, layer: int) -> tuple[Any, Any]:

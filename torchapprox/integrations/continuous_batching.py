@@ -16,7 +16,10 @@ import psutil
 import torch
 from torch.overrides import TorchFunctionMode
 
+from torchapprox.blocks.plan.plan import ROUNDS_HEADS
 from torchapprox.blocks.run.paging import angles_follow_length
+from torchapprox.compat import paged_cache
+from torchapprox.ops.transformer import rounded
 from torchapprox.patching.structure import holds_replacements
 
 _STEP_TOKENS = 512  # enough for the products' full speed
@@ -24,7 +27,7 @@ _OPEN_ENDED_TOKENS = 32768  # the cache's size when the requests are not known, 
 _MEMORY_SHARE = 0.25
 _ALIGNMENT = 64
 _HEADROOM = 1.2  # the scheduler admits no request once 85% of the cache is in use
-_MARK = "_torchapprox_cpu"  # on the settings of a patched model's manager
+_MARK = "_torchapprox_cpu"  # on the settings of a patched model's manager: whether its cache has 8 bits
 
 # During `generate_batch`, its prompts, unless its manager is kept for later ones.
 _all_prompts: ContextVar[Any] = ContextVar("torchapprox_all_prompts", default=None)
@@ -54,10 +57,26 @@ def init_manager(original: Callable, manager: Any, *args: Any, **kwargs: Any) ->
 
 
 def init_cache(original: Callable, cache: Any, *args: Any, **kwargs: Any) -> None:
-    if not any(hasattr(each, _MARK) for each in (*args, *kwargs.values())):
+    marks = [getattr(each, _MARK) for each in (*args, *kwargs.values()) if hasattr(each, _MARK)]
+    if not marks:
         return original(cache, *args, **kwargs)
+    call = inspect.signature(original).bind(cache, *args, **kwargs)
+    if any(marks):
+        paged_cache.store_as(call.arguments, torch.int8, lambda size: rounded.stored_size(size, torch.int8))
     with _UntouchedZeros():
-        return original(cache, *args, **kwargs)
+        return original(*call.args, **call.kwargs)
+
+
+def update_cache(
+    original: Callable, cache: Any, key_states: Any, value_states: Any, *args: Any, **kwargs: Any
+) -> Any:
+    """Lets a block that runs on its modules use a paged cache of 8 bits."""
+    if cache.dtype is not torch.int8:
+        return original(cache, key_states, value_states, *args, **kwargs)
+    stored = original(
+        cache, rounded.rounded(key_states, "key"), rounded.rounded(value_states, "value"), *args, **kwargs
+    )
+    return tuple(rounded.restored(each, key_states.shape[-1], key_states.dtype) for each in stored)
 
 
 class _UntouchedZeros(TorchFunctionMode):
@@ -74,7 +93,7 @@ class _UntouchedZeros(TorchFunctionMode):
 def _for_a_cpu(settings: Any, model: Any, hints: Any) -> Any:
     settings, config = copy.copy(settings), model.config.get_text_config()
     settings.auto_switch_to_flash = False
-    setattr(settings, _MARK, True)
+    setattr(settings, _MARK, any(ROUNDS_HEADS in vars(module) for module in model.modules()))
     # Where the angles follow the length, a prompt that is split gets other ones than it would whole.
     if settings.max_batch_tokens is None and not angles_follow_length(config):
         settings.max_batch_tokens = max(_STEP_TOKENS, settings.max_requests_per_batch or 0)

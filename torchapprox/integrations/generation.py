@@ -15,12 +15,13 @@ from torchapprox.blocks.run import callers
 
 def generate(original: Callable[..., Any], model: Any, *args: Any, **kwargs: Any) -> Any:
     is_plain = len(args) <= 1 and not _runs_callers_code(kwargs)
-    hides_cache = is_plain and not _shows_cache(model, kwargs)
+    makes_cache = all(kwargs.get(name) is None for name in CACHE_NAMES)
+    hides_cache = is_plain and makes_cache and not _returns_dict(model, kwargs)
     reader = None
     # Only masked cross-attention reads the encoder's output, unless the cache shows what it made of it.
     if hides_cache and model.config.is_encoder_decoder and is_unwatched(encoder := model.get_encoder()):
         reader = encoder, Read()
-    generation = callers.Generation({} if is_plain else None, hides_cache)
+    generation = callers.Generation({} if is_plain else None, makes_cache, hides_cache)
     with callers.saying(callers.generation, generation), callers.saying(callers.reader, reader):
         return original(model, *args, **kwargs)
 
@@ -33,12 +34,11 @@ def _runs_callers_code(options: dict[str, Any]) -> bool:
     return bool(options.get("prefix_allowed_tokens_fn") or options.get("custom_generate"))
 
 
-def _shows_cache(model: Any, options: dict[str, Any]) -> bool:
+def _returns_dict(model: Any, options: dict[str, Any]) -> bool:
     configs = options.get("generation_config"), getattr(model, "generation_config", None)
-    returns_dict = options.get("return_dict_in_generate") or any(
+    return options.get("return_dict_in_generate") or any(
         getattr(config, "return_dict_in_generate", False) for config in configs
     )
-    return returns_dict or any(options.get(name) is not None for name in CACHE_NAMES)
 
 
 def process_logits(original: Callable[..., Any], processors: Any, *args: Any, **kwargs: Any) -> Any:

@@ -68,6 +68,7 @@ def install() -> None:
     wrap(ContinuousBatchingManager, "__init__", continuous_batching.init_manager)
     if paged_cache.CACHE is not None:
         wrap(paged_cache.CACHE, "__init__", continuous_batching.init_cache)
+        wrap(paged_cache.CACHE, "update", continuous_batching.update_cache)
     _wrap_attention(SDPA, attention.sdpa)
     _wrap_attention(PAGED_EAGER, attention.paged_eager)
     AttentionInterface.register(RELEASED_NAME, AttentionInterface()[SDPA])

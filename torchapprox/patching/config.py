@@ -19,7 +19,7 @@ FORMAT_VERSION = 4
 
 _BUDGETS = ("max_kl", "max_error")
 _LAYER_SETTINGS = tuple(setting.name for setting in fields(LayerConfig))
-_SINCE_FORMAT_4 = {"skip_padding": False}  # with their defaults
+_SINCE_FORMAT_4 = {"skip_padding": False, "cache_bits": None}  # with their defaults
 _SETTINGS = (
     *_LAYER_SETTINGS,
     "include",
@@ -47,6 +47,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         max_error: A budget for any model: the relative error of its first output.
         embeddings: Whether to also round embedding tables, to 8 bits. By default, only with fewer `bits`.
         skip_padding: Whether hidden states at masked positions are zeros, which cost nothing.
+        cache_bits: 8 rounds keys and values, and attends in integers. By default they have the model's dtype.
     """
 
     include: Sequence[str] | None = None
@@ -57,6 +58,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
     max_error: float | None = None
     embeddings: bool | None = field(default=None, kw_only=True)
     skip_padding: bool = field(default=False, kw_only=True)
+    cache_bits: int | None = field(default=None, kw_only=True)
     # What was done to each layer. It is set only on the copy in a patched model's own config.
     _manifest: Any = field(default=None, init=False, repr=False, compare=False)
     quant_method: Any = field(default=QUANT_METHOD, init=False, repr=False)
@@ -71,6 +73,8 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         for name in ("fuse", "embeddings", "skip_padding"):
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        if not (self.cache_bits is None or (type(self.cache_bits) is int and self.cache_bits == 8)):
+            raise ValueError(f"cache_bits must be 8, or None for the model's dtype, not {self.cache_bits!r}")
         if not self.fuse and (newer := self._newer_settings()):
             raise ValueError(f"{newer[0]} works in native blocks, so it needs fuse=True")
         if not isinstance(self.overrides, Mapping | None):

@@ -18,24 +18,31 @@ struct SignedRun {
   uint32_t codes[kRunSteps], start;
 };
 
+// The sums of a word's two pairs of bytes, in 16 bits each.
+TA_INLINE uint32_t group_sums(uint32_t word) { return (word & 0x00ff00ff) + (word >> 8 & 0x00ff00ff); }
+
+// The sum to start a run from, if the other factor has an offset. `groups` are the group_sums of codes plus kCodeOffset.
+TA_INLINE uint32_t cancelling(uint32_t groups, int offset) {
+  const uint32_t low = (16 * kCodeOffset - (groups & 0xffff)) * offset, high = (16 * kCodeOffset - (groups >> 16)) * offset;
+#ifdef TA_SHORT_SUMS
+  return (low & 0xffff) | high << 16;
+#else
+  return low + high;
+#endif
+}
+
 // Writes [runs][count].
 inline void sign_rows(const Layer& layer, void* tiles, int64_t count, SignedRun* out) {
   for (int64_t run = 0; run < 2 * layer.blocks(); ++run) {
     for (int64_t r = 0; r < count; ++r, ++out) {
       const uint8_t* from = PreparedTile(layer, tiles, r / kTileRows).codes + run / 2 * kBlockStride + r % kTileRows * kBlock + run % 2 * kRun;
-      uint32_t groups = 0;  // the sums of the run's two groups, in 16 bits each
+      uint32_t groups = 0;
       for (int step = 0; step < kRunSteps; ++step) {
         const uint32_t word = load<uint32_t>(from + 4 * step);
         out->codes[step] = word ^ kCodeOffset * 0x01010101u;
-        groups += (word & 0x00ff00ff) + (word >> 8 & 0x00ff00ff);
+        groups += group_sums(word);
       }
-      const uint32_t low = (16 * kCodeOffset - (groups & 0xffff)) * kLevelOffset;
-      const uint32_t high = (16 * kCodeOffset - (groups >> 16)) * kLevelOffset;
-#ifdef TA_SHORT_SUMS
-      out->start = (low & 0xffff) | high << 16;
-#else
-      out->start = low + high;
-#endif
+      out->start = cancelling(groups, kLevelOffset);
     }
   }
 }

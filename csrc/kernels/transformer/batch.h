@@ -37,7 +37,7 @@ struct Batch {
 
 // Where one layer's keys and values lie.
 struct Room {
-  Strided key, value;  // [input rows][key_heads][keys][size]; with null data they are scratch
+  Strided key, value;  // [input rows][key_heads][keys][size], rounded if they are bytes; with null data, scratch
   int64_t past;        // the token in column c is stored at past + c
   void *paged_keys, *paged_values;  // [rows][key_heads][size]
 };
@@ -64,7 +64,7 @@ inline Status attend_batch(const Attention& packed, const Batch& batch, const Ro
   // that fall outside a window all write one row, so a head is one task.
   return parallel(2 * packed.key_heads, 0, [&](int64_t index, void*) {
     const Strided& from = index % 2 ? room.value : room.key;
-    const int64_t head = index / 2, bytes = packed.key_size * size_of(from.values.type);
+    const int64_t head = index / 2, bytes = stored_size(packed.key_size, from.values.type) * size_of(from.values.type);
     char* to = static_cast<char*>(index % 2 ? room.paged_values : room.paged_keys) + head * bytes;
     for (int64_t token = 0; token < batch.keys; ++token) {
       memcpy(to + batch.write_places[token] * packed.key_heads * bytes, from.at(0, head, token).data, bytes);

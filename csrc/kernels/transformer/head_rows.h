@@ -1,6 +1,7 @@
 // Where the rows of one attention head lie: at even steps in a tensor, or first in a paged cache.
 #pragma once
 #include "kernels/transformer/attention_mask.h"
+#include "kernels/transformer/rounded_heads.h"
 
 namespace {
 
@@ -41,7 +42,7 @@ struct HeadRows {
 
 inline HeadRows rows_of(const OneAttention& a, bool values, int64_t key_head) {
   const Strided& own = values ? a.value : a.key;
-  const int64_t size = values ? a.value_size : a.key_size;
+  const int64_t size = stored_size(values ? a.value_size : a.key_size, own.values.type);
   if (!a.past.count) return {own.at(0, key_head, 0), own.row, size};
   const Values pages{values ? a.past.values : a.past.keys, own.values.type};
   return {own.at(0, key_head, 0), own.row, size, a.past.count, a.past.places, pages + key_head * size, a.key_heads * size};

@@ -56,7 +56,7 @@ class SublayerRun {
     const int64_t query_bytes = stream_.queries ? 0 : rows_ * sublayer_.query_width() * 4;
     Room& room = step_.room;
     const bool own_keys = sublayer_.kind == kAttention && !room.key.values.data;
-    const int64_t type = room.key.values.type, size = sublayer_.head_size, head = own_keys ? step_.batch->keys * size : 0;
+    const int64_t type = room.key.values.type, size = stored_size(sublayer_.head_size, type), head = own_keys ? step_.batch->keys * size : 0;
     const int64_t input_rows = own_keys ? step_.batch->input_row(step_.batch->count - 1) + 1 : 0;
     const int64_t key_bytes = input_rows * sublayer_.key_heads * head * size_of(type);
     const Parts<5> parts({input_bytes, slab_rows_ * pitch_ * 4, query_bytes, key_bytes, key_bytes});
@@ -132,7 +132,7 @@ class SublayerRun {
   Status project_heads(int64_t top, int64_t count) {
     TA_TRY(multiply_inputs(top, count));
     const int64_t size = sublayer_.head_size;
-    return in_parts(count, 2 * size * sizeof(float), [&](int64_t begin, int64_t end, float* spare) {
+    return in_parts(count, greater(2 * size * sizeof(float), store_head_bytes(size)), [&](int64_t begin, int64_t end, float* spare) {
       Place places[kRowsOfATask];
       for (int64_t r = begin; r < end; ++r) {
         float *heads = slab_ + r * pitch_, *queries = stream_.queries + (top + r) * sublayer_.query_width();
@@ -140,7 +140,7 @@ class SublayerRun {
         for (int64_t h = 0; h < sublayer_.heads; ++h) widen({heads + sublayer_.column(0, h), kFloat32}, queries + h * size, size);
       }
       if (sublayer_.kind != kAttention) return;
-      store_heads(step_.room.key, 1, places, begin, end), store_heads(step_.room.value, 2, places, begin, end);
+      store_heads(step_.room.key, kKey, places, begin, end, spare), store_heads(step_.room.value, kValue, places, begin, end, spare);
     });
   }
 
@@ -163,14 +163,14 @@ class SublayerRun {
     }
   }
 
-  // Stores the keys (part 1) or values (2) of the slab's rows [begin, end). It goes head by head, because the places
+  // Stores the keys or values of the slab's rows [begin, end). It goes head by head, because the places
   // of one token's heads are often a power of two apart, and would evict each other from the caches.
-  void store_heads(const Strided& to, int part, const Place* places, int64_t begin, int64_t end) const {
+  void store_heads(const Strided& to, HeadKind part, const Place* places, int64_t begin, int64_t end, float* spare) const {
     for (int64_t h = 0; h < sublayer_.key_heads; ++h) {
-      const float* heads = slab_ + sublayer_.column(part, h);
+      float* heads = slab_ + sublayer_.column(part, h);
       for (int64_t r = begin; r < end; ++r) {
         const Place& place = places[r - begin];
-        narrow(heads + r * pitch_, to.at(place.row, h, step_.room.past + place.column), sublayer_.head_size);
+        store_head(part, heads + r * pitch_, sublayer_.head_size, to.at(place.row, h, step_.room.past + place.column), spare);
       }
     }
   }

@@ -1,5 +1,5 @@
 // The sublayers of a transformer block (attention, feed-forward and experts), described by data. Each adds its result to the
-// residual stream. All values are float32 except keys and values, which have the model's type.
+// residual stream. All values are float32 except keys and values, which have the model's type or 8 bits.
 // ops/transformer/sublayer.py declares the same structs for Python.
 #pragma once
 #include "kernels/linear/activation.h"

@@ -13,6 +13,8 @@ from torchapprox.compat.model_code import ATTENTION_NAME
 from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.transformer.sublayer import Sublayer
 
+ROUNDS_HEADS = "_torchapprox_cache_bits"  # on each block and base model whose attention has 8 bits
+
 
 class AttentionPlan:
     """One attention sublayer, with the settings that Python needs for each call."""
@@ -72,7 +74,7 @@ class Plan:
     def _read(self, block: nn.Module) -> None:
         snapshot = self.snapshot
         self.sublayers = describe(block, self.table, snapshot)
-        self.width = self.sublayers[0].width
+        self.width, self.rounds = self.sublayers[0].width, bool(snapshot.setting(block, ROUNDS_HEADS))
         kinds = dict.fromkeys([type(block), *map(type, snapshot.modules.values())])
         code: list[Any] = [kind for kind in kinds if not issubclass(kind, CONTAINERS)]
         own = (kind for kind in kinds if kind.__module__ == type(block).__module__)

@@ -8,89 +8,36 @@ Assigning either gives the buffer up, so every method of the stock layer works a
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer
 
-from torchapprox.ops.runtime import memory
+from torchapprox.blocks.run.buffers import Buffer, Form
 from torchapprox.ops.runtime.snapshot import Unsupported, needs_gradient
-from torchapprox.ops.runtime.values import is_plain
-from torchapprox.ops.transformer.room import Room, room_of
+from torchapprox.ops.runtime.values import TYPES, is_plain
 
-Form = tuple[int, int, int, torch.dtype]  # sequences, key heads, head size, and the model's dtype
 _NAMES = ("keys", "values")
-
-
-class Buffer:
-    """Keys and values, each (sequences, key heads, capacity, head size)."""
-
-    def __init__(self, form: Form, capacity: int, zeros_from: int) -> None:
-        """Rows that may stay unwritten are zeros, because saving a view saves all of its memory."""
-        sequences, heads, size, dtype = self.form = form
-        self.capacity = capacity
-        with torch.inference_mode(False):  # or it could not be reordered outside that mode
-            self.parts = [memory.empty((sequences, heads, capacity, size), dtype) for _ in _NAMES]
-        for part in self.parts if zeros_from < capacity else ():
-            part[:, :, zeros_from:].zero_()
-        self._whole = room_of(self.parts[0], self.parts[1])
-        self._row_bytes = size * dtype.itemsize
-        self.shown = 0  # the end of the rows that a caller may hold
-        # For each pair of sequences, the end of the rows that they have in common. By default, 0.
-        self.common: np.ndarray | None = None
-
-    def room(self, first: int, end: int) -> Room:
-        """For attention over the rows from `first` on. New ones go at `end`."""
-        fields, keys, values = self._whole
-        if not first:
-            return Room((*fields[:10], end, 0, 0), keys, values)
-        skipped = first * self._row_bytes
-        return Room(
-            (fields[0] + skipped, *fields[1:5], fields[5] + skipped, *fields[6:10], end - first, 0, 0),
-            keys,
-            values,
-        )
-
-    def moved(self, start: int, end: int, capacity: int) -> "Buffer":
-        """A new buffer that starts with these rows."""
-        twin = Buffer(self.form, capacity, end - start)
-        for to, source in zip(twin.parts, self.parts, strict=True):
-            to[:, :, : end - start] = source[:, :, start:end]
-        if self.common is not None and not self.shown:  # a caller may have edited what was shown
-            twin.common = np.maximum(self.common - start, 0)
-        return twin
-
-    def reorder(self, sources: np.ndarray, start: int, end: int) -> None:
-        """Sequence i takes the rows of sequence sources[i]. Only rows that may differ are copied."""
-        common = np.zeros((len(sources),) * 2, np.int64) if self.common is None else self.common
-        np.fill_diagonal(common, end)
-        changed = np.flatnonzero(sources != np.arange(len(sources)))
-        if len(changed):
-            first = max(start, common[changed, sources[changed]].min())
-            to, origins = torch.from_numpy(changed), torch.from_numpy(sources[changed])
-            for part in self.parts:
-                rows = part[:, :, first:end]
-                rows.index_copy_(0, to, rows.index_select(0, origins))
-        self.common = common[sources][:, sources]
+_CPU = torch.device("cpu")
 
 
 class OwningLayer(DynamicLayer):
-    """While the layer has a buffer, its rows are those from `_start` to `_end`."""
+    """While the layer has a buffer, its rows are those from `start` to `end`."""
 
     stock_class: Any = DynamicLayer
-    _buffer: Buffer | None = None
-    _start = _end = 0
+    rounds = False
+    buffer: Buffer | None = None
+    start = end = 0
 
     def __getattr__(self, name: str) -> Any:
-        if name not in _NAMES or (buffer := self._buffer) is None:
+        if name not in _NAMES or self.buffer is None:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        buffer.shown = max(buffer.shown, self._end)
-        view = vars(self)[name] = buffer.parts[_NAMES.index(name)][:, :, self._start : self._end]
-        return view
+        rows = self.buffer.read(_NAMES.index(name), self.start, self.end)
+        return rows if self.rounds else vars(self).setdefault(name, rows)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _NAMES and self._buffer is not None:
-            vars(self).update(keys=self.keys, values=self.values, _buffer=None)
+        if name in _NAMES and self.buffer is not None:
+            vars(self).update(keys=self.keys, values=self.values, buffer=None)
         super().__setattr__(name, value)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -98,7 +45,7 @@ class OwningLayer(DynamicLayer):
         return object.__new__, (self.stock_class,), self._stock_state(self.keys, self.values)
 
     def _stock_state(self, keys: Any, values: Any) -> dict[str, Any]:
-        own = {name: value for name, value in vars(self).items() if name not in ("_buffer", "_start", "_end")}
+        own = {name: value for name, value in vars(self).items() if name not in ("buffer", "start", "end")}
         return own | {"keys": keys, "values": values}
 
     def hold(self, buffer: Buffer, start: int, end: int, **others: Any) -> None:
@@ -106,68 +53,148 @@ class OwningLayer(DynamicLayer):
         own = vars(self)
         if "keys" in own or "values" in own:
             own = {name: value for name, value in own.items() if name not in _NAMES}
-        own.update(others, _buffer=buffer, _start=start, _end=end)
+        own.update(others, buffer=buffer, start=start, end=end)
         object.__setattr__(self, "__dict__", own)
 
     def get_seq_length(self) -> int:
-        if self.is_sliding or self._buffer is None:
+        if self.is_sliding or self.buffer is None:
             return self.stock_class.get_seq_length(self)
-        return self._end - self._start
+        return self.end - self.start
 
     def crop(self, tokens_to_remove: int) -> None:
-        if (buffer := self._buffer) is None:
+        if (buffer := self.buffer) is None:
             return self.stock_class.crop(self, tokens_to_remove)
         # The stock method's rules and errors apply to a stand-in, whose view then tells what is left.
-        rows, stand_in = buffer.parts[0][:, :, self._start : self._end], object.__new__(self.stock_class)
+        rows, stand_in = buffer.parts[0][:, :, self.start : self.end], object.__new__(self.stock_class)
         vars(stand_in).update(self._stock_state(rows, rows))
         stand_in.crop(tokens_to_remove)
         left, _ = vars(stand_in).pop("keys"), vars(stand_in).pop("values")
         start = left.storage_offset() // left.stride(2)
-        if buffer.common is not None:
-            buffer.common = np.minimum(buffer.common, start + left.shape[2])
+        buffer.forget_from(start + left.shape[2])
         return self.hold(buffer, start, start + left.shape[2], **vars(stand_in))
 
     def reorder_cache(self, beam_idx: Tensor) -> None:
-        buffer, start, end = self._buffer, self._start, self._end
-        fits = buffer and is_plain(beam_idx) and beam_idx.shape == buffer.form[:1]
-        sources = beam_idx.numpy() if fits and beam_idx.dtype in (torch.int32, torch.int64) else None
-        if buffer is None or sources is None or not 0 <= sources.min() <= sources.max() < len(sources):
-            return self.stock_class.reorder_cache(self, beam_idx)
-        if buffer.shown:
-            buffer, start, end = buffer.moved(start, end, buffer.capacity - start), 0, end - start
-            self.hold(buffer, start, end)
-        return buffer.reorder(sources, start, end)
+        self.batch_select_indices(beam_idx.cpu() if self.buffer else beam_idx)
+
+    def batch_repeat_interleave(self, repeats: int) -> None:
+        if self.buffer is None:
+            return self.stock_class.batch_repeat_interleave(self, repeats)
+        return self.batch_select_indices(
+            torch.arange(self.buffer.form[0], device=_CPU).repeat_interleave(repeats)
+        )
+
+    def batch_select_indices(self, indices: Any) -> None:
+        if (buffer := self.buffer) is None:
+            return self.stock_class.batch_select_indices(self, indices)
+        sources, start, end = torch.arange(buffer.form[0], device=_CPU)[indices], self.start, self.end
+        if buffer.shown or len(sources) != buffer.form[0]:
+            return self.hold(buffer.moved(start, end, buffer.capacity - start, sources), 0, end - start)
+        return buffer.reorder(sources.numpy(), start, end)
 
 
 class OwningSlidingLayer(OwningLayer, DynamicSlidingWindowLayer):
     stock_class = DynamicSlidingWindowLayer
 
 
+class RoundedLayer(OwningLayer):
+    """Its buffer has 8 bits. `keys` and `values` are copies of what that stands for."""
+
+    rounds = True
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        state, rows = dict(vars(self)), self.end - self.start
+        if self.buffer is not None:
+            state.update(buffer=self.buffer.moved(self.start, self.end, max(rows, 1)), start=0, end=rows)
+        return object.__new__, (type(self),), state
+
+    def update(self, key_states: Tensor, value_states: Tensor, *args: Any, **kwargs: Any) -> Any:
+        """For a block that runs on its modules. A gradient passes the rounding of these tokens unchanged."""
+        given = key_states, value_states
+        if not all(is_plain(each) and each.dtype in TYPES and each.shape == given[0].shape for each in given):
+            raise ValueError(
+                "an 8-bit cache takes keys and values of one shape, on the CPU, in 16 or 32 bits"
+            )
+        sequences, heads, tokens, size = key_states.shape
+        try:
+            extension = Extension(self, (sequences, heads, size, value_states.dtype), tokens)
+        except Unsupported as refusal:
+            raise ValueError(f"the 8-bit cache cannot take these keys: {refusal}") from None
+        buffer, end = extension.buffer, extension.end
+        buffer.write(end - tokens, *given)
+        extension.commit()
+        found = [buffer.read(part, end - extension.keys, end) for part in range(2)]
+        return tuple(
+            rows + pad(new - new.detach(), (0, 0, rows.shape[2] - tokens, 0)) if new.requires_grad else rows
+            for rows, new in zip(found, given, strict=True)
+        )
+
+
+class RoundedSlidingLayer(RoundedLayer, DynamicSlidingWindowLayer):
+    stock_class = DynamicSlidingWindowLayer
+
+
 # The class that a layer of each class has once native code has written to it.
-OWNING: dict[type, Any] = {
-    each: kind for kind in (OwningLayer, OwningSlidingLayer) for each in (kind, kind.stock_class)
-}
+OWNING: dict[type, Any] = {DynamicLayer: OwningLayer, DynamicSlidingWindowLayer: OwningSlidingLayer}
+OWNING |= {kind: kind for kind in (*OWNING.values(), RoundedLayer, RoundedSlidingLayer)}
 
 
-def with_room(layer: Any, form: Form, tokens: int, skips: bool, continues: bool) -> tuple[Buffer, int, int]:
-    """A buffer with the layer's rows from a start to an end, and then room for so many more.
+class Extension:
+    """Room for so many more tokens in a dynamic layer, which stays as it is until `commit`.
 
-    The layer stays as it is. Raises `Unsupported`. With `skips`, some new rows may stay unwritten. A first
-    call gets spare rows only if it is known that more follow.
+    Raises `Unsupported`. With `skips`, some new rows may stay unwritten. A layer's first tokens get spare
+    rows only with `continues`, since a prompt may never be continued.
     """
-    buffer = vars(layer).get("_buffer")
-    if buffer is not None:
-        start, end = layer._start, layer._end
-        if buffer.form != form:
-            raise Unsupported("the cache holds tensors of another shape or dtype")
-        if buffer.shown <= end and end + tokens <= buffer.capacity:
-            return buffer, start, end
-        return buffer.moved(start, end, _with_spare(end - start + tokens)), 0, end - start
-    keys, values = layer.keys, layer.values
+
+    def __init__(
+        self, layer: Any, form: Form, tokens: int, skips: bool = False, continues: bool = False
+    ) -> None:
+        self._layer, self._tokens = layer, tokens
+        buffer = vars(layer).get("buffer")
+        if buffer is None:
+            buffer, start, end = _first_buffer(layer, form, tokens, skips, continues)
+        else:
+            start, end = layer.start, layer.end
+            if buffer.form != form:
+                raise Unsupported("the cache holds tensors of another shape or dtype")
+            if buffer.shown > end or end + tokens > buffer.capacity:
+                buffer, start, end = (
+                    buffer.moved(start, end, _with_spare(end - start + tokens)),
+                    0,
+                    end - start,
+                )
+        first, self.dropped = start, 0  # as in `Sight`
+        if layer.is_sliding:
+            first = max(start, end - layer.sliding_window + 1)
+            self.dropped = layer.cumulative_length - (end - first)
+            if self.dropped != max(layer.cumulative_length - layer.sliding_window + 1, 0):
+                raise Unsupported("a layer of the cache has lost rows of its window")
+        self.buffer, self._start, self.end = buffer, start, end + tokens
+        self.keys, self.room = end - first + tokens, buffer.room(first, end)
+
+    def commit(self) -> None:
+        layer, start, end = self._layer, self._start, self.end
+        if type(layer) is not (kind := OWNING[type(layer)]):
+            layer.__class__ = kind
+        if not layer.is_sliding:
+            return layer.hold(self.buffer, start, end, is_initialized=True, device=_CPU)
+        if not layer.record_past:
+            start = max(start, end - layer.sliding_window + 1)
+        total = layer.cumulative_length + self._tokens
+        return layer.hold(self.buffer, start, end, is_initialized=True, device=_CPU, cumulative_length=total)
+
+
+def _first_buffer(
+    layer: Any, form: Form, tokens: int, skips: bool, continues: bool
+) -> tuple[Buffer, int, int]:
+    """A buffer that starts with the layer's own tensors, if it has any."""
+    keys, values, rounds = layer.keys, layer.values, isinstance(layer, RoundedLayer)
     if not (layer.is_initialized and keys.numel()):
-        return Buffer(form, _with_spare(tokens) if continues else tokens, 0 if skips else tokens), 0, 0
-    sequences, heads, size, dtype = form
-    past = keys.shape[-2]
+        return (
+            Buffer(form, rounds, _with_spare(tokens) if continues else tokens, 0 if skips else tokens),
+            0,
+            0,
+        )
+    (sequences, heads, size, dtype), past = form, keys.shape[-2]
     if not (
         keys.shape == values.shape == (sequences, heads, past, size) and keys.dtype is values.dtype is dtype
     ):
@@ -176,8 +203,8 @@ def with_room(layer: Any, form: Form, tokens: int, skips: bool, continues: bool)
         raise Unsupported("the cache does not hold plain tensors")
     if torch.is_grad_enabled() and (keys.requires_grad or values.requires_grad):
         raise needs_gradient()
-    buffer = Buffer(form, _with_spare(past + tokens) if tokens else past, past)
-    buffer.parts[0][:, :, :past], buffer.parts[1][:, :, :past] = keys.detach(), values.detach()
+    buffer = Buffer(form, rounds, _with_spare(past + tokens), past)
+    buffer.write(0, keys, values)
     return buffer, 0, past
 
 

@@ -19,7 +19,6 @@ _CACHES = (stock.DynamicCache, stock.StaticCache)
 _FIXED = (stock.StaticLayer, stock.StaticSlidingWindowLayer)
 # What a native pass does without calling, or takes to be true of a plain cache.
 _STOOD_IN_FOR = ("update", "get_mask_sizes", "get_query_offset", "get_seq_length")
-_CPU = torch.device("cpu")
 
 
 class Slot:
@@ -56,36 +55,14 @@ class _PagedSlot(Slot):
         self.requests, self.room = step.room(attention.cache_index, attention.sublayer, hidden)
 
 
-class _GrowingSlot(Slot):
-    def __init__(
-        self, layer: Any, form: cache_layers.Form, tokens: int, skips: bool, continues: bool
-    ) -> None:
-        buffer, start, end = cache_layers.with_room(layer, form, tokens, skips, continues)
-        first = start
-        if layer.is_sliding:
-            first = max(start, end - layer.sliding_window + 1)
-            self.dropped = layer.cumulative_length - (end - first)
-            if self.dropped != max(layer.cumulative_length - layer.sliding_window + 1, 0):
-                raise Unsupported("a layer of the cache has lost rows of its window")
-        self.keys, self.room = end - first + tokens, buffer.room(first, end)
-        self._after = layer, buffer, start, end + tokens, tokens
-
-    def commit(self) -> None:
-        layer, buffer, start, end, tokens = self._after
-        if type(layer) is not (kind := cache_layers.OWNING[type(layer)]):
-            layer.__class__ = kind
-        if not layer.is_sliding:
-            return layer.hold(buffer, start, end, is_initialized=True, device=_CPU)
-        if not layer.record_past:
-            start = max(start, end - layer.sliding_window + 1)
-        total = layer.cumulative_length + tokens
-        return layer.hold(buffer, start, end, is_initialized=True, device=_CPU, cumulative_length=total)
+class _GrowingSlot(cache_layers.Extension, Slot):
+    pass
 
 
 def slots(
     cache: Any, blocks: Sequence[AttentionPlan], hidden: Tensor, skips: bool = False, continues: bool = False
 ) -> list[Slot]:
-    """A slot for each block. Raises `Unsupported` for an unknown cache. The flags are `with_room`'s."""
+    """A slot for each block. Raises `Unsupported` for an unknown cache. The flags are `Extension`'s."""
     (sequences, tokens, _), dtype = hidden.shape, hidden.dtype
     if cache is None:
         return [Slot(tokens)] * len(blocks)
@@ -170,13 +147,9 @@ class CrossSlot:
 
 def _held(layer: Any, attention: AttentionPlan, states: Tensor) -> Room:
     (sequences, keys, _), (heads, size) = states.shape, attention.heads
-    buffer = vars(layer).get("_buffer")
-    if (
-        buffer is not None
-        and buffer.form[:3] == (sequences, heads, size)
-        and layer._end - layer._start == keys
-    ):
-        return buffer.room(layer._start, layer._end)
+    buffer = vars(layer).get("buffer")
+    if buffer is not None and buffer.form[:3] == (sequences, heads, size) and layer.end - layer.start == keys:
+        return buffer.room(layer.start, layer.end)
     for each in (layer.keys, layer.values):
         check_input(each, 4)
         if each.shape != (sequences, heads, keys, size) or each.stride(3) != 1:

@@ -18,7 +18,8 @@ class Generation(NamedTuple):
     # The plans of each base model that was checked, or None if something may edit the model between steps.
     # Checking for every token would take a tenth of a small model's step.
     plans: dict[Any, Any] | None
-    hides_cache: bool  # whether the cache is its own, and is not returned
+    makes_cache: bool  # otherwise its caller gave it one
+    hides_cache: bool  # whether nothing but the model sees the cache
 
 
 generation: ContextVar[Generation | None] = ContextVar("torchapprox_generation", default=None)
@@ -26,6 +27,8 @@ generation: ContextVar[Generation | None] = ContextVar("torchapprox_generation",
 reader: ContextVar[tuple[Any, Read] | None] = ContextVar("torchapprox_reader", default=None)
 # Whether `output_attentions` is on only so that words can be timed, which takes cross-attention's weights.
 aligning = ContextVar("torchapprox_aligning", default=False)
+# A trial compares with the stock code, so it has no use for `skip_padding` and `cache_bits`.
+on_trial = ContextVar("torchapprox_on_trial", default=False)
 
 
 @contextlib.contextmanager
@@ -38,9 +41,9 @@ def saying(variable: ContextVar[_Value], value: _Value) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def silence() -> Iterator[None]:
+def trying() -> Iterator[None]:
     """For a trial, which may start inside any call."""
-    with saying(generation, None), saying(reader, None), saying(aligning, False):
+    with saying(generation, None), saying(reader, None), saying(aligning, False), saying(on_trial, True):
         yield
 
 

@@ -83,6 +83,7 @@ def gather_step(given: dict[str, Any]) -> None:
     if "update" in vars(cache) or given.pop("is_causal", False):
         raise Unsupported("the paged cache is not used in the plain way")
     arguments = {name: given.pop(name, None) for name in paged_cache.STEP_ARGUMENTS}
+    arguments["position_ids"] = given.get("position_ids")
     if type(arguments["cu_seq_lens_q"]) is not Tensor:
         raise Unsupported("it was given a paged cache, but no requests")
     given["cache"] = PagedStep(cache, arguments, given.pop("attention_mask", None))

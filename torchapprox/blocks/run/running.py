@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchapprox.blocks.plan.plan import AttentionPlan, Plan
-from torchapprox.blocks.run import caches, masks
+from torchapprox.blocks.run import caches, callers, masks
 from torchapprox.ops.runtime.snapshot import Unsupported, needs_gradient
 from torchapprox.ops.transformer.batch import Batch, Packing, Sight, check_input
 from torchapprox.ops.transformer.chain import ATTEND, PROJECT, Chain
@@ -45,7 +45,8 @@ def run_blocks(
             masks.check_own_mask(own.own_mask, batch)
     crossings = [_cross_slot(plan.cross_attention, hidden, encoded) for plan in plans] if encoded else []
 
-    chain = Chain(hidden, batches[0].packing)
+    rounds = plans[0].rounds and not (callers.on_trial.get() or callers.aligning.get())
+    chain = Chain(hidden, batches[0].packing, rounds=rounds)
     for index, (plan, own, batch, slot) in enumerate(zip(plans, attentions, batches, slots, strict=True)):
         if own.own_mask is not None:
             batch = masks.under_own_mask(own.own_mask, batch)
@@ -92,7 +93,11 @@ def _project(chain: Chain, attention: Sublayer, batch: Batch, slot: caches.Slot,
     """Makes the tokens' queries, keys and values, and returns where all the slot's keys and values lie."""
     sequences, columns, spans = batch.packing
     heads, size = attention.key_heads, attention.head_size
-    room = slot.room or new_room((sequences, heads, columns, size), dtype, zeroed=bool(spans and slot.update))
+    room = slot.room or new_room(
+        (sequences, heads, columns, size),
+        dtype if slot.update else chain.stored,
+        zeroed=bool(spans and slot.update),
+    )
     chain.attend(attention, batch, room, PROJECT)
     if slot.update is None:
         return room
@@ -106,7 +111,11 @@ def _cross_slot(plan: AttentionPlan | None, hidden: Tensor, encoded: Encoded) ->
     if plan is None or (states.shape[0], states.shape[2]) != (hidden.shape[0], hidden.shape[2]):
         raise Unsupported("the encoder's states do not fit the block")
     encoded.batch.check(plan.sublayer, states.shape[1])
-    return caches.CrossSlot(encoded.cache, plan, states)
+    slot = caches.CrossSlot(encoded.cache, plan, states)
+    room = slot.held or slot.fresh.room
+    if encoded.weights is not None and room and room.keys.dtype is torch.int8:
+        raise Unsupported("attention on an 8-bit cache gives no weights", "let generate make its own cache")
+    return slot
 
 
 def _cross_attend(chain: Chain, plan: AttentionPlan, slot: caches.CrossSlot, encoded: Encoded) -> None:
@@ -114,7 +123,7 @@ def _cross_attend(chain: Chain, plan: AttentionPlan, slot: caches.CrossSlot, enc
     if room is None:
         # Every block must read the same 16-bit states, so none takes the encoder's float32 ones.
         every = Packing(*states.shape[:2])
-        keys = Chain(states, every, follows_block=False)
+        keys = Chain(states, every, follows_block=False, rounds=chain.stored is torch.int8)
         room = _project(
             keys, plan.keys_and_values, Batch(every, Sight(every.columns)), slot.fresh, states.dtype
         )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchapprox.blocks.families.tables import Read
 from torchapprox.blocks.plan.plan import Plan
-from torchapprox.blocks.run import masks
+from torchapprox.blocks.run import callers, masks
 from torchapprox.ops.transformer.batch import Packing
 
 SKIPS_PADDING = "_torchapprox_skip_padding"  # on a base model
@@ -54,7 +54,7 @@ def work_for(
     reads_masked = bool(kept and not own[:, kept[0] : kept[1]].all())
     # What a sequence with no token at all gives, to cross-attention or to a mean, depends on its padding.
     is_unread = read and not (reads_masked or (shows_cache and read.cache)) and own.any(1).all()
-    if is_unread or (SKIPS_PADDING in vars(model) and own.any()):
+    if is_unread or (SKIPS_PADDING in vars(model) and own.any() and not callers.on_trial.get()):
         return Work(
             Packing(sequences, columns, spans), length, True, padding, None if reads_masked else narrowed
         )

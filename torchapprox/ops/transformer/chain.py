@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops.runtime import memory, native
-from torchapprox.ops.runtime.values import TYPES
 from torchapprox.ops.transformer.batch import Batch, Packing
 from torchapprox.ops.transformer.room import ROOM_FIELDS, Room, new_room, scratch_room
 from torchapprox.ops.transformer.sublayer import Sublayer
@@ -56,7 +55,10 @@ class Chain:
     room fits them and the packing.
     """
 
-    def __init__(self, hidden: Tensor, packing: Packing, follows_block: bool = True) -> None:
+    def __init__(
+        self, hidden: Tensor, packing: Packing, follows_block: bool = True, rounds: bool = False
+    ) -> None:
+        self.stored = torch.int8 if rounds else hidden.dtype  # the dtype of keys that no cache keeps
         self._dtype, self._shape = hidden.dtype, hidden.shape
         stream = _carry.take(hidden) if follows_block else None
         self._places = None  # of the stream's rows in the output, unless they fill it
@@ -95,7 +97,7 @@ class Chain:
         if width and (self._queries is not None or not in_scratch):
             self._hold_queries(width)
         if room is None:
-            room = scratch_room(TYPES[self._dtype]) if in_scratch else self._shared_room(sublayer)
+            room = scratch_room(self.stored) if in_scratch else self._shared_room(sublayer)
         taken = 0 if weights is None else weights.data_ptr()
         step = ctypes.addressof(sublayer), batch.address, phases, *room.fields, taken, columns
         self._queue(step, (sublayer, batch, room, weights))
@@ -152,7 +154,7 @@ class Chain:
     def _shared_room(self, sublayer: Sublayer) -> Room:
         shape = self._packing.sequences, sublayer.key_heads, self._packing.columns, sublayer.head_size
         if self._room is None or self._room[0] != shape:
-            self._room = shape, new_room(shape, self._dtype)
+            self._room = shape, new_room(shape, self.stored)
         return self._room[1]
 
     def _queue(self, step: tuple[int, ...], pointed_at: object) -> None:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.transformer.batch import ANY_DISTANCE, SEQUENCE_FIELDS, BatchStruct, Packing, check_input
 from torchapprox.ops.transformer.room import Room, new_room, with_pages
+from torchapprox.ops.transformer.rounded import stored_size
 from torchapprox.ops.transformer.sublayer import Sublayer
 
 
@@ -26,6 +27,7 @@ class PackedRequests:
         write_places: The cache's row for each token.
         window: Unless it is 0, the most keys that a token sees.
         unwritten: What `read_places` has for a token's own key. By default, the row that it is written to.
+        positions: Each token's position in its request. They tell how many keys a window has dropped.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class PackedRequests:
         write_places: Any,
         window: int = 0,
         unwritten: int | None = None,
+        positions: Any = None,
     ) -> None:
         tokens, keys, read, write = map(_own_copy, (token_starts, key_starts, read_places, write_places))
         if not (len(tokens) == len(keys) > 1 and tokens[0] == keys[0] == 0 and tokens[-1] == len(write) > 0):
@@ -54,6 +57,9 @@ class PackedRequests:
         self._read, self._write, self._behind = read, write, window - 1 if window else ANY_DISTANCE
         own_fields = {"top": tokens[:-1], "tokens": counts, "column": tokens[:-1], "places": keys[:-1]}
         own_fields |= {"position": np.diff(earlier), "end_key": np.diff(keys)}
+        if window and type(positions) is Tensor and positions.numel() == len(write):
+            firsts = _own_copy(positions.flatten())[np.minimum(tokens[:-1], len(write) - 1)]
+            own_fields["origin"] = np.clip(own_fields["position"] - firsts, -ANY_DISTANCE, 0)
         self._sequences = np.stack([own_fields.get(name, 0 * counts) for name in SEQUENCE_FIELDS], 1)
         self._own_rooms: dict[object, Room] = {}
 
@@ -71,15 +77,18 @@ class PackedRequests:
         if hidden.shape[:2] != (1, self.keys):
             raise Unsupported("the requests do not fit the input")
         for each in (keys, values):
-            check_input(each, 3, (hidden.dtype,))
+            check_input(each, 3, (keys.dtype,) if keys.dtype is torch.int8 else (hidden.dtype,))
             rows, *head = each.shape
-            if rows < self._rows or head != [attention.key_heads, attention.head_size]:
+            if rows < self._rows or head != [
+                attention.key_heads,
+                stored_size(attention.head_size, keys.dtype),
+            ]:
                 raise Unsupported("the paged cache does not fit the block and the requests")
             if not (each.is_contiguous() and each.untyped_storage().nbytes()):
                 raise Unsupported("the paged cache is not dense, or its memory has been released")
         shape = 1, attention.key_heads, self.keys, attention.head_size
-        if (own := self._own_rooms.get((shape, hidden.dtype))) is None:
-            own = self._own_rooms[shape, hidden.dtype] = new_room(shape, hidden.dtype)
+        if (own := self._own_rooms.get((shape, keys.dtype))) is None:
+            own = self._own_rooms[shape, keys.dtype] = new_room(shape, keys.dtype)
         return with_pages(own, keys, values)
 
 

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops.runtime import memory
-from torchapprox.ops.runtime.values import TYPES, is_plain
+from torchapprox.ops.runtime.values import BYTES, TYPES, is_plain
+from torchapprox.ops.transformer.rounded import stored_size
 
+STORED_TYPES = {**TYPES, torch.int8: BYTES}  # int8 rows are rounded heads
 _STRIDED = ("data", "type", "batch", "head", "row")
 ROOM_FIELDS = (*(f"{part}_{name}" for part in ("key", "value") for name in _STRIDED), "past")
 ROOM_FIELDS += ("paged_keys", "paged_values")
@@ -18,22 +20,30 @@ class Room(NamedTuple):
     keys: Any = None  # these two keep the memory alive
     values: Any = None
 
+    def shifted(self, skipped_bytes: int, past: int) -> "Room":
+        """The same memory from a later row on, with new rows after the first `past` of those."""
+        fields = self.fields
+        key, value = fields[0] + skipped_bytes, fields[5] + skipped_bytes
+        return Room((key, *fields[1:5], value, *fields[6:10], past, 0, 0), self.keys, self.values)
 
-def room_of(keys: Tensor, values: Tensor, past: int = 0) -> Room:
-    """For checked (sequences, key heads, rows, head size) tensors. New rows go after the first `past`."""
-    key = keys.data_ptr(), TYPES[keys.dtype], *keys.stride()[:3]
-    value = values.data_ptr(), TYPES[values.dtype], *values.stride()[:3]
-    return Room((*key, *value, past, 0, 0), keys, values)
+
+def room_of(keys: Tensor, values: Tensor) -> Room:
+    """For checked (sequences, key heads, rows, head size) tensors."""
+    key = keys.data_ptr(), STORED_TYPES[keys.dtype], *keys.stride()[:3]
+    value = values.data_ptr(), STORED_TYPES[values.dtype], *values.stride()[:3]
+    return Room((*key, *value, 0, 0, 0), keys, values)
 
 
 def new_room(shape: tuple[int, ...], dtype: torch.dtype, zeroed: bool = False) -> Room:
+    """`shape` ends with the head size, and `dtype` is int8 for rounded heads."""
+    shape = *shape[:3], stored_size(shape[3], dtype)
     keys, values = memory.empty(shape, dtype), memory.empty(shape, dtype)
     return room_of(keys.zero_(), values.zero_()) if zeroed else room_of(keys, values)
 
 
-def scratch_room(kind: int) -> Room:
+def scratch_room(dtype: torch.dtype) -> Room:
     """Native code finds the memory itself."""
-    return Room((0, kind, *(0,) * (len(ROOM_FIELDS) - 2)))
+    return Room((0, STORED_TYPES[dtype], *(0,) * (len(ROOM_FIELDS) - 2)))
 
 
 def with_pages(own: Room, keys: Tensor, values: Tensor) -> Room:
