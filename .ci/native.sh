@@ -52,6 +52,11 @@ x86() {
   fi
 }
 
+waiting() {
+  g++ -std=c++17 -O1 -pthread -I "$root/csrc" "$root/tests/native/waiting.cpp" -o waiting
+  timeout 120 ./waiting
+}
+
 arm() {
   build arm -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++
   build_check check-arm aarch64-linux-gnu-g++
@@ -80,5 +85,5 @@ cuda() {
   [[ $(nm -D --defined-only cuda/cuda/libtorchapprox_cuda.so | grep -cE ' ta_cuda_(prepare|finish)$') == 2 ]]
 }
 
-(($#)) || set -- x86 arm sanitized_avx2 sanitized_avxvnni sanitized_avx512 cuda
+(($#)) || set -- x86 waiting arm sanitized_avx2 sanitized_avxvnni sanitized_avx512 cuda
 run_steps "$@"

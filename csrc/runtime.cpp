@@ -1,7 +1,10 @@
 #include "runtime.h"
 
 #include <atomic>
+#include <chrono>
+#include <condition_variable>
 #include <cstdlib>
+#include <mutex>
 #include <thread>
 
 #ifdef __linux__
@@ -38,20 +41,41 @@ void drain(int64_t, int64_t, void* shared) {
   for (int64_t index; (index = queue.next.fetch_add(1)) < queue.count;) queue.task(index, memory, queue.context);
 }
 
-// Spins briefly, and then gives way: the awaited thread may be waiting for this core.
-template <class Condition> void wait_until(const Condition& holds) {
-  constexpr int kSpins = 2000;
-  for (int spins = 0; !holds();) {
-    if (spins < kSpins) {
-      ++spins;
+// Where threads wait for a condition on sequentially consistent atomics. Whoever makes it hold calls wake().
+class alignas(64) Waiting {
+ public:
+  // Spins, then gives way to a thread that may need this core, and then sleeps, which spends no processor quota.
+  template <class Condition> void until(const Condition& holds) {
+    constexpr int kSpins = 2000;
+    constexpr std::chrono::milliseconds kAwake(1);  // longer than the gaps in a decoding step, and than waking takes
+    for (int spins = 0; spins < kSpins; ++spins) {
+      if (holds()) return;
 #if defined(__x86_64__)
       __builtin_ia32_pause();
 #endif
-    } else {
+    }
+    for (const auto start = std::chrono::steady_clock::now(); std::chrono::steady_clock::now() - start < kAwake;) {
+      if (holds()) return;
       std::this_thread::yield();
     }
+    std::unique_lock<std::mutex> lock(mutex_);
+    ++sleepers_;
+    while (!holds()) changed_.wait(lock);
+    --sleepers_;
   }
-}
+
+  void wake() {
+    if (sleepers_ == 0) return;
+    mutex_.lock();  // a counted thread holds it from its last look at the condition until it is asleep
+    mutex_.unlock();
+    changed_.notify_all();
+  }
+
+ private:
+  std::atomic<int> sleepers_{0};
+  std::mutex mutex_;
+  std::condition_variable changed_;
+};
 
 // The leader waits only for tasks that were claimed, so it needs no other thread to turn up.
 struct Team {
@@ -72,6 +96,7 @@ struct Team {
   // Only ever prefetched, so a start that is read with another's length does no harm.
   alignas(64) std::atomic<uintptr_t> upcoming{0};
   std::atomic<int64_t> upcoming_bytes{0};
+  Waiting leader{}, members{};
 
   void work() {
     for (int64_t left = unclaimed.load(); left > 0; left = unclaimed.load()) {
@@ -82,6 +107,7 @@ struct Team {
         failed = true;
       }
       ++finished;
+      leader.wake();
     }
   }
 
@@ -89,8 +115,9 @@ struct Team {
     count = step.count, scratch_bytes = step.scratch_bytes, task = step.task, context = step.context;
     const int64_t goal = finished + count;
     unclaimed = count;
+    members.wake();
     work();
-    wait_until([&] { return finished == goal; });
+    leader.until([&] { return finished == goal; });
     return failed ? ta::kOutOfMemory : ta::kOk;
   }
 };
@@ -125,9 +152,10 @@ void join(int64_t, int64_t, void* shared) {
     team.status = team.lead(team.lead_context);
     led_team = nullptr;
     team.dismissed = true;
+    team.members.wake();
   }
   for (Fetcher fetcher; !team.dismissed;) {
-    wait_until([&] { return team.unclaimed > 0 || team.dismissed || fetcher.step(team); });
+    team.members.until([&] { return team.unclaimed > 0 || team.dismissed || fetcher.step(team); });
     team.work();
   }
 }
