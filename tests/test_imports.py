@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).resolve().parents[1] / "torchapprox"
 # By package, its parts from the top down.
 ROOMS = {
     "torchapprox": "cli bench autopatch text integrations checkpoints reporting patching blocks nn products "
-    "decompositions ops outputs compat",
+    "decompositions ops outputs resources compat",
     "torchapprox.ops": "transformer matrix linear runtime",
 }
 

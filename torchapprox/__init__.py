@@ -1,6 +1,6 @@
 """Fast approximate matrix products and linear layers for PyTorch, with measured error."""
 
-from torchapprox import checkpoints, integrations  # noqa: F401  (each registers itself)
+from torchapprox import checkpoints, integrations, resources  # noqa: F401  (the first two register)
 from torchapprox.blocks.run.rounded_cache import ApproxCache
 from torchapprox.compat import released_paths
 from torchapprox.decompositions import Decomposition, decompose
@@ -26,3 +26,4 @@ __all__ = [
 __version__ = "0.3.0"
 
 released_paths.register()
+resources.fit_threads_to_quota()

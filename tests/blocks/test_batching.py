@@ -277,6 +277,16 @@ def test_the_default_cache_fits_the_requests_and_a_given_setting_stays(monkeypat
     assert resolved(model, monkeypatch, max_new_tokens=10**12) == (None, 512)
 
 
+@pytest.mark.parametrize(("context", "share"), [(256, 0.25), (1 << 20, 0.6)])
+def test_the_default_cache_fits_a_containers_memory(monkeypatch, tmp_path, context, share):
+    model, limit = patched("llama"), 64 << 20
+    monkeypatch.setattr(model.config, "max_position_embeddings", context)
+    monkeypatch.setattr("torchapprox.resources._memory_limits", lambda: [(tmp_path, limit)])
+    manager = model.init_continuous_batching(greedy())
+    manager.warmup()
+    assert limit / 100 < manager.batch_processor.cache.cache_tensor.nbytes < limit * share
+
+
 @pytest.mark.parametrize(
     "change",
     [

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import psutil
 import torch
 from tqdm import tqdm
 
@@ -20,6 +19,7 @@ from torchapprox.bench.models import ENCODERS, Kind, kind_of, shallow_copy
 from torchapprox.bench.scoring import Score, Sums, model_logits, prefill, score_batch, total_scores
 from torchapprox.bench.tables import markdown
 from torchapprox.bench.timing import Timing, time_with_progress
+from torchapprox.resources import available_memory
 
 EXACT, SAVED, UNPATCHED = "exact", "saved", "unpatched"
 
@@ -219,4 +219,4 @@ def _copies_that_fit(model: torch.nn.Module) -> float:
     """How many times the model's weights fit in the memory that each process can spare."""
     size = sum(weight.nbytes for weight in model.parameters())
     group = processes.group()
-    return min(group.gather(_MEMORY_SHARE * psutil.virtual_memory().available / group.count / size))
+    return min(group.gather(_MEMORY_SHARE * available_memory() / group.count / size))

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import psutil
 import torch
 import transformers
 
 from torchapprox.bench.models import is_encoder
+from torchapprox.resources import total_memory
 
 DEFAULT_CONTEXT = 1024
 MAX_BATCH = 1024
@@ -71,7 +71,7 @@ def check_batch(config: Any, batch: int, context: int) -> None:
     if tokens > MAX_BATCH_TOKENS:
         raise ValueError(f"{asked}; the limit is {MAX_BATCH_TOKENS:,}")
     needed = tokens * getattr(config.get_text_config(), "hidden_size", 0) * _ACTIVATION_BYTES_PER_CHANNEL
-    memory = psutil.virtual_memory().total
+    memory = total_memory()
     if needed > memory:
         raise ValueError(
             f"{asked}, which need about {needed / 1e9:.0f} GB; this machine has {memory / 1e9:.0f}"

@@ -1,6 +1,5 @@
 """Describe the machine and the versions that a measurement ran on."""
 
-import os
 import platform
 import subprocess
 import sys
@@ -12,6 +11,7 @@ from typing import Any
 import torch
 
 from torchapprox import __version__, ops
+from torchapprox.resources import core_count
 
 
 def processor_name() -> str:
@@ -23,11 +23,6 @@ def processor_name() -> str:
         if line.startswith("model name"):
             return line.partition(":")[2].strip()
     return platform.processor() or platform.machine()
-
-
-def core_count() -> int:
-    """The logical cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def thread_warnings(threads: Iterable[int]) -> list[str]:

@@ -21,10 +21,12 @@ from torchapprox.blocks.run.paging import angles_follow_length
 from torchapprox.compat import paged_cache
 from torchapprox.ops.transformer import rounded
 from torchapprox.patching.structure import holds_replacements
+from torchapprox.resources import available_memory, total_memory
 
 _STEP_TOKENS = 512  # enough for the products' full speed
 _OPEN_ENDED_TOKENS = 32768  # the cache's size when the requests are not known, as in a server
 _MEMORY_SHARE = 0.25
+_STOCK_MEMORY_SHARE = 0.6  # transformers' own, which it takes of the host's memory
 _ALIGNMENT = 64
 _HEADROOM = 1.2  # the scheduler admits no request once 85% of the cache is in use
 _MARK = "_torchapprox_cpu"  # on the settings of a patched model's manager: whether its cache has 8 bits
@@ -99,6 +101,8 @@ def _for_a_cpu(settings: Any, model: Any, hints: Any) -> Any:
         settings.max_batch_tokens = max(_STEP_TOKENS, settings.max_requests_per_batch or 0)
     if (settings.num_blocks, settings.num_sectors, settings.max_memory_percent) == (None, None, None):
         settings.num_blocks = _page_count(settings, config, model.dtype.itemsize, hints)
+        if settings.num_blocks is None and total_memory() < (host := psutil.virtual_memory().total):
+            settings.max_memory_percent = _STOCK_MEMORY_SHARE * available_memory() / host
     return settings
 
 
@@ -119,7 +123,5 @@ def _page_count(settings: Any, config: Any, value_bytes: int, hints: Any) -> int
     except (AttributeError, TypeError):
         return None
     mask_rows = settings.max_batch_tokens or 8192
-    fitting = int(psutil.virtual_memory().total * _MEMORY_SHARE) // (
-        page * (values + mask_rows) * value_bytes
-    )
+    fitting = int(total_memory() * _MEMORY_SHARE) // (page * (values + mask_rows) * value_bytes)
     return min(wanted, fitting) if longest <= fitting else None
