@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import partial
 from pathlib import Path
 
 import peft
@@ -15,6 +16,7 @@ import torchapprox as ta
 RELEASED = Path(__file__).parent / "release_0_1"
 FORMAT_2 = Path(__file__).parent / "pickles_v2"
 FORMAT_3 = Path(__file__).parent / "checkpoint_v3"
+FORMAT_4 = Path(__file__).parent / "checkpoint_v4"
 
 
 def error(kit, model, name, folder=RELEASED):
@@ -79,6 +81,21 @@ def test_format_three_loads_with_its_widths_and_tables(kit, kernel, kind):
     assert {layer.bits for layer in ta.report(model).replaced} == {4, 5, 8}
     assert (model.lm_head.codes is model.model.embed_tokens.codes) == (kind == "tied")
     assert error(kit, model, kind, FORMAT_3) < 0.005
+
+
+@torch.no_grad()
+def test_format_four_loads_with_its_rounded_cache_and_skipped_padding(kit, kernel):
+    model = AutoModelForCausalLM.from_pretrained(FORMAT_4)
+    settings = model.config.quantization_config
+    assert (settings.cache_bits, settings.skip_padding, len(kit.replaced(model))) == (8, True, 8)
+    ids = torch.tensor([[3, 4, 5, 6], [0, 0, 7, 8]])
+    assert isinstance(model(ids).cache, ta.ApproxCache)
+    if ta.kernel_name() == "torch":  # the modules attend in floats, so only a cache is rounded
+        assert error(kit, partial(model, use_cache=False), "unrounded", FORMAT_4) < 0.005
+    else:
+        assert error(kit, model, "rounded", FORMAT_4) < 0.005
+        hidden = model.model(ids, attention_mask=ids > 0, use_cache=False).last_hidden_state
+        assert torch.equal(hidden.any(-1), ids > 0)
 
 
 def test_a_model_pickled_in_format_three_runs_and_unpatches(kit):
