@@ -16,7 +16,7 @@ PATCH_VARIABLE = "TORCHAPPROX_RUN_PATCH"
 
 _STARTUP = str(Path(__file__).absolute().with_name("startup"))
 _NOT_EXECUTABLE, _NOT_FOUND = 126, 127  # a shell's exit statuses
-_FLAGS_WITH_A_VALUE = ("--bits",)
+_FLAGS_WITH_A_VALUE = ("--bits", "--cache-bits")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,12 +38,18 @@ def _parse(words: list[str]) -> tuple[dict[str, int] | None, list[str]]:
     """The patch's settings, if one is asked for, and the program with its arguments."""
     parser = _Parser(
         prog="torchapprox run",
-        usage="%(prog)s [--patch [--bits N]] (COMMAND | SCRIPT.py | -m MODULE) [ARGUMENT ...]",
+        usage="%(prog)s [--patch [FLAG ...]] (COMMAND | SCRIPT.py | -m MODULE) [ARGUMENT ...]",
         description=__doc__,
         allow_abbrev=False,
     )
     parser.add_argument("--patch", action="store_true", help="patch each model that it loads on a CPU")
     parser.add_argument("--bits", type=int, choices=(4, 5, 8), help="for each weight (default: 8)")
+    parser.add_argument(
+        "--cache-bits",
+        type=int,
+        choices=(8,),
+        help="for each cached key and value (default: the model's dtype)",
+    )
     # Split by hand, so that argparse never sees, and so never changes, the program's own arguments.
     end = 0
     while end < len(words) and words[end].startswith("-") and words[end] not in ("-m", "--"):
@@ -52,9 +58,10 @@ def _parse(words: list[str]) -> tuple[dict[str, int] | None, list[str]]:
     program = program[1:] if program[:1] == ["--"] else program
     if program in ([], ["-m"]):
         parser.error("name a command, a script, or -m and a module")
-    if options.bits and not options.patch:
-        parser.error("--bits needs --patch")
-    return {"bits": options.bits or 8} if options.patch else None, program
+    given = {name: value for name in ("bits", "cache_bits") if (value := getattr(options, name))}
+    if given and not options.patch:
+        parser.error(f"--{min(given).replace('_', '-')} needs --patch")
+    return {"bits": 8} | given if options.patch else None, program
 
 
 def _command_line(program: list[str]) -> list[str]:

@@ -134,6 +134,17 @@ def test_no_change_gets_a_stale_entry(load, source, monkeypatch, entries):
     assert not misses() and len(entries()) == 13
 
 
+def test_one_entry_serves_with_and_without_cache_bits(kit, load, source, entries, monkeypatch):
+    outputs = []
+    for bits in (8, None, 8):
+        monkeypatch.setenv(PATCH_VARIABLE, json.dumps({"cache_bits": bits}))
+        model, line = load(source)
+        assert (CACHED in line) == bool(outputs) and model.config.quantization_config.cache_bits == bits
+        outputs.append(kit.output(model))
+    assert torch.equal(outputs[0], outputs[2]) and not torch.equal(outputs[0], outputs[1])
+    assert len(entries()) == 1
+
+
 def test_a_change_to_the_packages_code_changes_the_key(monkeypatch, tmp_path):
     monkeypatch.setattr(fingerprint, "_PACKAGE", tmp_path)
     found = []

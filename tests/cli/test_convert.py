@@ -71,3 +71,14 @@ def test_bits_and_embeddings_reach_convert_and_bench(convert, bench, refusal, ti
     assert [*runs][1:] == ["default", "bits=4", "bits=5", "embeddings"]
     assert runs["bits=4"] > runs["bits=5"] > runs["default"]
     assert "choose from 4, 5, 8" in refusal("convert", tiny_model, tmp_path / "other", "--bits", 3)
+
+
+def test_cache_bits_reach_convert_and_bench(convert, bench, refusal, tiny_model, tmp_path):
+    convert("out", "--cache-bits", 8)
+    model = transformers.AutoModelForCausalLM.from_pretrained(tmp_path / "out")
+    assert model.config.quantization_config.cache_bits == 8
+    runs = {run["name"]: run["kl"] for run in bench("--cache-bits", 8, "--s", 1)["runs"]}
+    assert [*runs] == ["exact", "cache_bits=8", "s=1, cache_bits=8"]
+    assert bench()["runs"][1]["kl"] != runs["cache_bits=8"] < 1e-3
+    assert "choose from 8" in refusal("convert", tiny_model, tmp_path / "other", "--cache-bits", 4)
+    assert "already approximated" in refusal("bench", "--model", tmp_path / "out", "--cache-bits", 8)

@@ -66,6 +66,7 @@ def test_a_closed_pipe_ends_a_program_that_is_not_python(run):
         (["--patch", "-m"], 2, "name a command"),
         (["--pat", "python"], 2, "--pat"),
         (["--bits", "4", "python"], 2, "--bits needs --patch"),
+        (["--cache-bits", "8", "python"], 2, "--cache-bits needs --patch"),
         (["--patch", "--bits=6", "python"], 2, "--bits: invalid choice"),
         (["--patch", "--bits"], 2, "--bits: expected one argument"),
         (["absent.py"], 127, "cannot run absent.py: there is no such command or script"),
@@ -154,9 +155,12 @@ if __name__ == "__main__":
 
 def test_a_spawned_worker_gets_a_patched_model_and_can_still_fork(run, tiny_model, tmp_path):
     (tmp_path / "app.py").write_text(WORKER)
-    done = run("--patch", "--bits", "5", "app.py", tiny_model, HF_HUB_DISABLE_PROGRESS_BARS="1")
+    done = run(
+        "--patch", "--bits", "5", "--cache-bits", "8", "app.py", tiny_model, HF_HUB_DISABLE_PROGRESS_BARS="1"
+    )
     assert done.stdout == "ApproxLinear\n", done.stderr
     (line,) = done.stderr.splitlines()
     assert line.startswith(
-        f"torchapprox: patched GPT2LMHeadModel from {tiny_model}: 5 of 5 linear layers at 5 bits"
+        f"torchapprox: patched GPT2LMHeadModel from {tiny_model}: 5 of 5 linear layers at 5 bits, "
+        "keys and values at 8, in"
     )

@@ -8,6 +8,7 @@ import functools
 import json
 import sys
 from collections.abc import Container, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,7 @@ def fingerprint(model: Any, config: ApproxConfig, untrained: Container[str]) -> 
     modules = list(model.named_modules(remove_duplicate=False))
     classes = {base for kind in {type(module) for _, module in modules} for base in kind.__mro__}
     facts = {
-        "settings": config.to_dict(),
+        "settings": replace(config, cache_bits=None).to_dict(),  # no layer depends on that one
         "format": FORMAT_VERSION,
         "software": [_own_code(), torch.__version__, transformers.__version__, ops.kernel_name()],
         "config": _without_location(model.config.to_dict()),

@@ -117,7 +117,8 @@ def _patch_and_describe(model: Any, config: ApproxConfig, untrained: set[str], m
         return f"left {name} as it is: {'; '.join(remarks)}"
     layers = [isinstance(each, ApproxLinear) for each in model.modules() if isinstance(each, LINEAR_TYPES)]
     seconds = time.perf_counter() - start
-    done = f"{sum(layers)} of {len(layers)} linear layers at {config.bits} bits, in {seconds:.1f} s"
+    cache = f", keys and values at {config.cache_bits}" if config.cache_bits else ""
+    done = f"{sum(layers)} of {len(layers)} linear layers at {config.bits} bits{cache}, in {seconds:.1f} s"
     return f"patched {name}: {'; '.join([done, *remarks])}"
 
 

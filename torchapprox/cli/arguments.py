@@ -98,5 +98,10 @@ def add_bits(parser: argparse.ArgumentParser, meaning: str, **options: Any) -> N
     parser.add_argument("--bits", type=int, choices=BITS, help=meaning, **options)
 
 
+def add_cache_bits(parser: argparse.ArgumentParser, where: str = "") -> None:
+    meaning = f"for each cached key and value{where} (default: the model's dtype)"
+    parser.add_argument("--cache-bits", type=int, choices=(8,), help=meaning)
+
+
 def add_output_format(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=["text", "json"], default="text", help="default: text")

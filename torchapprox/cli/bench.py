@@ -108,6 +108,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     types.add_bits(
         parser, "add runs at these widths; budgets start from the fewest", nargs="+", action="extend"
     )
+    types.add_cache_bits(parser, " of the patched runs")
     add("--embeddings", action="store_true", help="add a run at 8 bits with rounded embedding tables")
     types.add_budgets(parser, nargs="+", action="extend")
     add("--calibration", type=Path, metavar="FILE", help="text for the budgets to fit and check on")
@@ -128,8 +129,14 @@ def run(arguments: argparse.Namespace) -> None:
         configs["embeddings"] = ApproxConfig(embeddings=True)
     for budget in ("max_kl", "max_error"):
         configs |= budget_configs(budget, getattr(arguments, budget), min(widths))
+    asks_for_runs = len(configs) > 1 or bool(arguments.cache_bits)
+    if bits := arguments.cache_bits:
+        configs = {
+            f"{name}, cache_bits={bits}".removeprefix("default, "): replace(each, cache_bits=bits)
+            for name, each in configs.items()
+        }
     config = models.load_config(arguments.model)
-    is_converted = check_models(arguments, config, asks_for_runs=len(configs) > 1)
+    is_converted = check_models(arguments, config, asks_for_runs)
     is_alone = is_converted and not arguments.exact
     inputs = read_inputs(arguments, config)
 

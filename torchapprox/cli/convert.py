@@ -27,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     types.add_budgets(parser)
     types.add_bits(parser, "for each weight; with a budget or --tol, the fewest allowed (default: 8)")
+    types.add_cache_bits(parser)
     add(
         "--embeddings",
         action=argparse.BooleanOptionalAction,
@@ -53,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from torchapprox.checkpoints.convert import convert
 
-    names = ("tol", "include", "exclude", "max_kl", "max_error", "bits")
+    names = ("tol", "include", "exclude", "max_kl", "max_error", "bits", "cache_bits")
     settings = {name: value for name in names if (value := getattr(arguments, name))}
     config = ApproxConfig(**settings, embeddings=arguments.embeddings)
     calibration = _calibration(arguments)
