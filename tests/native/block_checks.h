@@ -1,6 +1,6 @@
 // Whole blocks, against one written out in double precision.
 #pragma once
-#include "block_model.h"
+#include "rounded_checks.h"
 
 inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64_t tokens, int64_t past, int64_t width,
                         int64_t size, int64_t inner) {
@@ -151,7 +151,7 @@ inline void check_paged(int style, int64_t type, int64_t count, int64_t most_tok
 }
 
 // Sequences without their padding, under numbers, must have the bits that they have with it, under a mask.
-inline void check_unpadded(int style, int64_t type, int64_t count, int64_t columns, int64_t behind, int64_t ahead) {
+inline void check_unpadded(int style, int64_t type, int64_t count, int64_t columns, int64_t behind, int64_t ahead, bool rounds) {
   const int64_t width = 24, bytes = width * sizeof(float);
   const AnyBlock model(style, kMixed, type, width, 6, 8);
   const int64_t turned = model.angle_size();
@@ -162,7 +162,7 @@ inline void check_unpadded(int style, int64_t type, int64_t count, int64_t colum
   int64_t rows = 0;
   for (int64_t b = 0; b < count; ++b) {
     const int64_t first = b % 2 ? below(columns) : 0, end = b == 2 ? first : first + 1 + below(columns - first);
-    whole.push_back({b * columns, columns, 0, 0, 0, columns}), real.push_back({rows, end - first, first, first, first, end});
+    whole.push_back({b * columns, columns, 0, 0, 0, columns, first}), real.push_back({rows, end - first, first, first, first, end, first});
     memcpy(packed.data(rows * width), padded.data((b * columns + first) * width), (end - first) * bytes);
     rows += end - first;
     for (int64_t q = 0; q < columns; ++q) {
@@ -171,7 +171,7 @@ inline void check_unpadded(int style, int64_t type, int64_t count, int64_t colum
   }
   const Angles angles{cosines.data(), type, sines.data(), type, turned, columns * turned};
   const auto run = [&](Stream stream, const Batch& batch) {
-    const Step steps[] = {{&model.attention, &batch, 3, {nullptr, type}, {nullptr, type}}, {&model.feed_forward}};
+    const Step steps[] = {{&model.attention, &batch, 3, {nullptr, rounds ? kByte : type}}, {&model.feed_forward}};
     call("sublayers", &stream, +steps, 2);
   };
   const Strided mask{seen.data(), 3, columns * columns, 0, columns};
@@ -261,10 +261,13 @@ inline void check_blocks() {
     CASE(check_paged, kBranched, type, 5, 37, 20, 4, 9, 6);
   }
   for (int64_t type = 0; type < 3; ++type) {
-    CASE(check_unpadded, kRotary, type, 5, 3 + 20 * type, type ? kAnyDistance : 1, 0);
-    CASE(check_unpadded, kNormsLast, type, 4, 45 - 20 * type, 4, type ? kAnyDistance : 4);
+    CASE(check_unpadded, kRotary, type, 5, 3 + 20 * type, type ? kAnyDistance : 1, 0, type == 2);
+    CASE(check_unpadded, kNormsLast, type, 4, 45 - 20 * type, 4, type ? kAnyDistance : 4, type == 0);
     CASE(check_experts, type, type, 1 + 9 * type, 5, 2, type != 1);
   }
+  for (const int64_t size : {2, 6, 48, 64}) CASE(check_rounded, size == 6 ? kBranched : kRotary, 70 + size, 3 + size / 8, size, size == 48);
+  CASE(check_rounded, kJoined, 600, 2, 4, false);  // two segments, which threads share
+  CASE(check_unpadded, kRotary, kFloat32, 2, 140, 70, 0, true);
   CASE(check_experts, kAllDense, kFloat32, 200, 2, 2, false);  // more rows than a turn
   CASE(check_experts, kAllDense, kFloat32, 12, 40, 9, true);   // more turns than a wave
   CASE(check_paged, kJoined, kFloat32, 3, 140, 3, 5, 0, 2);      // more tokens than a task

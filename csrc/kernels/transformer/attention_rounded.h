@@ -67,7 +67,7 @@ class RoundedRows {
 
   // The segments that a sequence's queries may see are those from this one to the one before `end_segment`.
   static int64_t first_segment(const OneAttention& a) {
-    return (lesser(greater(a.mask.diagonal + 1 - a.window, a.first_key), a.keys) - a.origin) / kSegmentKeys;
+    return greater<int64_t>(lesser(greater(a.mask.diagonal + 1 - a.window, a.first_key), a.keys) - a.origin, 0) / kSegmentKeys;
   }
   static int64_t end_segment(const OneAttention& a) { return ceil_div(a.keys - a.origin, kSegmentKeys); }
 
@@ -91,15 +91,42 @@ class RoundedRows {
     for (int64_t r = 0; r < count_; ++r) finish(r, partial(totals, r));
   }
 
-  // These two do the same in parts. `partials` is [segments][count].
-  void run_segment(float scale, int64_t segment, char* partials) { round_queries(scale), sum_segment(segment, partials); }
-
+  // The same in parts is `round_queries`, then `sum_segment` for each, and this. `partials` is [segments][count].
   void merge_segments(char* partials, int64_t segments) {
     for (int64_t r = 0; r < count_; ++r) {
       Partial& total = partial(partials_, 0);
       total.clear(padded_);
       for (int64_t segment = 0; segment < segments; ++segment) total.merge(partial(partials, segment * count_ + r), padded_);
       finish(r, total);
+    }
+  }
+
+  void round_queries(float scale) {
+    int8_t* codes = reinterpret_cast<int8_t*>(spare_ + padded_);
+    for (int64_t r = 0; r < count_; ++r) {
+      const int64_t head = head_of(r), query = query_of(r);
+      rows_[r] = {a_.span_of(head, query), scale * round_head(kQuery, a_.query.at(0, head, query), a_.key_size, spare_, codes)};
+      reach_.include(rows_[r].span.first, rows_[r].span.end);
+      for (int64_t run = 0; run < padded_ / kRun; ++run) {
+        QueryRun& to = *query_run(r, run);
+        memcpy(to.codes, codes + run * kRun, kRun);
+        uint32_t groups = 0;
+        TA_UNROLL for (int at = 0; at < kRun; at += 4) groups += group_sums(load<uint32_t>(to.codes + at) ^ kCodeOffset * 0x01010101u);
+        to.start = cancelling(groups, kCodeOffset);
+      }
+    }
+  }
+
+  void sum_segment(int64_t segment, char* partials) const {
+    for (int64_t r = 0; r < count_; ++r) partial(partials, r).clear(padded_);
+    const HeadRows keys = keys_of(a_, key_head_), values = values_of(a_, key_head_);
+    for (int64_t block = start_of(segment); block < lesser(start_of(segment + 1), reach_.end); block += kStagedKeys) {
+      if (block + kStagedKeys <= reach_.first) continue;
+      BlockAhead ahead{{keys, block + kStagedKeys, reach_}, {values, block + kStagedKeys, reach_}};
+      staged_.take(keys, values, block, reach_, ahead);
+      for (int64_t top = 0; top < count_; top += kRoundedRows) {
+        with_count<kRoundedRows>(count_ - top, [&](auto height) { add_block<height.value>(top, block, partials, ahead); });
+      }
     }
   }
 
@@ -125,35 +152,7 @@ class RoundedRows {
     return queries_ + (r / kRoundedRows * (padded_ / kRun) + run) * kRoundedRows + r % kRoundedRows;
   }
 
-  void round_queries(float scale) {
-    int8_t* codes = reinterpret_cast<int8_t*>(spare_ + padded_);
-    for (int64_t r = 0; r < count_; ++r) {
-      const int64_t head = head_of(r), query = query_of(r);
-      rows_[r] = {a_.span_of(head, query), scale * round_head(kQuery, a_.query.at(0, head, query), a_.key_size, spare_, codes)};
-      reach_.include(rows_[r].span.first, rows_[r].span.end);
-      for (int64_t run = 0; run < padded_ / kRun; ++run) {
-        QueryRun& to = *query_run(r, run);
-        memcpy(to.codes, codes + run * kRun, kRun);
-        uint32_t groups = 0;
-        TA_UNROLL for (int at = 0; at < kRun; at += 4) groups += group_sums(load<uint32_t>(to.codes + at) ^ kCodeOffset * 0x01010101u);
-        to.start = cancelling(groups, kCodeOffset);
-      }
-    }
-  }
-
-  void sum_segment(int64_t segment, char* partials) const {
-    for (int64_t r = 0; r < count_; ++r) partial(partials, r).clear(padded_);
-    const HeadRows keys = keys_of(a_, key_head_), values = values_of(a_, key_head_);
-    for (int64_t block = start_of(segment); block < lesser(start_of(segment + 1), reach_.end); block += kStagedKeys) {
-      if (block + kStagedKeys <= reach_.first) continue;
-      staged_.take(keys, values, block, reach_);
-      for (int64_t top = 0; top < count_; top += kRoundedRows) {
-        with_count<kRoundedRows>(count_ - top, [&](auto height) { add_block<height.value>(top, block, partials); });
-      }
-    }
-  }
-
-  template <int kRows> __attribute__((noinline)) void add_block(int64_t top, int64_t block, char* partials) const {
+  template <int kRows> __attribute__((noinline)) void add_block(int64_t top, int64_t block, char* partials, BlockAhead& ahead) const {
     bool sees = false;
     TA_UNROLL for (int r = 0; r < kRows; ++r) sees |= rows_[top + r].span.first < block + kStagedKeys && rows_[top + r].span.end > block;
     if (!sees) return;
@@ -166,6 +165,7 @@ class RoundedRows {
         const QueryRun* own = queries + run * kRoundedRows;
         Ints sums[kRows][kTileVectors];
         each_of(sums, [&](int r, int, Ints& sum) TA_LAMBDA { sum = splat_word(&own[r].start); });
+        if (!top) ahead.fetch<3>();
         add_run<true>(sums, own->codes, sizeof(QueryRun), vectors);
         if (run) each_of(sums, [&](int r, int v, Ints& sum) TA_LAMBDA { scores[r][left + v] += run_total(sum); });
         else each_of(sums, [&](int r, int v, Ints& sum) TA_LAMBDA { scores[r][left + v] = run_total(sum); });
@@ -173,17 +173,15 @@ class RoundedRows {
     }
 
     alignas(64) int8_t weights[kRows][kStagedKeys];
-    float factors[kRows][kStagedRuns], peaks[kRows], *totals[kRows];
-    for (int r = 0; r < kRows; ++r) peaks[r] = to_octaves(top + r, block, scores[r]);
-    for (int r = 0; r < kRows; ++r) {
-      Partial& own = partial(partials, top + r);
-      round_weights(reinterpret_cast<Floats*>(scores[r]), peaks[r], own, weights[r], factors[r]), totals[r] = own.sums();
-    }
+    float factors[kRows][kStagedRuns], *totals[kRows];
+    round_weights<kRows>(top, block, partials, weights, factors);
+    TA_UNROLL for (int r = 0; r < kRows; ++r) totals[r] = partial(partials, top + r).sums();
 
     vectors = staged_.values;
     for (int64_t left = 0; left < padded; left += kGroup) {
       for (int run = 0; run < kStagedRuns; ++run, vectors += kRunSteps * kTileVectors) {
         Ints sums[kRows][kTileVectors] = {};
+        if (!top) ahead.fetch<3>();
         add_run<false>(sums, weights[0] + run * kRun, kStagedKeys, vectors);
         each_of(sums, [&](int r, int v, Ints& sum) TA_LAMBDA {
           float* total = totals[r] + left + v * kLanes;
@@ -199,8 +197,8 @@ class RoundedRows {
     }
   }
 
-  // Turns a row's products into masked scores where they lie, and returns their peak: finite, and a whole number.
-  TA_INLINE float to_octaves(int64_t r, int64_t block, Ints* products) const {
+  // Turns a row's products into masked scores where they lie, and returns the peak of each lane.
+  TA_INLINE Floats to_octaves(int64_t r, int64_t block, Ints* products) const {
     const Row row = rows_[r];
     const float* key_scales = staged_.key_scales;
     Floats scores[kStagedVectors];
@@ -214,7 +212,7 @@ class RoundedRows {
     TA_UNROLL for (int half = kStagedVectors / 2; half; half /= 2) {
       TA_UNROLL for (int v = 0; v < half; ++v) scores[v] = max(scores[v], scores[v + half]);
     }
-    return nearest(max(max_across(scores[0]), splat(-__FLT_MAX__)))[0];
+    return scores[0];
   }
 
   __attribute__((noinline)) void mask_scores(int64_t r, int64_t block, float* scores) const {
@@ -229,27 +227,49 @@ class RoundedRows {
     }
   }
 
-  // Writes a row's codes for this block, and for each run what its integer sums count for.
-  TA_INLINE void round_weights(const Floats* scores, float peak, Partial& own, int8_t* codes, float* factors) const {
+  // Writes a tile's codes for this block, and for each run what its integer sums count for. It takes each step for all the
+  // rows, so that their slow steps across the lanes overlap.
+  template <int kRows>
+  TA_INLINE void round_weights(int64_t top, int64_t block, char* partials, int8_t (*codes)[kStagedKeys], float (*factors)[kStagedRuns]) const {
     constexpr int kRunVectors = kRun / kLanes;
-    const float factor = own.admit(peak, padded_), *value_scales = staged_.value_scales;
-    Floats total{};
-    Ints rounded[kStagedVectors];
-    TA_UNROLL for (int run = 0; run < kStagedRuns; ++run) {
-      Floats weights[kRunVectors], most{}, sum{};
-      TA_UNROLL for (int v = 0; v < kRunVectors; ++v) {
-        const Floats weight = rough_power_of_two(scores[run * kRunVectors + v] - peak);
-        weights[v] = weight * load(value_scales + run * kRun + v * kLanes);
-        total += weight, most = v ? max(most, weights[v]) : weights[v], sum = v ? sum + weights[v] : weights[v];
+    Floats(*const weights)[kStagedVectors] = reinterpret_cast<Floats(*)[kStagedVectors]>(scores_);
+    const float* value_scales = staged_.value_scales;
+    Floats peaks[kRows], totals[kRows], most[kRows][kStagedRuns], sums[kRows][kStagedRuns], inverses[kRows][kStagedRuns];
+    for (int r = 0; r < kRows; ++r) peaks[r] = to_octaves(top + r, block, scores_[r]);
+    // Finite, so that a hidden score minus the peak is -inf and not NaN.
+    TA_UNROLL for (int r = 0; r < kRows; ++r) peaks[r] = nearest(max(max_across(peaks[r]), splat(-__FLT_MAX__)));
+    for (int r = 0; r < kRows; ++r) {
+      const Floats peak = peaks[r];
+      Floats total{};
+      TA_UNROLL for (int run = 0; run < kStagedRuns; ++run) {
+        Floats highest, sum;
+        TA_UNROLL for (int v = run * kRunVectors; v < (run + 1) * kRunVectors; ++v) {
+          const Floats weight = rough_power_of_two(weights[r][v] - peak), scaled = weight * load(value_scales + v * kLanes);
+          weights[r][v] = scaled, total = v ? total + weight : weight;
+          highest = v % kRunVectors ? max(highest, scaled) : scaled, sum = v % kRunVectors ? sum + scaled : scaled;
+        }
+        most[r][run] = highest, sums[r][run] = sum, total = fma(sum, Floats{}, total);  // keeps the NaN of a value's scale
       }
-      const Floats groups = sum_across<4>(sum + swap_lanes<1>(sum));
-      const Floats step = max_across(max(max(most * (1 / kLargestCode), groups * (1 / kWeightGroupSum)), splat(kSmallestStep)));
-      const Floats inverse = 1 / step;
-      TA_UNROLL for (int v = 0; v < kRunVectors; ++v) rounded[run * kRunVectors + v] = round_to_int(fma(weights[v], inverse, splat(-kCodeOffset)));
-      factors[run] = step[0] * factor, total = fma(groups, Floats{}, total);  // keeps the NaN of a value's scale
+      totals[r] = total;
     }
-    TA_UNROLL for (int v = 0; v < kStagedVectors; v += 4) store_codes(reinterpret_cast<uint8_t*>(codes) + v * kLanes, rounded + v);
-    own.weight = fma(total, splat(factor), own.weight);
+    TA_UNROLL for (int r = 0; r < kRows; ++r) {
+      TA_UNROLL for (int run = 0; run < kStagedRuns; ++run) {
+        const Floats groups = sum_across<4>(sums[r][run] + swap_lanes<1>(sums[r][run]));
+        const Floats step = max_across(max(max(most[r][run] * (1 / kLargestCode), groups * (1 / kWeightGroupSum)), splat(kSmallestStep)));
+        inverses[r][run] = 1 / step, factors[r][run] = step[0];
+      }
+    }
+    for (int r = 0; r < kRows; ++r) {
+      Partial& own = partial(partials, top + r);
+      const float factor = own.admit(peaks[r][0], padded_);
+      own.weight = fma(totals[r], splat(factor), own.weight);
+      TA_UNROLL for (int run = 0; run < kStagedRuns; ++run) factors[r][run] *= factor;
+      Ints rounded[kStagedVectors];
+      TA_UNROLL for (int v = 0; v < kStagedVectors; ++v) {
+        rounded[v] = round_to_int(fma(weights[r][v], inverses[r][v / kRunVectors], splat(-kCodeOffset)));
+      }
+      TA_UNROLL for (int v = 0; v < kStagedVectors; v += 4) store_codes(reinterpret_cast<uint8_t*>(codes[r]) + v * kLanes, rounded + v);
+    }
   }
 
   void finish(int64_t r, Partial& total) const {
@@ -280,8 +300,15 @@ inline Status attend_in_segments(const OneAttention& a, float scale) {
   const int64_t segments = RoundedRows::end_segment(a) - first, bytes = rows * Partial::bytes(padded_size(a.key_size));
   char* partials = static_cast<char*>(ta::scratch(ta::Scratch::kScores, a.key_heads * segments * bytes));
   if (!partials) return ta::kOutOfMemory;
-  TA_TRY(parallel(a.key_heads * segments, RoundedRows::bytes(a, rows), [&](int64_t index, void* memory) {
-    RoundedRows(a, index / segments, 0, rows, memory).run_segment(scale, first + index % segments, partials + index * bytes);
+  // A thread takes neighbouring segments, so that what it fetches ahead is its own.
+  const int64_t all = a.key_heads * segments, threads = ta::thread_count();
+  TA_TRY(parallel(threads, RoundedRows::bytes(a, rows), [&](int64_t part, void* memory) {
+    for (int64_t at = part * all / threads, end = (part + 1) * all / threads; at < end;) {
+      RoundedRows head(a, at / segments, 0, rows, memory);
+      head.round_queries(scale);
+      do head.sum_segment(first + at % segments, partials + at * bytes);
+      while (++at < end && at % segments);
+    }
   }));
   return parallel(a.key_heads, RoundedRows::bytes(a, rows), [&](int64_t head, void* memory) {
     RoundedRows(a, head, 0, rows, memory).merge_segments(partials + head * segments * bytes, segments);

@@ -40,7 +40,7 @@ struct Bundle {
   }
 
   // Scores kGroup keys as they are transposed, with no copy.
-  template <int kRows, int kType> void score_in_place(const float* scaled, const RowRun& keys, float* scores) const {
+  template <int kRows, int kType> void score_in_place(const float* scaled, const RowRun& keys, int64_t ahead, float* scores) const {
     constexpr int kStep = 16 / size_of(kType), kVectors = kRows <= 3 ? 2 : 1;
     const int64_t stride = keys.stride * size_of(kType), size = a.key_size, row_pitch = pitch(a);
     for (int top = 0; top < kGroup; top += kVectors * kLanes) {
@@ -48,9 +48,14 @@ struct Bundle {
       for (int64_t d = 0; d < size; d += kStep) {
         TA_UNROLL for (int v = 0; v < kVectors; ++v) {
           const char* from = keys.first.bytes() + (top + v * kLanes) * stride + d * size_of(kType);
+          const float* own = scaled + d;
+          asm("" : "+r"(own), "+r"(from));  // or compilers spread the queries' values once for both vectors, and spill them
+          // These rows' successors, a little at each step, so that memory works all the time.
+          const char* next = keys.first.bytes() + (top + v * kLanes + ahead) * stride + d * size_of(kType) * kLanes;
+          TA_UNROLL for (int line = 0; line < 16 * kLanes; line += 64) __builtin_prefetch(next + line, 0, 2);
           each_column<kType>(from, stride, [&](int i, Floats column) TA_LAMBDA {
             TA_UNROLL for (int r = 0; r < kRows; ++r) {
-              tile.values[r][v] = fma(splat(scaled[r * size + d + i]), column, tile.values[r][v]);
+              tile.values[r][v] = fma(splat(own[r * size + i]), column, tile.values[r][v]);
             }
           });
         }
@@ -73,16 +78,19 @@ struct Bundle {
 
     const HeadRows key_rows = keys_of(a, key_head);
     for (int64_t key = begin; key < end; key += kGroup) {
-      key_rows.prefetch(key + kKeysAhead, kGroup, end);
       const int64_t some = lesser<int64_t>(kGroup, end - key);
       RowRun keys = key_rows.run(key, some);
       if (keys.count < some) key_rows.copy(key, some, gathered), keys = {{gathered, kFloat32}, size, some};
       float* to = scores + (key - begin);
+      const bool in_place = some == kGroup && size % 8 == 0 && keys.first.type != kFloat16;
+      const bool fetches_itself = in_place && key >= key_rows.paged && keys.stride == size;
+      if (!fetches_itself) key_rows.prefetch(key + kKeysAhead, kGroup, end);
+      const int64_t ahead = fetches_itself ? kKeysAhead : 0;
       with_count<kTileRows>(count, [&](auto height) {
         constexpr int kRows = height.value;
-        if (some == kGroup && size % 8 == 0 && keys.first.type != kFloat16) {
-          if (keys.first.type == kFloat32) return score_in_place<kRows, kFloat32>(scaled, keys, to);
-          return score_in_place<kRows, kBfloat16>(scaled, keys, to);
+        if (in_place) {
+          if (keys.first.type == kFloat32) return score_in_place<kRows, kFloat32>(scaled, keys, ahead, to);
+          return score_in_place<kRows, kBfloat16>(scaled, keys, ahead, to);
         }
         transpose_group(keys.first, keys.stride, some, size, columns);
         Tile<kRows, kTileVectors> tile{};
@@ -190,20 +198,23 @@ struct Bundle {
   }
 };
 
-// All threads share each bundle. Scores split by keys and sums by columns, which leaves the order of each sum as it is.
+// Threads take whole bundles while there is one for each, and then all share each of the rest.
+// Scores split by keys and sums by columns, which leaves the order of each sum as it is.
 inline Status attend_in_split_bundles(const OneAttention& a, float scale) {
   constexpr int64_t kSlice = 4 * kLanes;
-  const int64_t bundles = Bundle::count_of(a), threads = ta::thread_count(), floats = kTileRows * Bundle::pitch(a);
+  const int64_t threads = ta::thread_count(), bundles = Bundle::count_of(a) % threads, whole = Bundle::count_of(a) - bundles;
+  const int64_t floats = kTileRows * Bundle::pitch(a);
   float* scores = static_cast<float*>(ta::scratch(ta::Scratch::kScores, bundles * floats * sizeof(float)));
   if (!scores) return ta::kOutOfMemory;
-  const Status status = parallel(bundles * threads, Bundle::scratch_bytes(a), [&](int64_t index, void* memory) {
-    Bundle(a, index / threads).score(index % threads, threads, scale, scores + index / threads * floats, memory);
-  });
-  if (status) return status;
+  TA_TRY(parallel(whole + bundles * threads, Bundle::whole_bytes(a), [&](int64_t index, void* memory) {
+    if (index < whole) return Bundle(a, index).run_whole(scale, memory);
+    const int64_t bundle = (index - whole) / threads;
+    Bundle(a, whole + bundle).score((index - whole) % threads, threads, scale, scores + bundle * floats, memory);
+  }));
   const int64_t width = round_up(ceil_div(a.value_size, threads), kSlice), slices = ceil_div(a.value_size, width);
   return parallel(bundles * slices, Bundle::scratch_bytes(a), [&](int64_t index, void* memory) {
     const int64_t bundle = index / slices, left = index % slices * width;
-    Bundle(a, bundle).mix(scores + bundle * floats, left, lesser(left + width, a.value_size), memory);
+    Bundle(a, whole + bundle).mix(scores + bundle * floats, left, lesser(left + width, a.value_size), memory);
   });
 }
 

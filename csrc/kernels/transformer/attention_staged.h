@@ -32,6 +32,37 @@ constexpr int64_t staged_place(int64_t channel) {
   return channel - within + within % 16 / 4 * kLanes + within / 16 * 4;
 }
 
+// Fetches a block's rows a few at a time, so that memory works while the block before it is staged and multiplied.
+class RowsAhead {
+ public:
+  RowsAhead(const HeadRows& rows, int64_t top, const Reach& reach) {
+    if (top < reach.first || top >= reach.end) return;
+    const RowRun run = rows.run(top, lesser<int64_t>(kStagedKeys, reach.end - top));
+    const bool is_dense = run.stride == rows.size;
+    next_ = run.first.bytes(), end_ = next_ + run.count * run.stride;
+    step_ = is_dense ? 64 : run.stride, last_ = is_dense ? 0 : rows.size - 1;
+  }
+
+  template <int kSteps> TA_INLINE void fetch() {
+    if (next_ >= end_) return;
+    TA_UNROLL for (int i = 0; i < kSteps; ++i) __builtin_prefetch(next_ + i * step_, 0, 2);
+    if (last_) {
+      TA_UNROLL for (int i = 0; i < kSteps; ++i) __builtin_prefetch(next_ + i * step_ + last_, 0, 2);
+    }
+    next_ += kSteps * step_;
+  }
+
+ private:
+  const char *next_ = nullptr, *end_ = nullptr;
+  int64_t step_ = 0, last_ = 0;
+};
+
+struct BlockAhead {
+  RowsAhead keys, values;
+
+  template <int kSteps> TA_INLINE void fetch() { keys.fetch<kSteps>(), values.fetch<kSteps>(); }
+};
+
 struct Staged {
   int64_t size, padded;
   float *key_scales, *value_scales;  // [kStagedKeys]
@@ -48,12 +79,12 @@ struct Staged {
   }
 
   // Takes the block that starts at the key `top`. Keys outside `reach` are not read, and become zeros.
-  void take(const HeadRows& key_rows, const HeadRows& value_rows, int64_t top, const Reach& reach) const {
+  void take(const HeadRows& key_rows, const HeadRows& value_rows, int64_t top, const Reach& reach, BlockAhead& ahead) const {
     const RowRun some_keys = dense(key_rows, top, reach, key_scales);
     const Ints offset = (Ints)(Bits{} + kCodeOffset * 0x01010101u);
     for (int64_t v = 0; v < kStagedVectors; ++v) {
       const char* from = some_keys.first.bytes() + v * kLanes * some_keys.stride;
-      fetch_ahead(key_rows, top + v * kLanes, kLanes, reach);
+      ahead.fetch<2>();
       Ints* to = keys + v / kTileVectors * (padded / 4) * kTileVectors + v % kTileVectors;
       for (int64_t at = 0; at < padded; at += 16, to += 4 * kTileVectors) {
         each_column<kFloat32>(from + at, some_keys.stride,
@@ -63,7 +94,7 @@ struct Staged {
     const RowRun some_values = dense(value_rows, top, reach, value_scales);
     for (int64_t step = 0; step < kStagedKeys / 4; ++step) {
       const char* from = some_values.first.bytes() + 4 * step * some_values.stride;
-      fetch_ahead(value_rows, top + 4 * step, 4, reach);
+      ahead.fetch<1>();
       for (int64_t at = 0; at < padded; at += 4 * kLanes) {
         const auto row = [&](int r) TA_LAMBDA { return load<Bytes>(from + r * some_values.stride + at); };
         const Bytes pairs[] = {zip<1, 0>(row(0), row(1)), zip<1, 0>(row(2), row(3)), zip<1, 1>(row(0), row(1)), zip<1, 1>(row(2), row(3))};
@@ -76,13 +107,6 @@ struct Staged {
   }
 
  private:
-  static TA_INLINE void fetch_ahead(const HeadRows& rows, int64_t first, int64_t count, const Reach& reach) {
-    first += kStagedKeys;
-    if (first < reach.first || first + count > reach.end) return;
-    if (first < rows.paged || rows.stride != rows.size) return rows.prefetch(first, count, reach.end);
-    rows.at(first).prefetch(count * rows.size);
-  }
-
   // The block's codes at even steps, each row with `padded` of them: where they lie if they can be, or else gathered.
   RowRun dense(const HeadRows& rows, int64_t top, const Reach& reach, float* scales) const {
     const int64_t first = greater(top, reach.first), end = lesser(top + kStagedKeys, reach.end), words = round_up(size, 4);
