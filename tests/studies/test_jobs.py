@@ -64,4 +64,4 @@ def test_jobs_run_on_tiny_models_and_a_failure_or_a_missing_peer_stops_no_other(
 def test_a_word_is_on_time_only_if_it_is_heard_and_both_its_times_are_close():
     exact = [(" One", 0.0, 0.5), (" two", 0.5, 1.0), (" three", 1.0, 1.5), (" four.", 1.5, None)]
     heard = [(" Oh", 0.0, 0.0), (" one,", 0.04, 0.54), (" two", 0.5, 1.06), (" tree", 1.0, 1.5), exact[3]]
-    assert agreement(heard, exact) == {"words_on_time": 0.5, "words_alike": 0.75}
+    assert agreement(heard, exact) == {"words_on_time": 0.5, "words_alike": 0.75, "words": 5}

@@ -23,7 +23,7 @@ _TOLERANCE = 0.04 + 1e-6  # seconds. Times are multiples of 0.02, up to rounding
 
 
 def agreement(heard: Sequence[Word], exact: Sequence[Word]) -> Errors:
-    """The shares of `exact`'s words that were also heard, and that were heard with both ends on time."""
+    """The shares of `exact`'s words that were heard with both ends on time, and that were heard at all."""
 
     def close(one: float | None, other: float | None) -> bool:
         return one == other if one is None or other is None else abs(one - other) <= _TOLERANCE
@@ -32,7 +32,7 @@ def agreement(heard: Sequence[Word], exact: Sequence[Word]) -> Errors:
     runs = SequenceMatcher(None, spellings[0], spellings[1], autojunk=False).get_matching_blocks()
     pairs = [(heard[run.a + step], exact[run.b + step]) for run in runs for step in range(run.size)]
     on_time, total = sum(close(a[1], b[1]) and close(a[2], b[2]) for a, b in pairs), max(len(exact), 1)
-    return {"words_on_time": on_time / total, "words_alike": len(pairs) / total}
+    return {"words_on_time": on_time / total, "words_alike": len(pairs) / total, "words": len(heard)}
 
 
 def word_timestamps(supplies: Supplies) -> Job:
