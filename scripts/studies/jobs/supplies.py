@@ -21,7 +21,7 @@ from torchapprox.text.errors import one_line
 Runtime = TypeVar("Runtime")
 
 _FEWEST_WORDS = 8  # a shorter paragraph is a heading
-_TRIAL_ROUNDS = 3
+_TRIAL_ROUNDS, _TRIAL_SECONDS = 3, 15
 
 
 @dataclass
@@ -72,8 +72,8 @@ class Supplies:
             return typical_seconds(lambda: timed(partial(trial, runtime)).seconds)
 
         turns = {label: partial(seconds, runtime) for label, runtime in runtimes.items()}
-        timings = take_turns(turns, min(_TRIAL_ROUNDS, self.flags.rounds), warmup=0, after_call=settle)
-        quickest = min(timings, key=lambda label: timings[label].median)
+        timings = take_turns(turns, _TRIAL_ROUNDS, warmup=0, after_call=settle, budget=_TRIAL_SECONDS)
+        quickest = min(timings, key=lambda label: timings[label].low)  # so that one stall misleads no choice
         return quickest, runtimes[quickest]
 
 
