@@ -11,7 +11,7 @@ namespace {
 // A chunk of weights stays in L2 while many rows stream past. Few rows stay there themselves, and then a chunk is
 // small, so that the next one is fetched from the start.
 constexpr int64_t kChunkBytes = kTilePanels > 1 ? 192 << 10 : 96 << 10;
-constexpr int64_t kSmallChunkBytes = 64 << 10, kFewRowsBytes = 160 << 10;
+constexpr int64_t kSmallChunkBytes = 64 << 10, kSmallestChunkBytes = 16 << 10, kFewRowsBytes = 160 << 10;
 constexpr int64_t kWidestChunk = 32, kStreamedChunk = 96;  // panels
 
 // Finishes one tile: `sums` and `bias` start at `panel`. It writes whole panels.
@@ -48,7 +48,8 @@ struct Plan {
     if (short_sums) offset_vectors *= layer.blocks() * (kBlock / kRun);
 #endif
     const bool few = rows * layer.blocks() * kBlock <= kFewRowsBytes;
-    const int64_t fitting = lesser((few ? kSmallChunkBytes : kChunkBytes) / layer.panel_bytes(), kWidestChunk);
+    const int64_t bytes = rows <= 3 * kTileRows ? kSmallestChunkBytes : few ? kSmallChunkBytes : kChunkBytes;
+    const int64_t fitting = lesser(bytes / layer.panel_bytes(), kWidestChunk);
     chunk = stream ? kStreamedChunk : greater<int64_t>(fitting / kTilePanels, 1) * kTilePanels;
     if (layer.packed_bits) packed_bytes = stream ? rows * 2 * layer.blocks() * sizeof(SignedRun) : chunk * layer.panel_bytes();
   }
@@ -57,19 +58,18 @@ struct Plan {
     return chunk * (offset_vectors * sizeof(Ints) + (kPackedRows + 1) * kPanel * sizeof(float)) + packed_bytes;
   }
 
-  void find_offsets(const Layer& layer, const int8_t* weights, Ints* offsets) const {
-#ifdef TA_SHORT_SUMS
-    if (short_sums) return short_offsets(layer, weights, offsets);
-#endif
-    dot_offsets(layer, weights, offsets);
-  }
-
+  // Runs one tile. The first that meets these weights finds their offsets, for the others too.
   template <int kRows, int kPanels>
-  TA_INLINE void run(const Layer& layer, const uint8_t* codes, const int8_t* weights, const Ints* offsets,
+  TA_INLINE void run(const Layer& layer, const uint8_t* codes, const int8_t* weights, Ints* offsets, bool is_first,
                      Lookahead ahead, Sums& sums) const {
 #ifdef TA_SHORT_SUMS
-    if (short_sums) return short_tile<kRows>(layer, codes, weights, offsets, ahead, sums);
+    if (short_sums) {
+      if constexpr (kRows < kTileRows) return short_tile<kRows, true>(layer, codes, weights, offsets, ahead, sums);
+      if (is_first) short_offsets(layer, weights, offsets);
+      return short_tile<kTileRows, false>(layer, codes, weights, offsets, ahead, sums);
+    }
 #endif
+    for (int p = 0; is_first && p < kPanels; ++p) dot_offsets(layer, weights + p * layer.panel_bytes(), offsets + p * offset_vectors);
     dot_tile<kRows, kPanels>(layer, codes, weights, offsets, ahead, sums);
   }
 };
@@ -109,13 +109,12 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
         if (is_first) {
           prefetch_epilogue(layer, panel + p);
           if (layer.packed_bits) unpack_panel(layer, panel + p, unpacked + p * panel_bytes);
-          plan.find_offsets(layer, weights + p * panel_bytes, offsets + p * plan.offset_vectors);
         }
         TA_UNROLL for (int r = 0; r < kRows; ++r) __builtin_prefetch(to + r * stride + column + p * kPanel, 1);
       }
       if (chunk.ahead.next >= chunk.ahead_end) chunk.ahead.lines = 0;
       Sums sums;
-      plan.run<kRows, panels.value>(layer, rows.codes, weights, offsets, chunk.ahead, sums);
+      plan.run<kRows, panels.value>(layer, rows.codes, weights, offsets, is_first, chunk.ahead, sums);
       chunk.ahead.next += chunk.ahead.lines * 64 * layer.blocks();
       finish<kRows, panels.value>(layer, rows, sums, panel, chunk.bias + column, to + column, stride,
                                   direct && output.adds);
@@ -180,12 +179,15 @@ inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, co
       with_count<kPackedRows>(piece.bottom, [&](auto height) { stream_chunk<height.value>(layer, tiles, chunk, output); });
       continue;
     }
-    for (int64_t top = piece.top; top < piece.bottom; top += kTileRows) {
+    // A last tile that is not full goes first, since it has registers to spare for the offsets.
+    const int64_t rest = (piece.bottom - piece.top) % kTileRows, first = rest ? piece.top - kTileRows : piece.top;
+    for (int64_t turn = first; turn < piece.bottom - rest; turn += kTileRows) {
+      const int64_t top = turn < piece.top ? piece.bottom - rest : turn;
       with_count<kTileRows>(piece.bottom - top, [&](auto height) {
         // Each tile fetches a share of the next chunk that matches the time that it takes.
-        chunk.ahead.lines = ceil_div(block_lines * height.value, kAheadStreams * (piece.bottom - piece.top));
+        chunk.ahead.lines = ceil_div(block_lines * (height.value + (turn == first)), kAheadStreams * (piece.bottom - piece.top + 1));
         const PreparedTile rows(layer, tiles, top / kTileRows);
-        multiply_chunk<height.value>(layer, plan, rows, top, top == piece.top, chunk, output);
+        multiply_chunk<height.value>(layer, plan, rows, top, turn == first, chunk, output);
       });
     }
   }
