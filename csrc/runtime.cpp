@@ -202,6 +202,9 @@ void ta::fetch_when_idle(const void* start, int64_t bytes) {
   led_team->upcoming.store(reinterpret_cast<uintptr_t>(start), std::memory_order_relaxed);
 }
 
+// See _INTERFACE in torchapprox/ops/runtime/library.py.
+TA_API void ta_interface_4() {}
+
 TA_API void ta_use_threads(ParallelFor parallel_for, GetThreadCount thread_count) {
   torch_parallel_for = parallel_for;
   torch_thread_count = thread_count;

@@ -45,6 +45,32 @@ def test_stop_strings_change_no_token():
     assert_all_in_a_pass(model)
 
 
+def test_stop_strings_stop_and_follow_the_tokenizer(monkeypatch):
+    model, words, reads = patched("llama"), tokenizer(), []
+    plain = model.generate(TOKENS, max_new_tokens=5)[0].tolist()
+    monkeypatch.setattr(words, "get_vocab", lambda own=words.get_vocab: reads.append(1) or own())
+    for expected_reads in (True, False, True):
+        reads.clear()
+        found = model.generate(TOKENS, max_new_tokens=5, stop_strings=f"w{plain[8]}", tokenizer=words)
+        assert found[0].tolist() == plain[: plain.index(plain[8], 6) + 1] and bool(reads) == expected_reads
+        if not expected_reads:
+            words.add_tokens(["new"])
+
+
+def test_prompt_lookup_drafts_only_after_a_long_match_and_changes_no_token():
+    model, rows = patched("llama"), []
+    model.register_forward_pre_hook(
+        lambda _, args, given: rows.append(given["input_ids"].shape[1]), with_kwargs=True
+    )
+    text = Kit.tokens(1, 20)
+    for matched, drafted in ((2, 0), (3, 1), (5, 5), (9, 8)):
+        prompt = torch.cat([text, text[:, :matched]], 1)
+        rows.clear()
+        found = model.generate(prompt, max_new_tokens=12, prompt_lookup_num_tokens=8)
+        assert rows[0] == prompt.shape[1] + drafted
+        assert torch.equal(found, model.generate(prompt, max_new_tokens=12))
+
+
 def test_lm_eval_stays_on_the_pass():
     from lm_eval.api.instance import Instance
     from lm_eval.models.huggingface import HFLM

@@ -9,19 +9,25 @@ from torch.overrides import TorchFunctionMode
 
 from torchapprox.blocks.families.tables import Read
 from torchapprox.blocks.guards.arguments import CACHE_NAMES
-from torchapprox.blocks.native_model import is_unwatched
+from torchapprox.blocks.native_model import NativeModel, is_unwatched
 from torchapprox.blocks.run import callers
 
 
 def generate(original: Callable[..., Any], model: Any, *args: Any, **kwargs: Any) -> Any:
+    is_native = any(isinstance(module, NativeModel) for module in model.modules())
     is_plain = len(args) <= 1 and not _runs_callers_code(kwargs)
     makes_cache = all(kwargs.get(name) is None for name in CACHE_NAMES)
     hides_cache = is_plain and makes_cache and not _returns_dict(model, kwargs)
     reader = None
     # Only masked cross-attention reads the encoder's output, unless the cache shows what it made of it.
-    if hides_cache and model.config.is_encoder_decoder and is_unwatched(encoder := model.get_encoder()):
+    if (
+        is_native
+        and hides_cache
+        and model.config.is_encoder_decoder
+        and is_unwatched(encoder := model.get_encoder())
+    ):
         reader = encoder, Read()
-    generation = callers.Generation({} if is_plain else None, makes_cache, hides_cache)
+    generation = callers.Generation(is_native, {} if is_plain else None, makes_cache, hides_cache)
     with callers.saying(callers.generation, generation), callers.saying(callers.reader, reader):
         return original(model, *args, **kwargs)
 

@@ -20,7 +20,9 @@ from transformers import (
     GenerationMixin,
     LogitsProcessorList,
     PreTrainedModel,
+    StopStringCriteria,
 )
+from transformers.generation import PromptLookupCandidateGenerator
 
 from torchapprox.blocks.guards.stock_code import PAGED_EAGER, RELEASED_NAME, SDPA
 from torchapprox.blocks.modules import attention
@@ -34,7 +36,9 @@ from torchapprox.integrations import (
     later_weights,
     optimizers,
     peft,
+    prompt_lookup,
     sentence_transformers,
+    stop_strings,
     torch,
     transformers,
     whisper,
@@ -64,6 +68,8 @@ def install() -> None:
     wrap(PreTrainedModel, "save_pretrained", transformers.save_pretrained)
     wrap(GenerationMixin, "generate", generation.generate)
     wrap(LogitsProcessorList, "__call__", generation.process_logits)
+    wrap(StopStringCriteria, "__init__", stop_strings.init)
+    wrap(PromptLookupCandidateGenerator, "get_candidates", prompt_lookup.get_candidates)
     wrap(GenerationMixin, "generate_batch", continuous_batching.generate_batch)
     wrap(ContinuousBatchingManager, "__init__", continuous_batching.init_manager)
     if paged_cache.CACHE is not None:

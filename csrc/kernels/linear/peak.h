@@ -16,7 +16,7 @@ TA_KERNEL(peak)(int64_t integer, int64_t repeats, int64_t* multiply_adds) {
     asm volatile("" : : "r"(left), "r"(right), "r"(offsets), "r"(&sums) : "memory");
     if (integer) {
       plan.run<kTileRows, kTilePanels>(layer, reinterpret_cast<uint8_t*>(left), reinterpret_cast<int8_t*>(right),
-                                       offsets, {}, sums);
+                                       offsets, false, {}, sums);
     } else {
       Tile<kTileRows, kTileVectors> tile{};
       tile.add_product(left, kFloatDepth, 1, kFloatDepth,

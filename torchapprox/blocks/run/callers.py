@@ -15,6 +15,7 @@ _Value = TypeVar("_Value")
 class Generation(NamedTuple):
     """A `generate` that is running."""
 
+    is_native: bool  # whether its model has a native pass
     # The plans of each base model that was checked, or None if something may edit the model between steps.
     # Checking for every token would take a tenth of a small model's step.
     plans: dict[Any, Any] | None

@@ -9,7 +9,7 @@ from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer
 from torchapprox.blocks.run import callers
 from torchapprox.blocks.run.cache_layers import RoundedLayer, RoundedSlidingLayer
 
-_ROUNDED = {DynamicLayer: RoundedLayer, DynamicSlidingWindowLayer: RoundedSlidingLayer}
+_ROUNDED: dict[type, type] = {DynamicLayer: RoundedLayer, DynamicSlidingWindowLayer: RoundedSlidingLayer}
 
 
 class ApproxCache(DynamicCache):
@@ -39,6 +39,7 @@ def _round(cache: Any) -> None:
         _round(cache.self_attention_cache)
         _round(cache.cross_attention_cache)
     elif type(cache) in (DynamicCache, ApproxCache) and not (cache.offloading or cache.get_seq_length()):
+        layer: Any
         for layer in cache.layers:
             layer.__class__ = _ROUNDED.get(type(layer), type(layer))
         if cache.layer_class_to_replicate is DynamicLayer:

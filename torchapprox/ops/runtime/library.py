@@ -10,6 +10,9 @@ from pathlib import Path
 
 import torch
 
+# The library exports this name. It changes whenever a struct does, so that a stale build is never called.
+_INTERFACE = "ta_interface_4"
+
 
 class Unavailable(Exception):
     """A native library cannot be used. The message says why."""
@@ -58,6 +61,8 @@ def _torch_runtime() -> ctypes.CDLL:
 @functools.cache
 def load() -> ctypes.CDLL:
     library, runtime = _open("torchapprox", _package_folders()), _torch_runtime()
+    if not hasattr(library, _INTERFACE):
+        raise Unavailable("its native library was built from other sources")
     try:
         library.ta_use_threads(runtime.torch_parallel_for, runtime.torch_get_num_threads)
     except AttributeError as error:

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchapprox.blocks.fusion import fuse, unfuse
+from torchapprox.blocks.fusion import configure, fuse, unfuse
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.budget.metrics import ModelError
 from torchapprox.patching.calibrate.batches import Padding, evaluating, run
 from torchapprox.patching.calibrate.self_changes import SelfChanges
+from torchapprox.patching.config import ApproxConfig
 from torchapprox.patching.swap.layers import swap
 
 SHORT_FLOATS = (torch.bfloat16, torch.float16)
@@ -72,13 +73,14 @@ class Runner:
             yield
 
     @contextmanager
-    def patched(self, layers: Mapping[str, Replacement], fused: bool) -> Iterator[None]:
+    def patched(self, layers: Mapping[str, Replacement], config: ApproxConfig) -> Iterator[None]:
         """The model as `patch` would leave it with these layers."""
         with ExitStack() as undo:
             swap(self.model, layers, undo)
-            if fused:
+            if config.fuse:
                 undo.callback(unfuse, self.model)
                 fuse(self.model)
+                configure(self.model, config)
             undo.enter_context(self._unchanged())
             yield
 

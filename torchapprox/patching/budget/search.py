@@ -91,7 +91,7 @@ def fit_within_budget(
         quick = fit(
             model, candidates, replace(seen, statistics=dict(seen.statistics)), tables, progress
         ).fitted
-        with search.runner.patched(quick, config.fuse):
+        with search.runner.patched(quick, config):
             given += inputs.sampled_pieces(sampler, config.seed, progress)
         given += inputs.invented_pieces(sampler, config.seed)
         del quick
@@ -224,7 +224,7 @@ class Search:
         """The finished model's cost on the pieces that were not fitted, without a margin and with one."""
         if not (layers := self.layers(plan)):
             return 0.0, 0.0
-        with self.runner.patched(layers | self._tables.rounded(layers)[0], self._config.fuse):
+        with self.runner.patched(layers | self._tables.rounded(layers)[0], self._config):
             return self._checks.judge(self.runner, self._progress)
 
     def tighten(self, allowed: float) -> tuple[dict[str, Choice], float]:
