@@ -1,9 +1,11 @@
 import json
+import re
 import string
+import sys
 
 import pytest
 import transformers
-from studies.jobs import contest
+from studies.jobs import contest, documents
 from studies.jobs.command import main
 from studies.jobs.timestamps import agreement
 from tokenizers import Tokenizer, decoders, models
@@ -31,7 +33,9 @@ def saved(model, folder, **options):
     return str(folder)
 
 
-def test_jobs_run_on_tiny_models_and_a_failure_or_a_missing_peer_stops_no_other(kit, tmp_path, capsys):
+def test_jobs_run_on_tiny_models_and_a_failure_or_a_missing_peer_stops_no_other(
+    kit, tmp_path, capsys, monkeypatch
+):
     chat = kit.model("llama", vocab_size=len(LETTERS), eos_token_id=0)
     config = kit.model("bert", vocab_size=len(LETTERS), num_labels=1).config
     encoder = saved(transformers.BertForSequenceClassification(config), tmp_path / "encoder")
@@ -41,10 +45,10 @@ def test_jobs_run_on_tiny_models_and_a_failure_or_a_missing_peer_stops_no_other(
         "--reranker": encoder,
         "--embedder": encoder,
         "--speech-model": tmp_path / "absent",
-        "--llama-server": tmp_path / "absent",
         "--cache": tmp_path / "cache",
         "--json": tmp_path / "jobs.json",
     }
+    monkeypatch.setitem(sys.modules, "llama_cpp", None)  # as if it were not installed
     with pytest.raises(SystemExit, match=r"^timestamps failed: [^\n]* no such folder$"):
         main([*flags.split(), "--peers=llama.cpp", *(f"{flag}={path}" for flag, path in paths.items())])
 
@@ -65,3 +69,22 @@ def test_a_word_is_on_time_only_if_it_is_heard_and_both_its_times_are_close():
     exact = [(" One", 0.0, 0.5), (" two", 0.5, 1.0), (" three", 1.0, 1.5), (" four.", 1.5, None)]
     heard = [(" Oh", 0.0, 0.0), (" one,", 0.04, 0.54), (" two", 0.5, 1.06), (" tree", 1.0, 1.5), exact[3]]
     assert agreement(heard, exact) == {"words_on_time": 0.5, "words_alike": 0.75, "words": 5}
+
+
+def test_long_documents_are_measured_on_a_tiny_model(kit, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(documents, "settle", lambda: None)
+    chat = kit.model("llama", vocab_size=len(LETTERS), eos_token_id=0, max_position_embeddings=512)
+    folder = saved(chat, tmp_path / "chat", chat_template="{{ messages[0].content }}")
+    main(
+        [
+            "long",
+            "--model",
+            folder,
+            "--cache",
+            str(tmp_path),
+            *["--length", "256", "--steps", "1", "--rounds", "1", "--threads", "1"],
+        ]
+    )
+    printed = capsys.readouterr().out
+    assert printed.count("Every way gave the same tokens.") == 2 and "num_beams=4" in printed
+    assert re.search(r"8-bit cache +\| 0\.000\d+", printed) and re.search(r"float32 +\| 0 of 10", printed)

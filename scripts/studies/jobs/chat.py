@@ -1,10 +1,9 @@
 """A chat with stop strings, and the same with an unmerged adapter."""
 
 import json
-import shutil
 from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import takewhile
+from itertools import islice, takewhile
 from typing import Any
 
 import torch
@@ -14,6 +13,7 @@ from studies.jobs import servers
 from studies.jobs.contest import Errors, Job, Way, calls_of
 from studies.jobs.supplies import Supplies, patched_folder
 from studies.peers.gguf_file import write_gguf, write_lora_gguf
+from studies.peers.gguf_quantize import import_llama_cpp
 from torchapprox.bench.models import load_model, load_tokenizer, shallow_copy
 from torchapprox.bench.scoring import model_logits, score_batch
 from torchapprox.text import read_tokens
@@ -73,25 +73,25 @@ class _Chat:
         )
 
     def by_llama_cpp(self, adapted: Any = None) -> Way | None:
-        def start(flash: str) -> int:
-            if not (program := shutil.which(self.supplies.flags.llama_server)):
-                raise FileNotFoundError(f"there is no {self.supplies.flags.llama_server}: see --llama-server")
+        def start(flash: str) -> Any:
+            library, threads = import_llama_cpp(), torch.get_num_threads()
             write = partial(write_gguf, self.checkpoint.model, "Q8_0", tokenizer=self.tokenizer)
             path = self.checkpoint.converted("q8_0-with-vocabulary.gguf", ["gguf"], write)
-            length = self._prompt().input_ids.numel() + self.tokens + 1
-            options = ["--model", path, "--flash-attn", flash, "--ctx-size", length, "--cache-ram", 0]
+            options: dict[str, Any] = {
+                "n_threads": threads,
+                "n_threads_batch": threads,
+                "flash_attn": flash == "on",
+            }
             if adapted is not None:
                 write = partial(write_lora_gguf, adapted)
-                options += ["--lora", self.checkpoint.converted("lora.gguf", ["gguf", "peft"], write)]
-            return self.supplies.running.enter_context(servers.llama_server(program, options))
+                options["lora_path"] = str(self.checkpoint.converted("lora.gguf", ["gguf", "peft"], write))
+            length = self._prompt().input_ids.numel() + self.tokens + 1
+            return library.Llama(str(path), n_ctx=length, verbose=False, **options)
 
-        def answer(port: int, tokens: int) -> str:
-            request = {"prompt": self._prompt().input_ids[0].tolist(), "n_predict": tokens, "stop": _STOP}
-            greedy = {"temperature": 0, "samplers": ["top_k"], "top_k": 1, "ignore_eos": True}
-            found = servers.ask(port, "/completion", request | greedy | {"cache_prompt": False})
-            if found["tokens_predicted"] != tokens:
-                raise RuntimeError(f"llama.cpp stopped after {found['tokens_predicted']} of {tokens} tokens")
-            return found["content"]
+        def answer(llama: Any, tokens: int) -> str:
+            llama.reset()  # or it would keep the prompt's keys
+            drawn = llama.generate(self._prompt().input_ids[0].tolist(), temp=0)
+            return self.tokenizer.decode(list(islice(drawn, tokens)), skip_special_tokens=True)
 
         settings = {f"llama.cpp Q8_0, flash attention {on}": partial(start, on) for on in ("on", "off")}
         found = self.supplies.peer("llama.cpp", settings, partial(answer, tokens=min(self.tokens, 16)))

@@ -1,4 +1,7 @@
-"""Whole jobs as users write them, each beside an easy call, the float32 model and a peer."""
+"""Whole jobs as users write them, each beside an easy call, the float32 model and a peer.
+
+With `long` as its first word, it measures long documents instead.
+"""
 
 import argparse
 import json
@@ -8,7 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from studies import speech
-from studies.jobs import chat, contest, experts, retrieval, timestamps
+from studies.jobs import chat, contest, documents, experts, retrieval, timestamps
 from studies.jobs.supplies import Supplies
 from torchapprox.bench import machine, models
 from torchapprox.bench.timing import using_threads
@@ -48,7 +51,6 @@ def _parser() -> types.Parser:
     add("--cache", type=Path, default=Path("build/peers"), help="keeps patched and converted models")
     add("--json", type=types.output_file, metavar="FILE", help="also write the results")
     add("--dtype", choices=models.DTYPES, default="auto", help="in which trained models are patched")
-    add("--llama-server", default="llama-server", metavar="PROGRAM", help="llama.cpp's server")
     add("--no-server", action="store_true", help="leave out transformers serve")
     add("--tokens", type=types.count, default=48, help="new tokens, for stop_strings, lora and experts")
     add("--context", type=types.context_length, default=512, help="tokens on which a chat's KL is taken")
@@ -77,6 +79,10 @@ def _run(name: str, flags: argparse.Namespace) -> tuple[list[contest.Record], li
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    argv = sys.argv[1:] if argv is None else list(argv)
+    if argv[:1] == ["long"]:
+        documents.main(argv[1:])
+        return
     parser = _parser()
     flags = parser.parse_args(argv)
     try:

@@ -80,11 +80,3 @@ def transformers_server(folder: str) -> Iterator[list[int]]:
     command = [sys.executable, "-m", "studies.jobs.reporting_server", folder, HOST, *ports]
     with _serving("transformers serve", command, ports[0], _SCRIPTS):
         yield ports
-
-
-@contextmanager
-def llama_server(program: str, options: Sequence[object]) -> Iterator[int]:
-    (port,), threads = free_ports(1), torch.get_num_threads()
-    command = [program, "--host", HOST, "--port", port, "--threads", threads, "--threads-batch", threads]
-    with _serving("llama-server", [*command, "--n-gpu-layers", 0, "--parallel", 1, *options], port):
-        yield port
