@@ -32,6 +32,12 @@ def _seed():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _no_time_lost_yet(monkeypatch):
+    """Or the slow calls of earlier tests would add up to a warning in a later one."""
+    monkeypatch.setattr("torchapprox.blocks.guards.tally._seconds_lost", {})
+
+
 @pytest.fixture(params=native.available_kernels())
 def kernel(request):
     """Runs a test under each kernel that this processor has, and under the plain-torch reference."""

@@ -173,7 +173,6 @@ def test_the_report_counts_each_way_and_each_reason():
 
 
 def test_a_costly_cause_is_told_once_with_its_remedy_but_not_in_training(monkeypatch):
-    monkeypatch.setattr(tally, "_seconds_lost", {})
     monkeypatch.setattr(tally, "_SECONDS_WORTH_A_WARNING", 5 * tally._SECONDS_A_CALL)
     model, counts = patched("llama"), []
     with warnings.catch_warnings(record=True) as caught, torch.enable_grad():

@@ -59,6 +59,17 @@ def test_an_edit_of_the_router_shows_and_its_logits_come_from_the_modules():
     assert len(model(TOKENS, output_router_logits=True).router_logits) == 2
 
 
+def test_a_replaced_gate_takes_effect(monkeypatch):
+    model = dense_and_patched("mixtral")[1]
+    before = model(TOKENS).logits
+    monkeypatch.setattr(
+        model.model.layers[0].mlp.experts.stacked_class, "_apply_gate", lambda _, rows: rows.chunk(2, -1)[0]
+    )
+    assert Kit.error(model(TOKENS).logits, before) > 0.1 and "_apply_gate has been replaced" in str(
+        ta.report(model)
+    )
+
+
 def test_clipped_heads_run_on_the_modules():
     model = ta.patch(stock("olmoe", clip_qkv=0.5), ta.ApproxConfig(include=["*.down_proj.0"]))
     assert "clip_qkv is set" in str(ta.report(model))

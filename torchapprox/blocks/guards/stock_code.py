@@ -17,7 +17,7 @@ from transformers import cache_utils
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from torchapprox.blocks.subclasses import once_per_class, stock_class
-from torchapprox.compat.model_code import CALL_METHODS, HOOK_TABLES, function_inside
+from torchapprox.compat.model_code import CALL_METHODS, EXPERT_GATE, GATE_HOME, HOOK_TABLES, function_inside
 from torchapprox.compat.paged_cache import COMPILER_GUARD
 
 # These stand for the functions that transformers has registered under their names. Continuous batching puts
@@ -97,6 +97,8 @@ class _Search:
             for part in parts:
                 if isinstance(part, str):
                     self._registered(part)
+                elif isinstance(part, tuple) and part[1] == EXPERT_GATE:
+                    self._gate(part[0])
                 elif isinstance(part, tuple):
                     self._method(*part)
                 else:
@@ -140,6 +142,11 @@ class _Search:
         if found != _REGISTERED[name]:
             raise _Replaced(f'the function registered as "{name}"')
         self._callees(function, None)
+
+    def _gate(self, experts: type) -> None:
+        function = self._undecorated(self._read(getattr, experts, EXPERT_GATE))
+        if function is None or _home(function) != GATE_HOME:
+            raise _Replaced(f"{experts.__name__}.{EXPERT_GATE}")
 
     def _call_methods(self, kind: type) -> None:
         for name in CALL_METHODS:

@@ -9,7 +9,7 @@ from torchapprox.blocks.guards.arguments import names_read_by
 from torchapprox.blocks.guards.stock_code import CACHE_METHODS, PAGED_EAGER, RELEASED_NAME, SDPA, code_of
 from torchapprox.blocks.plan.describing import describe
 from torchapprox.blocks.plan.snapshot import CONTAINERS, BlockSnapshot
-from torchapprox.compat.model_code import ATTENTION_NAME
+from torchapprox.compat.model_code import ATTENTION_NAME, EXPERT_GATE
 from torchapprox.ops.runtime.snapshot import Unsupported
 from torchapprox.ops.transformer.sublayer import Sublayer
 
@@ -80,6 +80,8 @@ class Plan:
         own = (kind for kind in kinds if kind.__module__ == type(block).__module__)
         self.read_arguments = names_read_by(own)
         for each, sublayer in zip(self.table.sublayers, self.sublayers, strict=True):
+            if isinstance(each, tables.Experts):
+                code.append((type(snapshot.module(each.experts)), EXPERT_GATE))
             if not isinstance(each, tables.SelfAttention):
                 self.feed_forward = sublayer
                 self.is_parallel = bool(snapshot.setting(block, getattr(each, "parallel", False)))

@@ -149,7 +149,10 @@ class Extension:
         self, layer: Any, form: Form, tokens: int, skips: bool = False, continues: bool = False
     ) -> None:
         self._layer, self._tokens = layer, tokens
-        buffer = vars(layer).get("buffer")
+        own = vars(layer)
+        if torch.is_grad_enabled() and any(getattr(own.get(name), "requires_grad", False) for name in _NAMES):
+            raise needs_gradient()
+        buffer = own.get("buffer")
         if buffer is None:
             buffer, start, end = _first_buffer(layer, form, tokens, skips, continues)
         else:
@@ -201,8 +204,6 @@ def _first_buffer(
         raise Unsupported("the cache holds tensors of another shape or dtype")
     if not (is_plain(keys) and is_plain(values)):
         raise Unsupported("the cache does not hold plain tensors")
-    if torch.is_grad_enabled() and (keys.requires_grad or values.requires_grad):
-        raise needs_gradient()
     buffer = Buffer(form, rounds, _with_spare(past + tokens), past)
     buffer.write(0, keys, values)
     return buffer, 0, past
