@@ -77,7 +77,8 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
   for (int64_t at = 0; at < weights.count; ++at) {
     const int64_t head = at / keys / tokens, b = head / model.heads, h = head % model.heads, token = at / keys % tokens;
     const int64_t from = ((b * key_heads + h / (model.heads / key_heads)) * keys + at % keys) * size;
-    for (int64_t d = 0; d < size; ++d) mixed[((b * tokens + token) * model.heads + h) * size + d] += weights[at] * value[from + d];
+    for (int64_t d = 0; d < size; ++d)
+      mixed[((b * tokens + token) * model.heads + h) * size + d] += weights[at] * value[from + d];
   }
   expect_close(mixed, attended, tolerance, "weights");
 
@@ -110,7 +111,9 @@ inline void check_paged(int style, int64_t type, int64_t count, int64_t most_tok
   const Typed input(kFloat32, total * width), stream(kFloat32, total * width), cosines(type, total * turned), sines(type, total * turned);
   const Typed stored[] = {{type, rows * key_heads * size}, {type, rows * key_heads * size}};
   Rows wanted_cache[] = {values_of(stored[0]), values_of(stored[1])};
-  const auto angles_from = [&](int64_t top) { return Angles{cosines.data(top * turned), type, sines.data(top * turned), type, turned, 0}; };
+  const auto angles_from = [&](int64_t top) {
+    return Angles{cosines.data(top * turned), type, sines.data(top * turned), type, turned, 0};
+  };
   std::vector<Sequence> requests;
 
   memcpy(stream.data(), input.data(), total * width * sizeof(float));
@@ -142,7 +145,8 @@ inline void check_paged(int style, int64_t type, int64_t count, int64_t most_tok
   const Rows wanted = values_of(stream);
 
   memcpy(stream.data(), input.data(), total * width * sizeof(float));
-  const Batch all{count, requests.data(), total, window ? window - 1 : kAnyDistance, 0, {}, angles_from(0), read.data(), write.data()};
+  const Batch all{count,          requests.data(), total,       window ? window - 1 : kAnyDistance, 0, {},
+                  angles_from(0), read.data(),     write.data()};
   Step step{&model.attention, &all, 3, {nullptr, type}, {nullptr, type}, 0, stored[0].data(), stored[1].data()};
   Stream packed{stream.data(), total, nullptr};
   call("sublayers", &packed, &step, 1);
@@ -151,7 +155,8 @@ inline void check_paged(int style, int64_t type, int64_t count, int64_t most_tok
 }
 
 // Sequences without their padding, under numbers, must have the bits that they have with it, under a mask.
-inline void check_unpadded(int style, int64_t type, int64_t count, int64_t columns, int64_t behind, int64_t ahead, bool rounds) {
+inline void check_unpadded(int style, int64_t type, int64_t count, int64_t columns, int64_t behind, int64_t ahead,
+                           bool rounds) {
   const int64_t width = 24, bytes = width * sizeof(float);
   const AnyBlock model(style, kMixed, type, width, 6, 8);
   const int64_t turned = model.angle_size();
@@ -162,7 +167,8 @@ inline void check_unpadded(int style, int64_t type, int64_t count, int64_t colum
   int64_t rows = 0;
   for (int64_t b = 0; b < count; ++b) {
     const int64_t first = b % 2 ? below(columns) : 0, end = b == 2 ? first : first + 1 + below(columns - first);
-    whole.push_back({b * columns, columns, 0, 0, 0, columns, first}), real.push_back({rows, end - first, first, first, first, end, first});
+    whole.push_back({b * columns, columns, 0, 0, 0, columns, first}),
+        real.push_back({rows, end - first, first, first, first, end, first});
     memcpy(packed.data(rows * width), padded.data((b * columns + first) * width), (end - first) * bytes);
     rows += end - first;
     for (int64_t q = 0; q < columns; ++q) {
@@ -191,7 +197,9 @@ inline void check_experts(int kinds, int64_t type, int64_t rows, int64_t routed,
   std::vector<Expert> experts;
   for (int64_t e = 0; e < routed + shared; ++e) {
     const auto add = [&](int64_t in, int64_t out) {
-      return layers.emplace_back(kinds == kAllDense || (kinds == kMixed && e % 2) ? kDense : kRounded, type, in, out, false).projection;
+      return layers
+          .emplace_back(kinds == kAllDense || (kinds == kMixed && e % 2) ? kDense : kRounded, type, in, out, false)
+          .projection;
     };
     experts.push_back({1, {add(width, 2 * inner)}, add(inner, width)});
   }
@@ -216,7 +224,8 @@ inline void check_experts(int kinds, int64_t type, int64_t rows, int64_t routed,
     for (const auto& [share, e] : picks) {
       const std::vector<Sum> both = layers[2 * e](row);
       Rows gated;
-      for (int64_t i = 0; i < inner; ++i) gated.push_back(activated(mixture.activation, both[i].value) * both[inner + i].value);
+      for (int64_t i = 0; i < inner; ++i)
+        gated.push_back(activated(mixture.activation, both[i].value) * both[inner + i].value);
       const std::vector<Sum> out = layers[2 * e + 1](gated);
       for (int64_t k = 0; k < width; ++k) wanted[r * width + k] += 0.75 * share / total * out[k].value;
     }
@@ -265,7 +274,8 @@ inline void check_blocks() {
     CASE(check_unpadded, kNormsLast, type, 4, 45 - 20 * type, 4, type ? kAnyDistance : 4, type == 0);
     CASE(check_experts, type, type, 1 + 9 * type, 5, 2, type != 1);
   }
-  for (const int64_t size : {2, 6, 48, 64}) CASE(check_rounded, size == 6 ? kBranched : kRotary, 70 + size, 3 + size / 8, size, size == 48);
+  for (const int64_t size : {2, 6, 48, 64})
+    CASE(check_rounded, size == 6 ? kBranched : kRotary, 70 + size, 3 + size / 8, size, size == 48);
   CASE(check_rounded, kJoined, 600, 2, 4, false);  // two segments, which threads share
   CASE(check_unpadded, kRotary, kFloat32, 2, 140, 70, 0, true);
   CASE(check_experts, kAllDense, kFloat32, 200, 2, 2, false);  // more rows than a turn

@@ -91,7 +91,8 @@ inline void check_adapters(int kind, int64_t type, int64_t count, int64_t in, in
   AnyLayer layer(kind, type, in, out, true);
   const Typed rows(kFloat32, count * in), found(kFloat32, count * out), alone(kFloat32, out);
   const Typed down[] = {{type, rank * in}, {kFloat32, in}}, up[] = {{kFloat32, out * rank}, {type, out}};
-  const Adapter adapters[] = {{rank, down[0].data(), type, up[0].data(), kFloat32, 0.5}, {1, down[1].data(), kFloat32, up[1].data(), type, -2}};
+  const Adapter adapters[] = {{rank, down[0].data(), type, up[0].data(), kFloat32, 0.5},
+                              {1, down[1].data(), kFloat32, up[1].data(), type, -2}};
   std::vector<Sum> sums = layer(values_of(rows));
   layer.projection.adapter_count = 2, layer.projection.adapters = adapters;
   call("project", &layer.projection, rows, count, kFloat32, found);

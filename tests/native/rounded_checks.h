@@ -7,7 +7,8 @@ inline Rows rotated(const Rows& head) {
   const size_t block = head.size() & -head.size();
   Rows out(head.size());
   for (size_t i = 0; i < head.size(); ++i) {
-    for (size_t j = 0; j < block; ++j) out[i] += (__builtin_parityll(i % block & j) ? -1 : 1) * head[i - i % block + j] / std::sqrt(block);
+    for (size_t j = 0; j < block; ++j)
+      out[i] += (__builtin_parityll(i % block & j) ? -1 : 1) * head[i - i % block + j] / std::sqrt(block);
   }
   return out;
 }
@@ -35,12 +36,15 @@ inline void check_rounded(int style, int64_t tokens, int64_t queries, int64_t si
   const int64_t heads = model.heads, key_heads = model.key_heads, turned = model.angle_size(), past = tokens - queries;
   const Typed stream(kFloat32, tokens * width), cosines(kFloat32, tokens * turned), sines(kFloat32, tokens * turned);
   const RoundedHeads stored[] = {{key_heads * tokens, size}, {key_heads * tokens, size}};
-  const auto strided = [&](int part) { return Strided{stored[part].bytes.data(), kByte, 0, tokens * stored[0].stride, stored[0].stride}; };
+  const auto strided = [&](int part) {
+    return Strided{stored[part].bytes.data(), kByte, 0, tokens * stored[0].stride, stored[0].stride};
+  };
 
   // A block writes them.
   const Typed projected(kFloat32, tokens * heads * size);
   const Sequence sequence{0, tokens, 0, 0, 0, tokens};
-  const Batch batch{1, &sequence, tokens, kAnyDistance, 0, {}, {cosines.data(), kFloat32, sines.data(), kFloat32, turned, 0}};
+  const Batch batch{
+      1, &sequence, tokens, kAnyDistance, 0, {}, {cosines.data(), kFloat32, sines.data(), kFloat32, turned, 0}};
   const Step step{&model.attention, &batch, 1, strided(0), strided(1)};
   const Stream rows{stream.data(), tokens, reinterpret_cast<float*>(projected.data())};
   const Rows normed = model.norms[0](values_of(stream));
@@ -69,7 +73,8 @@ inline void check_rounded(int style, int64_t tokens, int64_t queries, int64_t si
     return values_of(out);
   };
   const Rows found = attend(past), all = values_of(projected), last = attend(tokens - 1);
-  const Rows wanted = model.attended(Rows(all.begin() + past * heads * size, all.end()), restored[0], restored[1], queries, tokens);
+  const Rows wanted =
+      model.attended(Rows(all.begin() + past * heads * size, all.end()), restored[0], restored[1], queries, tokens);
   expect_close(found, wanted, 0.025, "attention");
   expect(std::equal(last.rbegin(), last.rend(), found.rbegin()), "a query alone differs");
 }

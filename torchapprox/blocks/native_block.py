@@ -61,5 +61,8 @@ class NativeBlock(Fused):
         return {name: value for name, value in super().__getstate__().items() if name != PLAN}
 
     def _apply(self, fn: Callable[..., Any], recurse: bool = True) -> nn.Module:
-        vars(self).pop(PLAN, None)  # it would keep the old tensors alive
-        return super()._apply(fn, recurse)
+        """Drops a plan that would keep old tensors alive. Some libraries call `to` before every batch."""
+        super()._apply(fn, recurse)
+        if (plan := vars(self).get(PLAN)) and not plan.snapshot.matches(self):
+            del vars(self)[PLAN]
+        return self

@@ -42,7 +42,8 @@ struct Adapter {
         });
       });
       tile.each([&](int r, int d, Floats& sum) TA_LAMBDA {
-        if (r < count && first + d < rank) coefficients[r * rank + first + d] = sum_across(sum)[0] * static_cast<float>(scale);
+        if (r < count && first + d < rank)
+          coefficients[r * rank + first + d] = sum_across(sum)[0] * static_cast<float>(scale);
       });
     }
   }

@@ -69,7 +69,8 @@ struct Plan {
       return short_tile<kTileRows, false>(layer, codes, weights, offsets, ahead, sums);
     }
 #endif
-    for (int p = 0; is_first && p < kPanels; ++p) dot_offsets(layer, weights + p * layer.panel_bytes(), offsets + p * offset_vectors);
+    for (int p = 0; is_first && p < kPanels; ++p)
+      dot_offsets(layer, weights + p * layer.panel_bytes(), offsets + p * offset_vectors);
     dot_tile<kRows, kPanels>(layer, codes, weights, offsets, ahead, sums);
   }
 };
@@ -172,7 +173,8 @@ inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, co
   }
   for (chunk.begin = piece.begin; chunk.begin < piece.end; chunk.begin = chunk.end) {
     chunk.end = lesser(chunk.begin + step, piece.end);
-    const int64_t share = round_up((lesser(chunk.end + step, piece.end) - chunk.end) * layer.stored_panel_bytes() / kAheadStreams, 64);
+    const int64_t share =
+        round_up((lesser(chunk.end + step, piece.end) - chunk.end) * layer.stored_panel_bytes() / kAheadStreams, 64);
     chunk.ahead = {layer.panel_codes(chunk.end), 0, share}, chunk.ahead_end = chunk.ahead.next + share;
     widen_bias(layer, chunk.begin * kPanel, (chunk.end - chunk.begin) * kPanel, chunk.bias);
     if (plan.stream) {
@@ -185,7 +187,8 @@ inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, co
       const int64_t top = turn < piece.top ? piece.bottom - rest : turn;
       with_count<kTileRows>(piece.bottom - top, [&](auto height) {
         // Each tile fetches a share of the next chunk that matches the time that it takes.
-        chunk.ahead.lines = ceil_div(block_lines * (height.value + (turn == first)), kAheadStreams * (piece.bottom - piece.top + 1));
+        chunk.ahead.lines =
+            ceil_div(block_lines * (height.value + (turn == first)), kAheadStreams * (piece.bottom - piece.top + 1));
         const PreparedTile rows(layer, tiles, top / kTileRows);
         multiply_chunk<height.value>(layer, plan, rows, top, turn == first, chunk, output);
       });

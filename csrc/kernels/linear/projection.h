@@ -38,7 +38,8 @@ struct Siblings {
 
   int64_t input_bytes(int64_t rows) const {
     int64_t bytes = 0;
-    for (int i = 0; i < count; ++i) bytes += members[i].coefficient_bytes(rows) + (members[i].shares_input ? 0 : members[i].input_bytes(rows));
+    for (int i = 0; i < count; ++i)
+      bytes += members[i].coefficient_bytes(rows) + (members[i].shares_input ? 0 : members[i].input_bytes(rows));
     return bytes;
   }
 
@@ -68,7 +69,11 @@ struct Siblings {
 template <class Source> class Feeding {
  public:
   Feeding(const Siblings& siblings, int64_t rows, const Source& source)
-      : siblings_(siblings), rows_(rows), width_(siblings.members->layer.in_features), pitch_(round_up(width_, 16)), source_(source) {}
+      : siblings_(siblings),
+        rows_(rows),
+        width_(siblings.members->layer.in_features),
+        pitch_(round_up(width_, 16)),
+        source_(source) {}
 
   int64_t tasks() const { return ceil_div(rows_, kTileRows); }
 
@@ -94,7 +99,8 @@ template <class Source> class Feeding {
         float* to = static_cast<float*>(siblings_.inputs[i]) + top * width_;
         for (int64_t r = 0; r < count; ++r) memcpy(to + r * width_, found[r], width_ * sizeof(float));
       } else {
-        prepare_tile(member.layer, found, count, PreparedTile(member.layer, siblings_.inputs[i], index), spare + kTileRows * pitch_);
+        prepare_tile(member.layer, found, count, PreparedTile(member.layer, siblings_.inputs[i], index),
+                     spare + kTileRows * pitch_);
       }
     }
   }
@@ -146,7 +152,8 @@ class Product {
 
   size_t scratch_bytes() const {
     size_t bytes = kDenseScratchBytes;
-    for (int i = 0; i < siblings_.count; ++i) bytes = greater(bytes, Plan(siblings_.members[i].layer, rows_).scratch_bytes());
+    for (int i = 0; i < siblings_.count; ++i)
+      bytes = greater(bytes, Plan(siblings_.members[i].layer, rows_).scratch_bytes());
     return bytes;
   }
 

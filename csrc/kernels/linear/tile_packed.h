@@ -35,7 +35,8 @@ TA_INLINE uint32_t cancelling(uint32_t groups, int offset) {
 inline void sign_rows(const Layer& layer, void* tiles, int64_t count, SignedRun* out) {
   for (int64_t run = 0; run < 2 * layer.blocks(); ++run) {
     for (int64_t r = 0; r < count; ++r, ++out) {
-      const uint8_t* from = PreparedTile(layer, tiles, r / kTileRows).codes + run / 2 * kBlockStride + r % kTileRows * kBlock + run % 2 * kRun;
+      const uint8_t* from = PreparedTile(layer, tiles, r / kTileRows).codes + run / 2 * kBlockStride +
+                            r % kTileRows * kBlock + run % 2 * kRun;
       uint32_t groups = 0;
       for (int step = 0; step < kRunSteps; ++step) {
         const uint32_t word = load<uint32_t>(from + 4 * step);

@@ -25,7 +25,8 @@ inline void short_offsets(const Layer& layer, const int8_t* weights, Ints* offse
 
 // Adds one run to `out`. The tile fills all sixteen registers; in intrinsics, compilers reorder its additions and spill.
 // With kFinds it writes the offsets instead of reading them: they are the sums of one more row, whose codes are zeros.
-template <int kRows, bool kFinds> TA_INLINE void short_run(const uint8_t* codes, const int8_t* weights, Ints* offsets, Sums& out) {
+template <int kRows, bool kFinds>
+TA_INLINE void short_run(const uint8_t* codes, const int8_t* weights, Ints* offsets, Sums& out) {
   static const Ints kOnes = Ints{} + 0x00010001;
   static const uint8_t kZeros[4] = {kCodeOffset, kCodeOffset, kCodeOffset, kCodeOffset};
   Ints sums[kRows + kFinds][2];

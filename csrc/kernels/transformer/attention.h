@@ -33,7 +33,8 @@ struct AttentionJob {
   // With too few tasks to share out evenly, all threads share a long sequence.
   Status run_alone(int64_t threads) const {
     if (tasks() % threads == 0) return run_job(*this);
-    if (!is_rounded()) return goes_in_groups(a) || a.keys < kFewestSplitKeys ? run_job(*this) : attend_in_split_bundles(a, scale);
+    if (!is_rounded())
+      return goes_in_groups(a) || a.keys < kFewestSplitKeys ? run_job(*this) : attend_in_split_bundles(a, scale);
     const bool splits = tasks() == a.key_heads && RoundedRows::end_segment(a) - RoundedRows::first_segment(a) > 1;
     return splits ? attend_in_segments(a, scale) : run_job(*this);
   }

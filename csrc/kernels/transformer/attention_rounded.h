@@ -50,7 +50,8 @@ struct alignas(64) Partial {
   void merge(Partial& later, int64_t padded) {
     const Floats factor = splat(admit(later.peak, padded));
     weight = fma(later.weight, factor, weight);
-    for (int64_t at = 0; at < padded; at += kLanes) store(sums() + at, fma(load(later.sums() + at), factor, load(sums() + at)));
+    for (int64_t at = 0; at < padded; at += kLanes)
+      store(sums() + at, fma(load(later.sums() + at), factor, load(sums() + at)));
   }
 };
 
@@ -61,13 +62,16 @@ class RoundedRows {
 
   static size_t bytes(const Attention& a, int64_t rows) {
     const int64_t padded = padded_size(a.key_size);
-    return Staged::bytes(a.key_size) + round_up(store_head_bytes(a.key_size) + kRoundedRows * kStagedKeys * sizeof(float), 64) +
-           rows * 2 * Partial::bytes(padded) + round_up(rows, kRoundedRows) * (sizeof(Row) + padded / kRun * sizeof(QueryRun));
+    return Staged::bytes(a.key_size) +
+           round_up(store_head_bytes(a.key_size) + kRoundedRows * kStagedKeys * sizeof(float), 64) +
+           rows * 2 * Partial::bytes(padded) +
+           round_up(rows, kRoundedRows) * (sizeof(Row) + padded / kRun * sizeof(QueryRun));
   }
 
   // The segments that a sequence's queries may see are those from this one to the one before `end_segment`.
   static int64_t first_segment(const OneAttention& a) {
-    return greater<int64_t>(lesser(greater(a.mask.diagonal + 1 - a.window, a.first_key), a.keys) - a.origin, 0) / kSegmentKeys;
+    return greater<int64_t>(lesser(greater(a.mask.diagonal + 1 - a.window, a.first_key), a.keys) - a.origin, 0) /
+           kSegmentKeys;
   }
   static int64_t end_segment(const OneAttention& a) { return ceil_div(a.keys - a.origin, kSegmentKeys); }
 
@@ -84,7 +88,8 @@ class RoundedRows {
     round_queries(scale);
     char* totals = partials_ + count_ * Partial::bytes(padded_);
     for (int64_t r = 0; r < count_; ++r) partial(totals, r).clear(padded_);
-    for (int64_t segment = greater<int64_t>(reach_.first - a_.origin, 0) / kSegmentKeys; start_of(segment) < reach_.end; ++segment) {
+    for (int64_t segment = greater<int64_t>(reach_.first - a_.origin, 0) / kSegmentKeys; start_of(segment) < reach_.end;
+         ++segment) {
       sum_segment(segment, partials_);
       for (int64_t r = 0; r < count_; ++r) partial(totals, r).merge(partial(partials_, r), padded_);
     }
@@ -105,13 +110,15 @@ class RoundedRows {
     int8_t* codes = reinterpret_cast<int8_t*>(spare_ + padded_);
     for (int64_t r = 0; r < count_; ++r) {
       const int64_t head = head_of(r), query = query_of(r);
-      rows_[r] = {a_.span_of(head, query), scale * round_head(kQuery, a_.query.at(0, head, query), a_.key_size, spare_, codes)};
+      rows_[r] = {a_.span_of(head, query),
+                  scale * round_head(kQuery, a_.query.at(0, head, query), a_.key_size, spare_, codes)};
       reach_.include(rows_[r].span.first, rows_[r].span.end);
       for (int64_t run = 0; run < padded_ / kRun; ++run) {
         QueryRun& to = *query_run(r, run);
         memcpy(to.codes, codes + run * kRun, kRun);
         uint32_t groups = 0;
-        TA_UNROLL for (int at = 0; at < kRun; at += 4) groups += group_sums(load<uint32_t>(to.codes + at) ^ kCodeOffset * 0x01010101u);
+        TA_UNROLL for (int at = 0; at < kRun; at += 4) groups +=
+            group_sums(load<uint32_t>(to.codes + at) ^ kCodeOffset * 0x01010101u);
         to.start = cancelling(groups, kCodeOffset);
       }
     }
@@ -152,9 +159,11 @@ class RoundedRows {
     return queries_ + (r / kRoundedRows * (padded_ / kRun) + run) * kRoundedRows + r % kRoundedRows;
   }
 
-  template <int kRows> __attribute__((noinline)) void add_block(int64_t top, int64_t block, char* partials, BlockAhead& ahead) const {
+  template <int kRows>
+  __attribute__((noinline)) void add_block(int64_t top, int64_t block, char* partials, BlockAhead& ahead) const {
     bool sees = false;
-    TA_UNROLL for (int r = 0; r < kRows; ++r) sees |= rows_[top + r].span.first < block + kStagedKeys && rows_[top + r].span.end > block;
+    TA_UNROLL for (int r = 0; r < kRows; ++r) sees |=
+        rows_[top + r].span.first < block + kStagedKeys && rows_[top + r].span.end > block;
     if (!sees) return;
     const int64_t runs = padded_ / kRun, padded = padded_;
     Ints(*const scores)[kStagedVectors] = scores_;
@@ -202,7 +211,8 @@ class RoundedRows {
     const Row row = rows_[r];
     const float* key_scales = staged_.key_scales;
     Floats scores[kStagedVectors];
-    TA_UNROLL for (int v = 0; v < kStagedVectors; ++v) scores[v] = to_float(products[v]) * load(key_scales + v * kLanes) * row.scale;
+    TA_UNROLL for (int v = 0; v < kStagedVectors; ++v) scores[v] =
+        to_float(products[v]) * load(key_scales + v * kLanes) * row.scale;
     Floats* stored = reinterpret_cast<Floats*>(products);
     TA_UNROLL for (int v = 0; v < kStagedVectors; ++v) stored[v] = scores[v];
     if (row.span.first > block || row.span.end < block + kStagedKeys || row.span.needs_tensor || a_.soft_cap) {
@@ -223,14 +233,16 @@ class RoundedRows {
       add_terms(a_.mask.tensor.at(0, head_of(r), query_of(r)) + (block + first), end - first, scores + first);
     }
     for (int32_t at = 0; at < kStagedKeys; at += kLanes) {
-      store(scores + at, (kLaneIndex + at >= first) & (kLaneIndex + at < end) ? load(scores + at) : splat(-kInfinity));
+      const Ints seen = (kLaneIndex + at >= first) & (kLaneIndex + at < end);
+      store(scores + at, seen ? load(scores + at) : splat(-kInfinity));
     }
   }
 
   // Writes a tile's codes for this block, and for each run what its integer sums count for. It takes each step for all the
   // rows, so that their slow steps across the lanes overlap.
   template <int kRows>
-  TA_INLINE void round_weights(int64_t top, int64_t block, char* partials, int8_t (*codes)[kStagedKeys], float (*factors)[kStagedRuns]) const {
+  TA_INLINE void round_weights(int64_t top, int64_t block, char* partials, int8_t (*codes)[kStagedKeys],
+                               float (*factors)[kStagedRuns]) const {
     constexpr int kRunVectors = kRun / kLanes;
     Floats(*const weights)[kStagedVectors] = reinterpret_cast<Floats(*)[kStagedVectors]>(scores_);
     const float* value_scales = staged_.value_scales;
@@ -255,7 +267,8 @@ class RoundedRows {
     TA_UNROLL for (int r = 0; r < kRows; ++r) {
       TA_UNROLL for (int run = 0; run < kStagedRuns; ++run) {
         const Floats groups = sum_across<4>(sums[r][run] + swap_lanes<1>(sums[r][run]));
-        const Floats step = max_across(max(max(most[r][run] * (1 / kLargestCode), groups * (1 / kWeightGroupSum)), splat(kSmallestStep)));
+        const Floats step = max_across(
+            max(max(most[r][run] * (1 / kLargestCode), groups * (1 / kWeightGroupSum)), splat(kSmallestStep)));
         inverses[r][run] = 1 / step, factors[r][run] = step[0];
       }
     }
@@ -268,7 +281,8 @@ class RoundedRows {
       TA_UNROLL for (int v = 0; v < kStagedVectors; ++v) {
         rounded[v] = round_to_int(fma(weights[r][v], inverses[r][v / kRunVectors], splat(-kCodeOffset)));
       }
-      TA_UNROLL for (int v = 0; v < kStagedVectors; v += 4) store_codes(reinterpret_cast<uint8_t*>(codes[r]) + v * kLanes, rounded + v);
+      TA_UNROLL for (int v = 0; v < kStagedVectors; v += 4)
+          store_codes(reinterpret_cast<uint8_t*>(codes[r]) + v * kLanes, rounded + v);
     }
   }
 

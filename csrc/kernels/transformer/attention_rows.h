@@ -40,7 +40,8 @@ struct Bundle {
   }
 
   // Scores kGroup keys as they are transposed, with no copy.
-  template <int kRows, int kType> void score_in_place(const float* scaled, const RowRun& keys, int64_t ahead, float* scores) const {
+  template <int kRows, int kType>
+  void score_in_place(const float* scaled, const RowRun& keys, int64_t ahead, float* scores) const {
     constexpr int kStep = 16 / size_of(kType), kVectors = kRows <= 3 ? 2 : 1;
     const int64_t stride = keys.stride * size_of(kType), size = a.key_size, row_pitch = pitch(a);
     for (int top = 0; top < kGroup; top += kVectors * kLanes) {

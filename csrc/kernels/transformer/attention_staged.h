@@ -66,7 +66,8 @@ struct BlockAhead {
 struct Staged {
   int64_t size, padded;
   float *key_scales, *value_scales;  // [kStagedKeys]
-  Ints* keys;    // [kStagedVectors / kTileVectors][padded / 4][kTileVectors]: four channels of one key in a lane, plus kCodeOffset
+  Ints* keys;    // [kStagedVectors / kTileVectors][padded / 4][kTileVectors]: four channels of one key in a lane, plus
+                 // kCodeOffset
   Ints* values;  // [padded / kGroup][kStagedKeys / 4][kTileVectors]: one channel of four keys in a lane
   char* gathered;
 
@@ -97,11 +98,13 @@ struct Staged {
       ahead.fetch<1>();
       for (int64_t at = 0; at < padded; at += 4 * kLanes) {
         const auto row = [&](int r) TA_LAMBDA { return load<Bytes>(from + r * some_values.stride + at); };
-        const Bytes pairs[] = {zip<1, 0>(row(0), row(1)), zip<1, 0>(row(2), row(3)), zip<1, 1>(row(0), row(1)), zip<1, 1>(row(2), row(3))};
+        const Bytes pairs[] = {zip<1, 0>(row(0), row(1)), zip<1, 0>(row(2), row(3)), zip<1, 1>(row(0), row(1)),
+                               zip<1, 1>(row(2), row(3))};
         const Bytes fours[] = {zip<2, 0>(pairs[0], pairs[1]), zip<2, 1>(pairs[0], pairs[1]), zip<2, 0>(pairs[2], pairs[3]),
                                zip<2, 1>(pairs[2], pairs[3])};
         Ints* to = values + at / kGroup * (kStagedKeys / 4) * kTileVectors + step * kTileVectors;
-        TA_UNROLL for (int v = 0; v < 4; ++v) to[v / kTileVectors * (kStagedKeys / 4) * kTileVectors + v % kTileVectors] = (Ints)fours[v];
+        TA_UNROLL for (int v = 0; v < 4; ++v)
+            to[v / kTileVectors * (kStagedKeys / 4) * kTileVectors + v % kTileVectors] = (Ints)fours[v];
       }
     }
   }
@@ -134,12 +137,14 @@ TA_INLINE void add_run(Ints (&sums)[kRows][kTileVectors], const int8_t* rows, in
   asm("" : "+r"(rows), "+r"(vectors));  // or compilers keep each load's address apart, and spill them
   TA_UNROLL for (int step = 0; step < kRunSteps; ++step) {
     Ints columns[kTileVectors];
-    TA_UNROLL for (int v = 0; v < kTileVectors; ++v) columns[v] = (Ints)in_register((Floats)vectors[step * kTileVectors + v]);
+    TA_UNROLL for (int v = 0; v < kTileVectors; ++v) columns[v] =
+        (Ints)in_register((Floats)vectors[step * kTileVectors + v]);
     TA_UNROLL for (int r = 0; r < kRows; ++r) {
       const Ints four = splat_word(rows + r * stride + 4 * step);
       TA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
         const bool vector_is_unsigned = kSignedRows || !kCodeOffset;
-        sums[r][v] = vector_is_unsigned ? add_step(sums[r][v], four, (Bytes)columns[v]) : add_step(sums[r][v], columns[v], (Bytes)four);
+        sums[r][v] = vector_is_unsigned ? add_step(sums[r][v], four, (Bytes)columns[v])
+                                        : add_step(sums[r][v], columns[v], (Bytes)four);
       }
     }
   }

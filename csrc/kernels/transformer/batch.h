@@ -50,11 +50,13 @@ inline Status attend_batch(const Attention& packed, const Batch& batch, const Ro
     const int64_t b = batch.input_row(i);
     OneAttention a(packed);
     a.queries = sequence.tokens, a.keys = sequence.end_key, a.first_key = sequence.first_key, a.origin = sequence.origin;
-    a.mask = {sequence.position + batch.ahead, batch.mask.from(b, sequence.column)}, a.window = batch.behind + 1 + batch.ahead;
+    a.mask = {sequence.position + batch.ahead, batch.mask.from(b, sequence.column)},
+    a.window = batch.behind + 1 + batch.ahead;
     a.query = packed.query.from(0, sequence.top), a.out = packed.out.from(0, sequence.top);
     const int64_t top = batch.write_places ? sequence.column : 0;
     a.key = room.key.from(b, top), a.value = room.value.from(b, top);
-    if (batch.write_places) a.past = {room.paged_keys, room.paged_values, batch.read_places + sequence.places, sequence.position};
+    if (batch.write_places)
+      a.past = {room.paged_keys, room.paged_values, batch.read_places + sequence.places, sequence.position};
     const int64_t head = columns * batch.keys;
     a.weights = Strided{{weights, kFloat32}, packed.heads * head, head, batch.keys}.from(b, sequence.column);
     return a;

@@ -45,7 +45,8 @@ class ExpertsRun {
       return pitch_of(greater(total_width(expert->inputs, expert->input_count), expert->output.layer.out_features));
     }
     int64_t input_bytes() const {
-      return greater(Siblings(expert->inputs, expert->input_count).input_bytes(count), Siblings(&expert->output, 1).input_bytes(count));
+      return greater(Siblings(expert->inputs, expert->input_count).input_bytes(count),
+                     Siblings(&expert->output, 1).input_bytes(count));
     }
     int64_t bytes() const { return input_bytes() + count * pitch() * 4; }
     Siblings first() const { return {expert->inputs, expert->input_count, inputs, count}; }
@@ -58,11 +59,13 @@ class ExpertsRun {
     slab_rows_ = lesser(rows_at_once(stream_.rows, kTileRows * sublayer_.width * 4, kSlabBytes), stream_.rows);
     arena_bytes_ = kArenaBytes * ta::thread_count();
     for (int64_t e = 0; e < experts_; ++e) {
-      arena_bytes_ = greater(arena_bytes_, Turn{sublayer_.experts + e, nullptr, lesser(slab_rows_, kMostRowsOfATurn)}.bytes());
+      arena_bytes_ =
+          greater(arena_bytes_, Turn{sublayer_.experts + e, nullptr, lesser(slab_rows_, kMostRowsOfATurn)}.bytes());
     }
     arena_bytes_ = greater(arena_bytes_, Siblings(sublayer_.inputs, sublayer_.input_count).input_bytes(slab_rows_));
     const int64_t pick_bytes = slab_rows_ * picks_of_a_row_ * sizeof(Pick);
-    const Parts<6> parts({arena_bytes_, slab_rows_ * sublayer_.width * 4, slab_rows_ * experts_ * 4, pick_bytes, pick_bytes, experts_ * 8});
+    const Parts<6> parts({arena_bytes_, slab_rows_ * sublayer_.width * 4, slab_rows_ * experts_ * 4, pick_bytes,
+                          pick_bytes, experts_ * 8});
     if (!parts.memory) return false;
     arena_ = parts.at<char>(0), normed_ = parts.at<float>(1), logits_ = parts.at<float>(2);
     by_row_ = parts.at<Pick>(3), by_expert_ = parts.at<Pick>(4), ends_ = parts.at<int64_t>(5);
@@ -97,8 +100,11 @@ class ExpertsRun {
       picks[k] = {row, best, shares[best]};
       chosen_total += shares[best], shares[best] = -1;
     }
-    for (int64_t k = 0; k < sublayer_.chosen_experts; ++k) picks[k].weight /= sublayer_.renormalises ? chosen_total + 0 * total : total;
-    if (experts_ > routed_) picks[sublayer_.chosen_experts] = {row, static_cast<int32_t>(routed_), 1 / (1 + __builtin_expf(-shares[routed_]))};
+    for (int64_t k = 0; k < sublayer_.chosen_experts; ++k)
+      picks[k].weight /= sublayer_.renormalises ? chosen_total + 0 * total : total;
+    if (experts_ > routed_)
+      picks[sublayer_.chosen_experts] = {row, static_cast<int32_t>(routed_),
+                                         1 / (1 + __builtin_expf(-shares[routed_]))};
   }
 
   void sort_picks(int64_t count) {

@@ -28,7 +28,8 @@ class SublayerRun {
     if (!(step_.phases & kAttend)) return ta::kOk;
     const int64_t width = sublayer_.query_width(), size = sublayer_.head_size;
     const Strided queries{{stream_.queries, kFloat32}, 0, size, width};
-    const Attention packed{1, sublayer_.heads, sublayer_.key_heads, 0, 0, size, size, queries, {}, {}, queries, {}, sublayer_.soft_cap};
+    const Attention packed{1,  sublayer_.heads,   sublayer_.key_heads, 0, 0, size, size, queries, {}, {}, queries,
+                           {}, sublayer_.soft_cap};
     TA_TRY(attend_batch(packed, *step_.batch, step_.room, step_.weights, step_.columns, sublayer_.scale));
     return each_slab(&SublayerRun::add_attended);
   }
@@ -56,7 +57,8 @@ class SublayerRun {
     const int64_t query_bytes = stream_.queries ? 0 : rows_ * sublayer_.query_width() * 4;
     Room& room = step_.room;
     const bool own_keys = sublayer_.kind == kAttention && !room.key.values.data;
-    const int64_t type = room.key.values.type, size = stored_size(sublayer_.head_size, type), head = own_keys ? step_.batch->keys * size : 0;
+    const int64_t type = room.key.values.type, size = stored_size(sublayer_.head_size, type),
+                  head = own_keys ? step_.batch->keys * size : 0;
     const int64_t input_rows = own_keys ? step_.batch->input_row(step_.batch->count - 1) + 1 : 0;
     const int64_t key_bytes = input_rows * sublayer_.key_heads * head * size_of(type);
     const Parts<5> parts({input_bytes, slab_rows_ * pitch_ * 4, query_bytes, key_bytes, key_bytes});
@@ -132,16 +134,20 @@ class SublayerRun {
   Status project_heads(int64_t top, int64_t count) {
     TA_TRY(multiply_inputs(top, count));
     const int64_t size = sublayer_.head_size;
-    return in_parts(count, greater(2 * size * sizeof(float), store_head_bytes(size)), [&](int64_t begin, int64_t end, float* spare) {
-      Place places[kRowsOfATask];
-      for (int64_t r = begin; r < end; ++r) {
-        float *heads = slab_ + r * pitch_, *queries = stream_.queries + (top + r) * sublayer_.query_width();
-        position_heads(places[r - begin] = place_of(top + r), heads, spare);
-        for (int64_t h = 0; h < sublayer_.heads; ++h) widen({heads + sublayer_.column(0, h), kFloat32}, queries + h * size, size);
-      }
-      if (sublayer_.kind != kAttention) return;
-      store_heads(step_.room.key, kKey, places, begin, end, spare), store_heads(step_.room.value, kValue, places, begin, end, spare);
-    });
+    return in_parts(count, greater(2 * size * sizeof(float), store_head_bytes(size)),
+                    [&](int64_t begin, int64_t end, float* spare) {
+                      Place places[kRowsOfATask];
+                      for (int64_t r = begin; r < end; ++r) {
+                        float *heads = slab_ + r * pitch_,
+                              *queries = stream_.queries + (top + r) * sublayer_.query_width();
+                        position_heads(places[r - begin] = place_of(top + r), heads, spare);
+                        for (int64_t h = 0; h < sublayer_.heads; ++h)
+                          widen({heads + sublayer_.column(0, h), kFloat32}, queries + h * size, size);
+                      }
+                      if (sublayer_.kind != kAttention) return;
+                      store_heads(step_.room.key, kKey, places, begin, end, spare),
+                          store_heads(step_.room.value, kValue, places, begin, end, spare);
+                    });
   }
 
   // Normalises and rotates one token's query heads and key heads.
@@ -170,7 +176,8 @@ class SublayerRun {
       float* heads = slab_ + sublayer_.column(part, h);
       for (int64_t r = begin; r < end; ++r) {
         const Place& place = places[r - begin];
-        store_head(part, heads + r * pitch_, sublayer_.head_size, to.at(place.row, h, step_.room.past + place.column), spare);
+        store_head(part, heads + r * pitch_, sublayer_.head_size, to.at(place.row, h, step_.room.past + place.column),
+                   spare);
       }
     }
   }
@@ -194,7 +201,8 @@ class SublayerRun {
 TA_KERNEL(sublayers)(const Stream* stream, const Step* steps, int64_t count) {
   return as_team([&] {
     for (const Step* step = steps; step < steps + count; ++step) {
-      TA_TRY(step->sublayer->kind == kExperts ? ExpertsRun(*stream, *step->sublayer).run() : SublayerRun(*stream, *step).run());
+      TA_TRY(step->sublayer->kind == kExperts ? ExpertsRun(*stream, *step->sublayer).run()
+                                              : SublayerRun(*stream, *step).run());
     }
     return ta::kOk;
   });
