@@ -50,13 +50,13 @@ wheel() {
   qemu-x86_64 -cpu Nehalem wheel/bin/python "$root/tests/install/old_processor.py"
 }
 
-# With a GCC that, like those before 11, does not know AVX-VNNI.
+# With a GCC that, like those before 8, does not know VNNI.
 sdist() {
   build_sdist
-  make_compiler old-g++ 'case "$*" in *-mavxvnni*) exit 1 ;; esac'
+  make_compiler old-g++ 'case "$*" in *vnni*) exit 1 ;; esac'
   make_environment sdist
   CXX=$work/old-g++ install sdist dist/*.tar.gz
-  [[ $(kernels_in sdist) == "avx2 avx512" ]]
+  [[ $(kernels_in sdist) == avx2 ]]
   main_job sdist native
 }
 

@@ -8,7 +8,7 @@ import transformers as tf
 from kit import VOCABULARY, Kit
 
 import torchapprox as ta
-from torchapprox.blocks.fusion import unfuse
+from torchapprox.blocks.fusion import fuse, unfuse
 from torchapprox.blocks.native_block import NativeBlock
 
 _GATED = {"intermediate_size": 320, "num_key_value_heads": 2}
@@ -153,7 +153,11 @@ def _built(family, **changes):
 
 @functools.cache
 def _patched(family, dtype):
-    return ta.patch(stock(family).to(dtype))
+    if dtype is torch.float32:
+        return ta.patch(stock(family))
+    model = patched(family).to(dtype)  # which takes a tenth of a patch's time
+    fuse(model)
+    return model
 
 
 def patched(family, dtype=torch.float32):

@@ -90,7 +90,8 @@ def test_blocks_agree_with_their_modules(family, dtype, native_kernel, native_ru
         ("llama", {"rope_parameters": {"rope_type": "yarn", "factor": 4.0, "rope_theta": 1e4}}),
     ],
 )
-def test_with_one_rounded_layer_the_rest_is_exact(family, changes, native_runs):
+def test_with_one_rounded_layer_the_rest_is_exact(family, changes, native_runs, monkeypatch):
+    monkeypatch.setattr("torchapprox.patching.calibrate.calibration.RANDOM_TOKENS", 256)  # to be quick
     dense = stock(family, **changes)
     fused = copy.deepcopy(dense)
     fuse(fused)
@@ -214,11 +215,14 @@ def test_a_wrong_description_is_caught_when_patching(family, mistake, monkeypatc
             sublayers[index] = replace(sublayers[index], **changes)
         return replace(table, sublayers=tuple(sublayers))
 
+    model = patched(family)  # a copy has had no trial yet
     for name, table in (tables := families.FAMILIES[folder_of(family)]).items():
         if getattr(table, "kind", type(table)) is Block:
             monkeypatch.setitem(tables, name, ByModule(Block, functools.partial(spoiled, table)))
-    with pytest.warns(UserWarning, match="a trial of native code against the modules failed"):
-        model = ta.patch(stock(family))
+    if family == "bert":
+        with pytest.warns(UserWarning, match="a trial of native code against the modules failed"):
+            model = ta.patch(stock(family))
+    assert "a trial of native code against the modules failed" in str(ta.report(model))
     assert f"blocks: 0 of {block_count(family)} run natively" in str(ta.report(model))
     assert_agree(model(**inputs(family))[0], on_modules(model)(**inputs(family))[0])
     assert not native_runs

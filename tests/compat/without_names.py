@@ -19,6 +19,7 @@ import warnings
 
 import torch
 import transformers
+import transformers.models.whisper.generation_whisper
 
 SIZES = {"vocab_size": 64, "hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 2}
 HEADS = {"num_attention_heads": 2, "num_key_value_heads": 2, "max_position_embeddings": 64}

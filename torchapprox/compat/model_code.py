@@ -22,8 +22,7 @@ COMPILED_CALL = "_compiled_call_impl"  # set by `module.compile()`
 KERNEL_FUNCTIONS = "_kernel_funcs"  # the functions that `kernels` may swap in this module's `forward`
 # A key in a config's `__dict__`.
 ATTENTION_NAME = "_attn_implementation_internal"
-WHISPER_GENERATION = "transformers.models.whisper.generation_whisper"
-WHISPER_WARPING = "_dynamic_time_warping"  # a function in it
+WHISPER_WARPING = "_dynamic_time_warping"  # a function in the file of Whisper's `generate`
 EXPERT_GATE, GATE_HOME = "_apply_gate", "transformers.integrations.moe"  # a method, and its default's file
 # What plain gated experts have in their `__dict__`.
 EXPERT_SETTINGS = {"has_gate": True, "has_bias": False, "has_post_expert_norm": False, EXPERT_GATE: None}

@@ -27,7 +27,7 @@ from transformers.generation import PromptLookupCandidateGenerator
 from torchapprox.blocks.guards.stock_code import PAGED_EAGER, RELEASED_NAME, SDPA
 from torchapprox.blocks.modules import attention
 from torchapprox.compat import paged_cache
-from torchapprox.compat.model_code import WHISPER_GENERATION, WHISPER_WARPING
+from torchapprox.compat.model_code import WHISPER_WARPING
 from torchapprox.integrations import (
     continuous_batching,
     diffusers,
@@ -44,6 +44,7 @@ from torchapprox.integrations import (
     whisper,
 )
 
+_WHISPER = "transformers.models.whisper.generation_whisper"
 # Functions of optional libraries, as (module, class or nothing, name, wrapper). Each waits for its import.
 _OPTIONAL: list[tuple[str, str, str, Callable]] = [
     ("diffusers.models.modeling_utils", "ModelMixin", "save_pretrained", diffusers.save_pretrained),
@@ -52,8 +53,8 @@ _OPTIONAL: list[tuple[str, str, str, Callable]] = [
     ("sentence_transformers", "SentenceTransformer", "encode", sentence_transformers.encode),
     ("sentence_transformers", "CrossEncoder", "save", sentence_transformers.save),
     ("sentence_transformers", "SparseEncoder", "save", sentence_transformers.save),
-    (WHISPER_GENERATION, "WhisperGenerationMixin", "generate", whisper.generate),
-    (WHISPER_GENERATION, "", WHISPER_WARPING, whisper.warp_time),
+    (_WHISPER, "WhisperGenerationMixin", "generate", whisper.generate),
+    (_WHISPER, "", WHISPER_WARPING, whisper.warp_time),
 ]
 
 _lock = threading.Lock()
