@@ -138,3 +138,19 @@ def test_a_row_with_every_key_masked_is_as_on_the_modules(family, implementation
         given = {"attention_mask": mask, "decoder_input_ids": TOKENS[:, :4], "use_cache": use_cache}
         assert_agree(*(each(TOKENS, **given).logits for each in models))
     assert len(native_runs) == 8
+
+
+@pytest.mark.parametrize("family", ["gemma3_text", "gemma2", "modernbert"])
+def test_no_tensor_grows_with_the_square_of_the_length(family, native_runs):
+    class Largest(torch.overrides.TorchFunctionMode):
+        values = 0
+
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            self.values = max(self.values, result.numel() if isinstance(result, torch.Tensor) else 0)
+            return result
+
+    model, length = both_ways(family)[0].base_model, 1024
+    with Largest() as largest:
+        model(Kit.tokens(1, length), attention_mask=torch.arange(length)[None] >= 7 * (family != "gemma2"))
+    assert length <= largest.values < length**2 / 2

@@ -55,8 +55,8 @@ class NativeModel(Fused):
         if output is None:
             output, read = self.stock_class.forward(self, *args, **kwargs), None
         if skipping.SKIPS_PADDING in vars(self) and getattr(table_of(self), "masks", True):
-            mask = named_arguments(type(self), args, kwargs).get("attention_mask")
-            return skipping.with_zeros_at_padding(output, mask, read)
+            given = named_arguments(type(self), args, kwargs) if len(args) > 1 else kwargs
+            return skipping.with_zeros_at_padding(output, given.get("attention_mask"), read)
         return output
 
     def _pass(self, args: tuple[Any, ...], kwargs: dict[str, Any], read: Read | None) -> Any:
