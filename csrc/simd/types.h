@@ -8,6 +8,13 @@
 #define TA_INLINE inline __attribute__((always_inline))
 #define TA_UNROLL _Pragma("GCC unroll 64")
 
+// Picks elements of `a` and then `b` by constant indices. GCC wants those as a vector of the type `Indices`.
+#ifdef __clang__
+#define TA_SHUFFLE(Indices, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define TA_SHUFFLE(Indices, a, b, ...) __builtin_shuffle(a, b, Indices{__VA_ARGS__})
+#endif
+
 namespace {
 
 constexpr int kLanes = TA_LANES;

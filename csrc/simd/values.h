@@ -105,11 +105,7 @@ template <int k0, int k1, int k2, int k3> TA_INLINE Floats mix_quads(Floats a, F
 #else
 #define TA_QUADS TA_QUAD(0), TA_QUAD(4), TA_QUAD(8), TA_QUAD(12)
 #endif
-#ifdef __clang__
-  return __builtin_shufflevector(a, b, TA_QUADS);
-#else
-  return __builtin_shuffle(a, b, Ints{TA_QUADS});
-#endif
+  return TA_SHUFFLE(Ints, a, b, TA_QUADS);
 }
 
 // Calls body(i, column) for the values in the first 16 bytes of kLanes rows, `stride` bytes apart.

@@ -69,11 +69,10 @@ class NativeModel(Fused):
         paging.gather_step(given)
         if callers.aligning.get():
             given["output_attentions"] = False
-        settings = vars(self.config)
         for name, plain in _PLAIN_OPTIONS.items():
-            if given.pop(name, settings.get(name, settings.get(f"_{name}", plain))) is not plain:
+            if given.pop(name, getattr(self.config, name, plain)) is not plain:
                 raise Unsupported(f"{name} is set")
-        as_dict = given.pop("return_dict", settings.get("return_dict", True))
+        as_dict = given.pop("return_dict", getattr(self.config, "return_dict", True))
         plans = self._current_plans()
         output = self._run(plans, given, read)
         tally.count(self, tally.NATIVE_PASS, calls=len(plans))

@@ -17,7 +17,7 @@ def generate(original: Callable[..., Any], model: Any, *args: Any, **kwargs: Any
     is_native = any(isinstance(module, NativeModel) for module in model.modules())
     is_plain = len(args) <= 1 and not _runs_callers_code(kwargs)
     makes_cache = all(kwargs.get(name) is None for name in CACHE_NAMES)
-    hides_cache = is_plain and makes_cache and not _returns_dict(model, kwargs)
+    hides_cache = is_plain and makes_cache and not asks_for("return_dict_in_generate", model, kwargs)
     reader = None
     # Only masked cross-attention reads the encoder's output, unless the cache shows what it made of it.
     if (
@@ -40,11 +40,10 @@ def _runs_callers_code(options: dict[str, Any]) -> bool:
     return bool(options.get("prefix_allowed_tokens_fn") or options.get("custom_generate"))
 
 
-def _returns_dict(model: Any, options: dict[str, Any]) -> bool:
+def asks_for(name: str, model: Any, options: dict[str, Any]) -> bool:
+    """Whether a call of `generate` has this option on, as an argument or in either generation config."""
     configs = options.get("generation_config"), getattr(model, "generation_config", None)
-    return options.get("return_dict_in_generate") or any(
-        getattr(config, "return_dict_in_generate", False) for config in configs
-    )
+    return bool(options.get(name)) or any(getattr(config, name, False) for config in configs)
 
 
 def process_logits(original: Callable[..., Any], processors: Any, *args: Any, **kwargs: Any) -> Any:

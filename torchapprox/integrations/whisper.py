@@ -11,17 +11,14 @@ import numpy as np
 
 from torchapprox.blocks.native_model import NativeModel
 from torchapprox.blocks.run import callers
+from torchapprox.integrations.generation import asks_for
 
 _BOTH, _TOKEN, _FRAME = range(3)  # what advances in a step of the path
 
 
 def generate(original: Callable[..., Any], model: Any, *args: Any, **kwargs: Any) -> Any:
     """A caller who asks for the weights, or for the dict that holds them, gets them all, from the modules."""
-    configs = kwargs.get("generation_config"), model.generation_config
-    shown = any(
-        kwargs.get(name) or any(getattr(config, name, False) for config in configs)
-        for name in ("output_attentions", "return_dict_in_generate")
-    )
+    shown = any(asks_for(name, model, kwargs) for name in ("output_attentions", "return_dict_in_generate"))
     times_words = bool(kwargs.get("return_token_timestamps")) and len(args) <= 1
     with callers.saying(
         callers.aligning, times_words and not shown and isinstance(model.get_decoder(), NativeModel)

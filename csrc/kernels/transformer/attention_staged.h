@@ -19,11 +19,7 @@ template <int kUnit, int kHalf> TA_INLINE Bytes zip(Bytes a, Bytes b) {
 #else
 #define TA_ZIPPED TA_SIXTEEN(0), TA_SIXTEEN(16), TA_SIXTEEN(32), TA_SIXTEEN(48)
 #endif
-#ifdef __clang__
-  return __builtin_shufflevector(a, b, TA_ZIPPED);
-#else
-  return __builtin_shuffle(a, b, Bytes{TA_ZIPPED});
-#endif
+  return TA_SHUFFLE(Bytes, a, b, TA_ZIPPED);
 }
 
 // Zipping leaves the channels of values in another order. This is where four channels from `channel` on then lie.

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from torchapprox.ops.runtime import memory
-from torchapprox.ops.runtime.values import BYTES, TYPES, is_plain
+from torchapprox.ops.runtime.values import BYTES, TYPES, Strided, is_plain
 from torchapprox.ops.transformer.rounded import stored_size
 
 STORED_TYPES = {**TYPES, torch.int8: BYTES}  # int8 rows are rounded heads
-_STRIDED = ("data", "type", "batch", "head", "row")
-ROOM_FIELDS = (*(f"{part}_{name}" for part in ("key", "value") for name in _STRIDED), "past")
+ROOM_FIELDS = (*(f"{part}_{name}" for part in ("key", "value") for name, *_ in Strided._fields_), "past")
 ROOM_FIELDS += ("paged_keys", "paged_values")
 
 
