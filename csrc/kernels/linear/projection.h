@@ -133,7 +133,7 @@ class Product {
 
     // With few rows, long runs of weights keep memory busy. With many, small tasks keep threads from idling at the end,
     // and rows are split too where the panels give too few.
-    const int64_t wanted = threads == 1 ? 1 : threads * lesser<int64_t>(rows <= kPackedRows ? 1 : 2 * tiles, 12);
+    const int64_t wanted = threads == 1 ? 1 : threads * lesser<int64_t>(rows <= kMostStreamedRows ? 1 : 2 * tiles, 12);
     span_ = greater(ceil_div(panels, wanted), kSmallestTaskBytes / leader.panel_bytes());
     span_ = round_up(tiles > 2 * kFewestTiles ? greater(span_, plan.chunk) : span_, kTilePanels);
     spans_ = ceil_div(panels, span_);
