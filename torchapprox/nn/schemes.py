@@ -97,9 +97,8 @@ class RoundedResidue(Scheme):
     def fit(self, weights: Sequence[Tensor], statistics: RowStatistics | None) -> list[State]:
         header, states = self.header, []
         basis = factors.find_basis(weights, statistics, header.rank, header.config.seed)
-        rounding = factors.Rounding(
-            basis, header.bounded, header.config.seed, header.mixed, statistics, header.config.bits
-        )
+        settings = header.bounded, header.config.seed, header.mixed, statistics, header.config.bits
+        rounding = factors.Rounding(basis, *settings, large=factors.is_large(weights))
         for weight in weights:
             rounded = rounding(weight)
             states.append(state := rounded._asdict())

@@ -15,7 +15,7 @@ from torchapprox.ops.linear.channels import dense_rows, split_rows
 from torchapprox.ops.linear.coding import round_residue
 from torchapprox.ops.linear.rounding import random_signs, rotate, round_channels
 from torchapprox.ops.matrix.thin import thin_matmul
-from torchapprox.ops.runtime.memory import advise
+from torchapprox.ops.runtime.memory import advise, float_blocks
 
 # The lowest RMS assumed for a channel, relative to the mean. Otherwise a channel that calibration hardly used
 # would be scaled up so far that it dominates the rounding when real input does use it.
@@ -24,7 +24,10 @@ _PRIOR_ROWS = 8  # calibration is blended with this many uniform rows, so a few 
 _ROW_ROUNDING_SHARE = 0.5  # error variance from rounding the rows, over that from the weights
 _OVERSAMPLING = 8
 _POWER_ITERATIONS = 3
-_LARGE = 1 << 23  # weights; on so many, further iterations take longer than they are worth
+_LARGE = (
+    1 << 23
+)  # weights; on so many, further iterations and deeper feedback take longer than they are worth
+_THIN_FEEDBACK = 64  # directions, for a large layer of 8 bits
 _FEWEST_FOR_FEEDBACK = 128  # rows
 _ELEMENTS_AT_ONCE = 1 << 18
 _FEWEST_CHANNELS = 256  # in one block, since feedback is efficient only on many channels
@@ -41,9 +44,16 @@ class Basis(NamedTuple):
 
 
 def channel_blocks(weight: Tensor) -> Iterator[Tensor]:
-    """Splits an (out, in) weight into float32 blocks of channels that fit in cache and fill whole panels."""
+    """Splits an (out, in) weight into float32 blocks of channels that fit in cache and fill whole panels.
+
+    A block is valid until the next is taken.
+    """
     step = layout.round_up(max(_FEWEST_CHANNELS, _ELEMENTS_AT_ONCE // weight.shape[1]), layout.PANEL)
-    return (block.float() for block in weight.split(step))
+    return float_blocks(weight, step)
+
+
+def is_large(weights: Sequence[Tensor]) -> bool:
+    return sum(map(torch.numel, weights)) >= _LARGE
 
 
 def _levels(energy: Tensor) -> Tensor:
@@ -54,8 +64,8 @@ def _levels(energy: Tensor) -> Tensor:
 
 def largest_size(matrices: Sequence[Tensor]) -> float:
     """The largest absolute value, but at least 1e-30. It is NaN if there is one, and makes no copy."""
-    ends = [end.float() for matrix in matrices for end in (matrix.amin(), matrix.amax())]
-    return float(torch.stack(ends).abs().max().clamp(min=1e-30))
+    pairs = (each.aminmax() if each.is_contiguous() else (each.amin(), each.amax()) for each in matrices)
+    return float(torch.stack([end.float() for pair in pairs for end in pair]).abs().max().clamp(min=1e-30))
 
 
 def _dominant(
@@ -80,8 +90,7 @@ def _dominant(
     image = gram(
         torch.randn(len(scale), width, generator=generator, dtype=torch.float32, device="cpu").to(scale)
     )
-    iterations = 1 if sum(map(torch.numel, matrices)) >= _LARGE else _POWER_ITERATIONS
-    image = iterate_range(gram, None, image, iterations)
+    image = iterate_range(gram, None, image, 1 if is_large(matrices) else _POWER_ITERATIONS)
     return torch.linalg.svd(image, full_matrices=False).U[:, :count]
 
 
@@ -129,6 +138,7 @@ class Rounding:
         mixed: bool,
         statistics: RowStatistics | None = None,
         bits: int = 8,
+        large: bool = False,
     ) -> None:
         width, self._bounded, self._bits = len(basis.balance), bounded, bits
         self._scale_shape = layout.scale_shape(width, mixed)
@@ -141,7 +151,8 @@ class Rounding:
         if statistics is not None and statistics.count >= _FEWEST_FOR_FEEDBACK:
             rows = statistics.sketch.to(signs) / largest_size([statistics.sketch])
             _, residue = split_rows(rows, self._input_scale, self._directions, self._groups)
-            self._feedback = find_feedback(residue, statistics.damping, bits)
+            depth = _THIN_FEEDBACK if large and bits == 8 else None
+            self._feedback = find_feedback(residue, statistics.damping, bits, depth)
 
     def __call__(self, weight: Tensor) -> layout.RoundedWeight:
         projected, parts = [], []

@@ -12,7 +12,7 @@ from torchapprox.ops.runtime.precision import without_autocast
 SKETCH_ROWS = 256
 HELD_OUT_ROWS = 64
 _HELD_OUT_SHARE = 1 / 16
-_ROWS_AT_ONCE = 1024
+_VALUES_AT_ONCE = 1 << 17  # so that their float64 copy stays in cache
 _COMPARED_ROWS, _COMPARED_CHANNELS = 384, 128  # of the fitted rows, kept to recognise their copies
 
 
@@ -66,7 +66,9 @@ class RowStatistics:
         """Adds (..., width) rows. `batch` is their position in the stream, and seeds the random choices."""
         if rows.dim() == 0 or rows.shape[-1] != self.width:
             raise ValueError(f"calibration rows must be {self.width} wide, not of shape {tuple(rows.shape)}")
-        rows = rows.detach().reshape(-1, self.width).to("cpu", torch.float32)
+        rows = rows.detach().reshape(-1, self.width).cpu()
+        if rows.itemsize != 2 or not rows.is_floating_point():  # 16-bit rows are widened a few at a time
+            rows = rows.float()
         if not len(rows):
             return
         if not torch.stack(rows.aminmax()).isfinite().all():
@@ -79,12 +81,12 @@ class RowStatistics:
         signs = torch.randint(2, (len(rows), 1), generator=generator, device="cpu") * 2 - 1
         places = torch.randperm(max(len(rows), SKETCH_ROWS), generator=generator, device="cpu") % SKETCH_ROWS
         held = priorities < _HELD_OUT_SHARE
-        self._held.add(rows[held], priorities[held])
-        self._fitted.add(rows[:, self._channels][~held], priorities[~held])
+        self._held.add(rows[held].float(), priorities[held])
+        self._fitted.add(rows[:, self._channels][~held].float(), priorities[~held])
         vars(self).pop("held_out", None)
         with without_autocast(rows):
-            for fitted in (~held).nonzero()[:, 0].split(_ROWS_AT_ONCE):
-                some = rows[fitted]
+            for fitted in (~held).nonzero()[:, 0].split(max(1, _VALUES_AT_ONCE // self.width)):
+                some = rows.index_select(0, fitted).float()
                 self.energy += some.double().square_().sum(0)
                 self.sketch.index_add_(0, places[fitted], some.mul_(signs[fitted]))
         self.count += len(rows)

@@ -70,6 +70,7 @@ def can_round(factor: Tensor, inner: int) -> bool:
     return factor.numel() > 0 and inner <= WIDEST_INPUT and native.serves(factor)
 
 
+@functools.lru_cache(maxsize=8)
 def _input_scale(inner: int, seed: int) -> Tensor:
     return pad_to(random_signs(inner, seed, torch.device("cpu"))[None], 1, round_up(inner, BLOCK))
 

@@ -1,7 +1,7 @@
 """Tensors laid out for the native kernels."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 
@@ -26,3 +26,12 @@ def advise(fresh: torch.Tensor) -> None:
 def with_unit_stride(rows: torch.Tensor) -> torch.Tensor:
     """The rows with their elements adjacent, as native code needs. The row stride may be anything."""
     return (rows if rows.stride(-1) == 1 else rows.contiguous()).resolve_neg()
+
+
+def float_blocks(matrix: torch.Tensor, step: int) -> Iterator[torch.Tensor]:
+    """The matrix in float32, `step` rows at a time. Each block overwrites the last: fresh pages are slow."""
+    blocks = matrix.split(step)
+    if matrix.dtype is torch.float32:
+        return iter(blocks)
+    room = torch.empty_like(blocks[0], dtype=torch.float32)
+    return (room[: len(block)].copy_(block) for block in blocks)

@@ -1,6 +1,7 @@
 """Stream batches through a model and keep bounded statistics of the rows that each layer reads."""
 
 import itertools
+import math
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -35,9 +36,11 @@ from torchapprox.patching.calibrate.self_changes import SelfChanges, weights_as_
 from torchapprox.patching.progress import Progress, progress_bar
 from torchapprox.patching.select.selection import Candidate
 from torchapprox.patching.select.weight_readers import WeightWatcher
-from torchapprox.patching.structure import running_device
+from torchapprox.patching.structure import running_device, widths
+from torchapprox.patching.swap.experts import Unstacked
 
 RANDOM_TOKENS = 1024
+_MANY_WEIGHTS = 1 << 29  # a dense model with so many takes half the tokens at 8 bits, at no cost in KL
 ENOUGH_ROWS = 128
 _MADE_UP_ROWS = 800  # images or sounds are added until half of the layers have this many rows
 _MOST_MADE_UP = 16  # images or sounds
@@ -123,11 +126,12 @@ def _observe_random_tokens(
     model: Any, candidates: list[Candidate], seed: int, seen: Observations, progress: Progress
 ) -> None:
     needs_rows = any(candidate.settings.basis == "calibrated" for candidate in candidates)
-    tokens = random_tokens(model, RANDOM_TOKENS if needs_rows else _PROBE_TOKENS, seed)
+    count = _token_count(model, candidates)
+    tokens = random_tokens(model, count if needs_rows else _PROBE_TOKENS, seed)
     extra = Observations()
     try:
         if needs_rows and is_causal(model):
-            tokens = iter(_half_predicted(model, list(tokens), seed, progress))
+            tokens = iter([_half_predicted(model, list(tokens), seed, progress)])
         elif needs_rows and not model.config.is_encoder_decoder:
             lengths = itertools.chain([0, 32], itertools.repeat(16))
             tokens = map(partial(_as_sentences, markers=text_markers(model)), tokens, lengths)
@@ -142,12 +146,17 @@ def _observe_random_tokens(
     if not needs_rows:
         extra.statistics.clear()
     elif seen.notes and seen.statistics:
-        seen.notes.append(
-            f"Those gave under {ENOUGH_ROWS} rows, so {RANDOM_TOKENS:,} random tokens were added."
-        )
+        seen.notes.append(f"Those gave under {ENOUGH_ROWS} rows, so {count:,} random tokens were added.")
     else:
-        seen.notes.append(f"Calibrated on {RANDOM_TOKENS:,} random tokens.")
+        seen.notes.append(f"Calibrated on {count:,} random tokens.")
     seen.merge(extra)
+
+
+def _token_count(model: nn.Module, candidates: list[Candidate]) -> int:
+    is_large = sum(math.prod(widths(each.linear)) for each in candidates) >= _MANY_WEIGHTS
+    has_experts = any(isinstance(module, Unstacked) for module in model.modules())  # each sees few tokens
+    is_coarse = any(each.settings.bits < 8 for each in candidates)
+    return RANDOM_TOKENS // 2 if is_large and not (has_experts or is_coarse) else RANDOM_TOKENS
 
 
 def _observe_made_up(
@@ -204,11 +213,12 @@ def _as_sentences(batch: dict[str, Any], length: int, markers: tuple[int, int] |
 
 def _half_predicted(
     model: Any, batches: list[dict[str, Any]], seed: int, progress: Progress
-) -> list[dict[str, Any]]:
-    """Replaces every second token with one that the model predicts, which is closer to real text."""
-    generator, size = torch.Generator().manual_seed(seed), vocabulary_size(model)
+) -> dict[str, Any]:
+    """Replaces every second token with one that the model predicts, which is closer to real text.
 
-    # As one batch, so that each weight is read once.
+    The result is one batch, so that a pass reads each weight once.
+    """
+    generator, size = torch.Generator().manual_seed(seed), vocabulary_size(model)
     joined = {
         name: torch.cat([batch[name] for batch in batches]) if isinstance(value, Tensor) else value
         for name, value in batches[0].items()
@@ -217,11 +227,11 @@ def _half_predicted(
     def follow(_: Any, output: Any) -> None:
         logits = getattr(output, "logits", None)
         if isinstance(logits, Tensor) and logits.shape[:-1] == joined["input_ids"].shape:
-            for batch, own in zip(batches, logits, strict=True):
-                batch["input_ids"][0, 1::2] = draw_tokens(own[:-1:2, :size], generator)[:, 0].cpu()
+            for ids, own in zip(joined["input_ids"], logits, strict=True):
+                ids[1::2] = draw_tokens(own[:-1:2, :size], generator)[:, 0].cpu()
 
     _Recorder([], Observations(), rough=True).observe(model, [(0, joined)], progress, follow)
-    return batches
+    return joined
 
 
 class _Recorder:
@@ -293,8 +303,8 @@ class _Recorder:
                 self._add(statistics, padding.real_rows(values, layer))
 
     def _add(self, statistics: RowStatistics, rows: Tensor) -> None:
-        finite = rows.abs().amax(dim=1).isfinite()
-        if not finite.all():
+        if rows.numel() and not torch.stack(rows.aminmax()).isfinite().all():
+            finite = rows.abs().amax(dim=1).isfinite()
             self._seen.non_finite_rows += int((~finite).sum())
             rows = rows[finite]
         if len(rows):

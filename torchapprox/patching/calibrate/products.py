@@ -9,10 +9,11 @@ from torch.overrides import TorchFunctionMode
 
 from torchapprox.compat.torch_internals import outside_modes
 from torchapprox.ops.matrix.matmul import can_round, rounded_left, rounded_product, rounded_right
+from torchapprox.ops.runtime.memory import empty, float_blocks
 from torchapprox.ops.runtime.values import is_plain
 
 _SHORT_FLOATS = (torch.float16, torch.bfloat16)
-_WEIGHTS_AT_ONCE = 1 << 21  # a larger float32 copy would come from fresh pages, which are slow to touch
+_WEIGHTS_AT_ONCE = 1 << 19  # so that their float32 copy stays in cache
 _NARROWEST_FOR_INT8, _FEWEST_ROWS_FOR_INT8 = 1024, 128
 
 
@@ -65,11 +66,11 @@ def _is_plain_layer(rows: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
 
 
 def _product(rows: Tensor, weight: Tensor, bias: Tensor | None, in_int8: bool) -> Tensor:
-    out, values = rows.new_empty(len(rows), len(weight)), rows.float()
+    out = empty((len(rows), len(weight)), rows.dtype)
+    values = rows if rows.dtype is torch.float32 else empty(rows.shape).copy_(rows)
     rounded = rounded_left(values, seed=0) if in_int8 else None
     step = max(64, _WEIGHTS_AT_ONCE // weight.shape[1])
-    for start in range(0, len(weight), step):
-        block = weight[start : start + step].float().T
-        part = rounded_product(rounded, rounded_right(block, seed=0)) if rounded else values @ block
+    for start, block in zip(range(0, len(weight), step), float_blocks(weight, step), strict=True):
+        part = rounded_product(rounded, rounded_right(block.T, seed=0)) if rounded else values @ block.T
         out[:, start : start + step] = part if bias is None else part.add_(bias[start : start + step])
     return out
