@@ -203,7 +203,7 @@ void ta::fetch_when_idle(const void* start, int64_t bytes) {
 }
 
 // See _INTERFACE in torchapprox/ops/runtime/library.py.
-TA_API void ta_interface_4() {}
+TA_API void ta_interface_5() {}
 
 TA_API void ta_use_threads(ParallelFor parallel_for, GetThreadCount thread_count) {
   torch_parallel_for = parallel_for;

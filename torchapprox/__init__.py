@@ -4,7 +4,7 @@ from torchapprox import checkpoints, integrations, resources  # noqa: F401  (the
 from torchapprox.blocks.run.rounded_cache import ApproxCache
 from torchapprox.compat import released_paths
 from torchapprox.decompositions import Decomposition, decompose
-from torchapprox.nn import ApproxLinear, ToleranceNotMet
+from torchapprox.nn import ApproxConv, ApproxLinear, ToleranceNotMet
 from torchapprox.ops import kernel_name
 from torchapprox.patching import ApproxConfig, patch, unpatch
 from torchapprox.products import matmul
@@ -13,6 +13,7 @@ from torchapprox.reporting import report
 __all__ = [
     "ApproxCache",
     "ApproxConfig",
+    "ApproxConv",
     "ApproxLinear",
     "Decomposition",
     "ToleranceNotMet",

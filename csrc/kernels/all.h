@@ -5,6 +5,7 @@
 #include "simd/values.h"
 // The kernels build on the three above.
 #include "kernels/linear/channels.h"
+#include "kernels/linear/convolution.h"
 #include "kernels/linear/likeliest.h"
 #include "kernels/linear/linear.h"
 #include "kernels/linear/peak.h"

@@ -4,6 +4,7 @@
 //   check LIBRARY SET  runs the kernels, and prints their names on a line that starts with "called:"
 #include "attention_checks.h"
 #include "block_checks.h"
+#include "convolution_checks.h"
 #include "head_checks.h"
 #include "layer_checks.h"
 #include "packed_checks.h"
@@ -45,6 +46,7 @@ int main(int count, char** arguments) {
   check_layers();
   check_packed_layers();
   check_projections();
+  check_convolutions();
   check_heads();
   check_attentions();
   check_blocks();

@@ -169,6 +169,7 @@ inline void check_layers() {
         CASE(check_layer, count, 1 + below(330), 16 * panels - below(16), 4 + 4 * below(5), bounded, 0);
       }
     }
+    for (int count = 8; count <= 17; ++count) CASE(check_layer, count, 70, 35, 4, bounded, 0);
     for (int count = 1; count <= 4; ++count) CASE(check_layer, count, 70, 16 * (17 + count) - 3, 4, bounded, 0);
     for (const int loud : {32, 8, 4, 2, 1}) {
       for (const int count : {1, 2, 4, 16}) CASE(check_extreme_sums, count, 1024, bounded, loud);

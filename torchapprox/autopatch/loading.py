@@ -20,7 +20,7 @@ from torchapprox.autopatch.cache import Cache
 from torchapprox.autopatch.fingerprint import fingerprint
 from torchapprox.autopatch.worker import in_new_thread
 from torchapprox.integrations import later_weights, wrappers
-from torchapprox.nn import ApproxLinear
+from torchapprox.nn import ApproxConv, ApproxLinear
 from torchapprox.patching.apply import patch
 from torchapprox.patching.config import ApproxConfig
 from torchapprox.patching.structure import (
@@ -118,7 +118,9 @@ def _patch_and_describe(model: Any, config: ApproxConfig, untrained: set[str], m
     layers = [isinstance(each, ApproxLinear) for each in model.modules() if isinstance(each, LINEAR_TYPES)]
     seconds = time.perf_counter() - start
     cache = f", keys and values at {config.cache_bits}" if config.cache_bits else ""
-    done = f"{sum(layers)} of {len(layers)} linear layers at {config.bits} bits{cache}, in {seconds:.1f} s"
+    convs = sum(isinstance(each, ApproxConv) for each in model.modules())
+    done = f"{sum(layers)} of {len(layers)} linear layers" + f" and {convs} convolutions" * bool(convs)
+    done += f" at {config.bits} bits{cache}, in {seconds:.1f} s"
     return f"patched {name}: {'; '.join([done, *remarks])}"
 
 

@@ -16,9 +16,9 @@ from torchapprox.patching.apply import settle
 from torchapprox.patching.config import ApproxConfig
 from torchapprox.patching.notes import set_notes
 from torchapprox.patching.speed import speed_of
-from torchapprox.patching.swap.experts import stacked_experts, unstacking
 from torchapprox.patching.swap.layers import empty_replacement, swap
 from torchapprox.patching.swap.memory import mapped_bytes
+from torchapprox.patching.swap.stacks import unstacking
 
 
 @dataclass
@@ -50,7 +50,7 @@ def replay(record: Record, model: Any, config: ApproxConfig) -> list[str]:
     manifest, mapped = read_manifest(record.manifest), mapped_bytes(model)
     # Copies do not depend on the cache's file, which another process may replace or delete.
     tensors = {key: tensor.clone() for key, tensor in record.tensors.items()}
-    with unstacking(stacked_experts(model)), ExitStack() as undo:
+    with unstacking(model), ExitStack() as undo:
         swap(
             model,
             {name: _rebuilt(model, name, saved, tensors) for name, saved in manifest.layers.items()},

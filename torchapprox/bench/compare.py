@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from torchapprox import ApproxConfig, ApproxLinear, patch
+from torchapprox import ApproxConfig, ApproxConv, ApproxLinear, patch
 from torchapprox.bench import processes
 from torchapprox.bench.decoding import PROMPT_TOKENS, Decoding, decode_models
 from torchapprox.bench.encoders import Deviation, encode, score_encoders
@@ -197,7 +197,7 @@ def error_data(sums: Score | Deviation | None) -> dict[str, float | None]:
 
 
 def _layers_replaced(model: torch.nn.Module) -> int:
-    return sum(isinstance(module, ApproxLinear) for module in model.modules())
+    return sum(isinstance(module, ApproxLinear | ApproxConv) for module in model.modules())
 
 
 def _sets_that_fit(model: Any, configs: Mapping[str, ApproxConfig]) -> list[list[str]]:

@@ -8,7 +8,7 @@ from transformers import PreTrainedModel
 from torchapprox.blocks.families import table_kind, tables
 from torchapprox.blocks.guards.stock_code import RELEASED_NAME, SDPA
 from torchapprox.blocks.modules import activations, attention, dense
-from torchapprox.blocks.native_block import PLAN, NativeBlock
+from torchapprox.blocks.native_block import PLAN, NativeBlock, NativeTorchLayer
 from torchapprox.blocks.native_model import NativeHead, NativeModel
 from torchapprox.blocks.plan.plan import ROUNDS_HEADS
 from torchapprox.blocks.run.skipping import SKIPS_PADDING
@@ -20,6 +20,8 @@ from torchapprox.compat.model_code import ATTENTION_NAME
 
 def fused_version(stock: type) -> Any:
     """The subclass that fusing gives a module of this class, or None."""
+    if stock in (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer):
+        return fused_class(NativeTorchLayer, stock)
     if kind := table_kind(stock):
         mixin = (
             NativeModel
@@ -56,7 +58,7 @@ def fuse(model: nn.Module) -> None:
 def configure(model: nn.Module, config: Any) -> None:
     """Gives a patch's settings to the fused modules in `model`."""
     for module in model.modules():
-        if isinstance(module, NativeModel) and config.skip_padding:
+        if isinstance(module, NativeModel | NativeTorchLayer) and config.skip_padding:
             vars(module)[SKIPS_PADDING] = True
         if isinstance(module, NativeModel | NativeBlock) and config.cache_bits:
             vars(module)[ROUNDS_HEADS] = True

@@ -11,6 +11,8 @@ from torchapprox.blocks.guards.arguments import named_arguments
 from torchapprox.blocks.guards.hooks import require_no_watcher
 from torchapprox.blocks.plan.plan import Plan
 from torchapprox.blocks.run.single import run_block
+from torchapprox.blocks.run.skipping import SKIPS_PADDING
+from torchapprox.blocks.run.torch_layers import with_zeros_at_padding
 from torchapprox.blocks.subclasses import Fused
 from torchapprox.blocks.trial import try_block
 from torchapprox.nn import ApproxLinear
@@ -66,3 +68,13 @@ class NativeBlock(Fused):
         if (plan := vars(self).get(PLAN)) and not plan.snapshot.matches(self):
             del vars(self)[PLAN]
         return self
+
+
+class NativeTorchLayer(NativeBlock):
+    """torch's layers have no model around them that we know, so each applies `skip_padding` itself."""
+
+    def fused_forward(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        output = super().fused_forward(args, kwargs)
+        if SKIPS_PADDING not in vars(self):
+            return output
+        return with_zeros_at_padding(self, output, named_arguments(type(self), args, kwargs))

@@ -16,6 +16,7 @@ from torchapprox.blocks.run import paging
 from torchapprox.blocks.trial import FAILED
 from torchapprox.compat.model_code import block_class_names, has_global_hooks
 from torchapprox.nn import ApproxLinear
+from torchapprox.nn.patches import CONV_TYPES
 from torchapprox.ops.runtime import native
 from torchapprox.ops.runtime.snapshot import Unsupported
 
@@ -40,9 +41,18 @@ def _block_reasons(model: nn.Module) -> dict[str, str | None]:
         kind = type(module)
         if isinstance(module, NativeBlock):
             reasons[name] = _reason(partial(module.checked_plan, set()))
-        elif kind.__name__ in kinds and name.rpartition(".")[2].isdigit():
+        elif isinstance(module, nn.TransformerEncoderLayer | nn.TransformerDecoderLayer) or (
+            kind.__name__ in kinds and name.rpartition(".")[2].isdigit() and not _is_convolutional(module)
+        ):
             reasons[name] = "it was not fused" if table_kind(kind) else f"{kind.__name__} has no native form"
     return reasons
+
+
+def _is_convolutional(block: nn.Module) -> bool:
+    parts = list(block.modules())
+    return any(isinstance(each, CONV_TYPES) for each in parts) and not any(
+        isinstance(each, nn.Linear) for each in parts
+    )
 
 
 def _pass_reasons(model: nn.Module) -> dict[str, str | None]:

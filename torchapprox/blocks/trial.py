@@ -20,6 +20,7 @@ from torchapprox.blocks.guards.tally import uncounted
 from torchapprox.blocks.plan.plan import Plan
 from torchapprox.blocks.run.callers import trying
 from torchapprox.blocks.run.single import cache_name, run_block
+from torchapprox.blocks.run.torch_layers import MEMORY, own_names
 from torchapprox.blocks.subclasses import stock_class
 from torchapprox.compat import lora
 from torchapprox.compat.model_code import HOOK_TABLES
@@ -153,6 +154,14 @@ def _set_random_layer(twin: nn.Module, path: str, inputs: int, outputs: int, noi
     return None
 
 
+def _join_input_biases(twin: nn.Module, table: tables.SelfAttention) -> None:
+    layers: list[Any] = [twin.get_submodule(path) for path in table.inputs]
+    layers = [each._modules.get(lora.BASE, each) for each in layers]
+    twin.get_submodule(table.module).in_proj_bias = nn.Parameter(torch.cat([each.bias for each in layers]))
+    for each in layers:
+        each.bias = None
+
+
 def _random_twin(block: nn.Module, plan: Plan, noise: Noise) -> nn.Module:
     twin = _without_hooks(block)
     norms: list[str] = []
@@ -162,6 +171,8 @@ def _random_twin(block: nn.Module, plan: Plan, noise: Noise) -> nn.Module:
         if isinstance(table, tables.Experts):
             router = twin.get_submodule(table.router)._parameters
             router["weight"] = nn.Parameter(noise(*sublayer.shapes()[0][::-1]) / plan.width**0.5)
+        if isinstance(table, tables.SelfAttention) and table.is_torch:
+            _join_input_biases(twin, table)
         norms += table.norms
     if mixer := plan.table.mixer:
         twin.set_submodule(mixer.module, _StandIn(mixer.returns_weights))
@@ -196,6 +207,16 @@ def _arguments(
     return given
 
 
+def _torch_arguments(block: Any, plan: Plan, noise: Noise, masked: bool) -> dict[str, Tensor]:
+    given, inputs = {}, [(own_names(block), _PROMPT)] + [(MEMORY, _ENCODED)] * bool(plan.cross_attention)
+    for names, keys in inputs:
+        given[names.states] = noise(2, keys, plan.width).transpose(0, int(not block.self_attn.batch_first))
+        if masked:
+            given[names.mask] = noise(_PROMPT, keys)
+            given[names.padding] = noise(2, keys).index_fill_(1, torch.tensor(1), -torch.inf)
+    return given
+
+
 def _new_cache(plan: Plan, index: int, window: int | None) -> Any:
     cache = cache_utils.DynamicCache()
     for _ in range(index + 1):
@@ -209,6 +230,9 @@ def _new_cache(plan: Plan, index: int, window: int | None) -> Any:
 
 def _calls(block: nn.Module, plan: Plan, noise: Noise) -> Iterator[tuple[dict[str, Any], list[Any]]]:
     """Arguments, and either no caches or one for each of the two runs. The first call has no mask."""
+    if plan.table.is_torch:
+        yield from ((_torch_arguments(block, plan, noise, masked), []) for masked in (False, True))
+        return
     yield _arguments(block, plan, noise, _PROMPT, _PROMPT, masked=False), []
     index = plan.attention and plan.attention.cache_index
     if cache_name(block) is None or type(index) is not int:

@@ -9,6 +9,8 @@ import torch
 from accelerate.utils import align_module_device
 from torch import nn
 
+from torchapprox.nn import ApproxConv
+from torchapprox.nn.attention import SplitAttention
 from torchapprox.nn.embedding import ApproxEmbedding, lenders
 from torchapprox.nn.marks import mark_of, share_of
 from torchapprox.nn.origin import has_origin, origin_of, sharers
@@ -46,7 +48,7 @@ def listed_modules(model: nn.Module) -> dict[str, nn.Module]:
 def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
     """The manifest of `model` as it now stands, as JSON-ready values."""
     layers: dict[str, dict[str, Any]] = {}
-    left, is_format_3 = {}, False
+    left, version = {}, max(map(_oldest_format, model.modules()))
     for name, module in listed_modules(model).items():
         mark = mark_of(module)
         if isinstance(module, Replacement):
@@ -57,13 +59,21 @@ def write_manifest(model: nn.Module, checksums: bool) -> dict[str, Any]:
                 "tied": _is_tied_within(model, module) if has_origin(module) else None,
                 "share": share_of(module),
             }
-            is_format_3 |= module.config.bits != 8 or isinstance(module, nn.Embedding)
         elif mark:
             left[name] = mark
     for name, lender in lenders(model).items():
         layers[name]["lender"] = lender
     manifest = {"layers": layers, "left": left, "notes": notes_of(model), "measured": measured_of(model)}
-    return {**manifest, "format_version": 3} if is_format_3 else manifest
+    return {**manifest, "format_version": version} if version > 2 else manifest
+
+
+def _oldest_format(module: nn.Module) -> int:
+    """The first format of a config that can describe the module."""
+    if isinstance(module, ApproxConv | SplitAttention):
+        return 5
+    if not isinstance(module, Replacement):
+        return 2
+    return 3 if module.config.bits != 8 or isinstance(module, nn.Embedding) else 2
 
 
 def _is_tied_within(model: nn.Module, layer: nn.Module) -> bool:

@@ -15,8 +15,8 @@ from torchapprox.compat.transformers_internals import dtype_exceptions, loaded_k
 from torchapprox.nn.header import Header
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.structure import REPLACEABLE, layer_shape
-from torchapprox.patching.swap.experts import stacked_experts, unstacking
 from torchapprox.patching.swap.layers import empty_replacement, swap
+from torchapprox.patching.swap.stacks import unstacking
 from torchapprox.patching.swap.ties import declared_embeddings
 
 
@@ -53,7 +53,7 @@ def place_skeletons(
     stored = {name: (manifest.stored or {}).get(name, name) for name in manifest.layers}
     listed = {stored[name] for name, saved in manifest.layers.items() if saved.lender is None}
     _check_listed(listed, files, by_name=manifest.stored is not None)
-    with unstacking(stacked_experts(model)), ExitStack() as undo:
+    with unstacking(model), ExitStack() as undo:
         _check_unstacked(model, manifest)
         placed, skeletons = {}, {}
         for saved_name, name in _targets(model, manifest, stored, files, conversions).items():

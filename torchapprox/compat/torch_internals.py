@@ -53,6 +53,7 @@ onednn_linear: Any = _find(":ops.mkldnn._linear_pointwise") if torch.backends.mk
 _HAS_SCHEMAS = _find(":ops.aten.add_.Tensor._schema") is not None
 _DispatchMode: Any = _find(".utils._python_dispatch:TorchDispatchMode", object)
 make_wrapper_subclass: Any = _find(":Tensor._make_wrapper_subclass") if _HAS_SCHEMAS else None
+_CPU_ATTENTION = _find(":ops.aten._scaled_dot_product_flash_attention_for_cpu", False)
 _MODE_SWITCHES = [
     _find(":_C.DisableTorchFunction", contextlib.nullcontext),
     _find(":_C._DisableTorchDispatch", contextlib.nullcontext),
@@ -92,6 +93,18 @@ def written_by(operator: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
     ]
 
 
+def multiply_adds(operator: Any, args: Any, kwargs: dict[str, Any], result: Any) -> float:
+    """An ATen operator's, by torch's own formulas. It is 0 where there is none, or for a nested tensor."""
+    from torch.utils.flop_counter import flop_registry
+
+    packet = getattr(operator, "overloadpacket", None)
+    if any(isinstance(each, Tensor) and each.is_nested for each in leaves(args)):
+        return 0
+    if packet is _CPU_ATTENTION:  # torch has no formula for it
+        return (args[0].shape[-1] + args[2].shape[-1]) * args[0].shape[:-1].numel() * args[1].shape[-2]
+    return flop_registry[packet](*args, **kwargs, out_val=result) / 2 if packet in flop_registry else 0
+
+
 def storage_id(tensor: Tensor) -> int:
     """A number that is equal for tensors that share their memory."""
     storage = tensor.untyped_storage()
@@ -112,6 +125,9 @@ MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
 CALL_HOOKS = [name for name in MODULE_ATTRIBUTES if "forward_" in name or "backward_" in name]
 # The dicts and sets that a module changes in place: its tensors, submodules and hooks.
 MODULE_TABLES = [name for name, value in vars(nn.Module()).items() if isinstance(value, dict | set)]
+# A convolution's attributes, and the methods that compute its output.
+CONV_SETTINGS = sorted(vars(nn.Conv1d(1, 1, 1, device="meta")).keys() - MODULE_ATTRIBUTES)
+CONV_METHODS = tuple(name for name in ("forward", "_conv_forward") if hasattr(nn.Conv1d, name))
 _STATE_DICT_HOOKS = [name for name in MODULE_TABLES if "state_dict" in name]
 
 

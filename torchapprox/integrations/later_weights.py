@@ -17,8 +17,9 @@ from torchapprox.nn.building import stores_transposed
 from torchapprox.nn.lazy_weight import LazyWeight
 from torchapprox.nn.origin import origin_of
 from torchapprox.nn.replacement import Replacement
-from torchapprox.patching.swap.experts import ExpertStack, Unstacked, lazy_stack
+from torchapprox.patching.swap.stacks import stacked_layers
 from torchapprox.patching.swap.tripwire import replaced_weights
+from torchapprox.patching.swap.unstacked import Unstacked
 from torchapprox.patching.unpatching import unpatch
 
 # Takes a dense model, the patch's settings, and the names of the parameters that are still random.
@@ -34,9 +35,10 @@ _THE_WAY = (
 def mark(model: nn.Module, settings: dict[str, Any], untrained: set[str]) -> None:
     """The wrappers act only on marked models and layers. Copies keep the marks; `unpatch` removes them."""
     vars(model)[_LOADED_WITH] = settings, untrained
-    experts = {layer for each in model.modules() if isinstance(each, ExpertStack) for layer in each}
+    stacks = [stacked_layers(each) for each in model.modules() if isinstance(each, Unstacked)]
+    in_stacks = {layer for each in stacks for layers in each.values() for layer in layers}
     for module in model.modules():
-        if replaced_weights(module) and module not in experts:
+        if replaced_weights(module) and module not in in_stacks:
             vars(module)[_UNASKED] = True
 
 
@@ -69,7 +71,7 @@ def named_parameters(
 
 def _stand_in(owner: Any, name: str) -> Tensor:
     if isinstance(owner, Unstacked):
-        return lazy_stack(owner, name)
+        return owner.lazy_stack(name)
     weight = owner.weight
     if not stores_transposed(origin_of(owner).kind):
         return weight

@@ -11,7 +11,7 @@ from torchapprox.nn.lazy_weight import READ_ONLY
 from torchapprox.nn.origin import TO_TRAIN, freeze, make_dense, origin_of, tied_weight
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.structure import holds_replacements, outermost_pretrained
-from torchapprox.patching.swap.experts import appearing_stacked, can_restack
+from torchapprox.patching.swap.stacks import appearing_stacked, can_restack
 from torchapprox.patching.swap.ties import appearing_as_parameter, declaring_dense_ties
 from torchapprox.patching.unpatching import make_all_dense, recover_origins
 
@@ -32,7 +32,7 @@ def prepare_wrapped(parent: nn.Module, name: str, child: nn.Module) -> None:
         # modules_to_save, trainable tokens and LN tuning each train a copy of the module, or some rows.
         make_all_dense(child, TO_TRAIN, trainable=False)
     elif name == "base_layer":
-        # An adapter on experts reads their stacked weights, and one on a head or a table saves its weight.
+        # An adapter on experts or attention reads their stacks, and one on a head or table saves its weight.
         if can_restack(child) or _is_head_or_table(child):
             make_all_dense(child, TO_TRAIN, trainable=False)
     else:
@@ -53,7 +53,7 @@ def _tables(model: nn.Module) -> list[Any]:
 def inject_adapter(
     original: Callable, tuner: Any, model: nn.Module, adapter_name: str, *args: Any, **kwargs: Any
 ) -> Any:
-    """Shows PEFT the dense model's ties and stacked experts, so that the adapter goes in the same places."""
+    """Shows PEFT the dense model's ties and stacked weights, so that the adapter goes in the same places."""
     config = tuner.peft_config[adapter_name]
     if any(getattr(config, name, None) for name in _SETTINGS_THAT_FOLLOW_TIES):
         for table in _tables(model):

@@ -13,6 +13,7 @@ from torchapprox.nn.config import LayerConfig, layer_settings
 from torchapprox.nn.fitting.factors import largest_size, relative_error
 from torchapprox.nn.fitting.statistics import HELD_OUT_ROWS, RowStatistics
 from torchapprox.nn.header import GAUSSIAN, HELD_OUT, Header
+from torchapprox.nn.patches import CONV_TYPES, kernel_of
 from torchapprox.nn.schemes import OnlineBasis, State, scheme_for
 from torchapprox.nn.tolerance import ToleranceNotMet, candidates
 from torchapprox.ops.linear.layout import scale_shape
@@ -27,12 +28,12 @@ def stores_transposed(kind: type) -> bool:
 
 
 def source_weight(source: nn.Module) -> Tensor:
-    """The (out, in) weight of an `nn.Linear`, an `nn.Embedding`, or a `Conv1D`, which stores it transposed.
+    """The (out, in) weight of a linear layer, a table or a convolution. A `Conv1D` stores it transposed.
 
     A 16-bit weight stays as it is, to be widened a block at a time. Any other is in float32.
     """
     transposed = stores_transposed(type(source))
-    if not (transposed or isinstance(source, nn.Linear | nn.Embedding)):
+    if not (transposed or isinstance(source, (nn.Linear, nn.Embedding, *CONV_TYPES))):
         raise TypeError(f"expected an nn.Linear or a transformers Conv1D, not {type(source).__name__}")
     weight = source.weight
     if not isinstance(weight, Tensor) or not weight.is_floating_point():
@@ -40,6 +41,10 @@ def source_weight(source: nn.Module) -> Tensor:
     if weight.is_meta or nn.parameter.is_lazy(weight) or not weight.numel():
         raise ValueError("the layer's weight has no values: it is empty, lazy or on the meta device")
     weight = weight.detach() if weight.itemsize == 2 else weight.detach().float()
+    if isinstance(source, CONV_TYPES):
+        if source.groups != 1:
+            raise ValueError(f"only a convolution with groups=1 can be approximated, not {source.groups}")
+        weight = weight.movedim(1, -1).flatten(1)
     weight = weight.T if transposed else weight
     if not math.isfinite(largest_size([weight])):
         raise ValueError("the weight holds NaN or infinity")
@@ -113,9 +118,8 @@ def build(
     statistics = _statistics(calibration, in_features, config.seed)
     fixed = config.basis == "calibrated"
     siblings = len(weights) if fixed else 1
-    wanted = Header(
-        in_features, out_features, False, config, fixed and statistics is not None, siblings=siblings
-    )
+    calibrated, kernel = fixed and statistics is not None, kernel_of(sources[0])
+    wanted = Header(in_features, out_features, False, config, calibrated, siblings=siblings, kernel=kernel)
 
     if fixed and config.residue == "int8":
         wanted = dataclasses.replace(

@@ -6,10 +6,11 @@ import numbers
 from typing import Any, TypeVar
 
 from torchapprox.decompositions.registry import METHODS, component_count
-from torchapprox.ops.linear.layout import BITS
+from torchapprox.ops.linear.layout import BITS, RANK_STEP
 
 DEFAULT_RANK = 16
 PACKED_RANK = 8  # under 8 bits; more directions would gain less than their bytes do as codes
+_WIDTH_OF_A_RANK_STEP = 128
 _DEFAULT_PUBLISHED_S = 10
 
 _Config = TypeVar("_Config", bound="LayerConfig")
@@ -38,7 +39,7 @@ class LayerConfig:
 
     Attributes:
         method: the decomposition. Any but "svd" implies `basis="online"`.
-        k: the number of components, by default 16, or 8 with fewer `bits`.
+        k: the number of components, by default 16, or 8 with fewer `bits`. A narrow convolution has fewer.
         s: the paper's way to give `k`, as ⌈s·log2(in_features)⌉.
         order: 1 for the first-order product; 0, with an online basis, for the components' product alone.
         residue: "int8" keeps the product of the residues, rounded; "drop" leaves it out.
@@ -93,9 +94,12 @@ class LayerConfig:
             s = _DEFAULT_PUBLISHED_S
         return cls(**{"method": method, "s": s, "k": k, "residue": "drop", "basis": "online", **more})
 
-    def components(self, in_features: int) -> int:
-        """`k` for a layer of this width."""
+    def components(self, in_features: int, conv_channels: int | None = None) -> int:
+        """`k` for a layer of this width, or for a convolution with so many output channels."""
         default = DEFAULT_RANK if self.bits == 8 else PACKED_RANK
+        if conv_channels is not None:  # in a narrow one, more directions would take longer than the product
+            steps = min(in_features, conv_channels) // _WIDTH_OF_A_RANK_STEP
+            default = min(default, RANK_STEP * max(steps, 1))
         wanted = component_count(self.s, in_features) if self.s else self.k or default
         return max(1, min(wanted, in_features))
 

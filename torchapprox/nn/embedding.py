@@ -53,6 +53,9 @@ class ApproxEmbedding(Replacement, nn.Embedding):  # type: ignore[override]
         """A subclass may have other buffers."""
         return {name: t for name in RoundedWeight._fields if (t := self._buffers.get(name)) is not None}
 
+    def extra_repr(self) -> str:
+        return nn.Embedding.extra_repr(self)
+
     def reset_parameters(self) -> None:
         make_dense(self, EDITED)
         self.reset_parameters()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchapprox.nn.config import LayerConfig
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 HEADER_BYTES = 512
 HELD_OUT, GAUSSIAN = "held-out rows", "gaussian rows"
 # What an output head recomputes each row's largest logits from: nothing, the tied embedding's weight, or a
@@ -31,14 +32,21 @@ class Header:
     # The rest came with format 2. A pickle of format 1 has no such attributes, and reads these defaults.
     mixed: bool = False  # whether the rotation spans the whole row
     head: str = ""  # one of HEADS
+    kernel: tuple[int, ...] = ()  # of a convolution, whose `in_features` are its taps times its channels
 
     @property
     def rank(self) -> int:
-        return self.config.components(self.in_features)
+        return self.config.components(self.in_features, self.out_features if self.kernel else None)
+
+    @property
+    def weight_shape(self) -> tuple[int, ...]:
+        return self.out_features, self.in_features // math.prod(self.kernel), *self.kernel
 
     def to_dict(self) -> dict[str, Any]:
         """The header as JSON-ready values, in the oldest format that can describe this layer."""
         fields = dataclasses.asdict(self)
+        if kernel := fields.pop("kernel"):
+            return {"format_version": 4, **fields, "kernel": list(kernel)}
         if self.config.bits != 8:
             return {"format_version": 3, **fields}
         del fields["config"]["bits"]
@@ -59,12 +67,14 @@ class Header:
                 f"{FORMAT_VERSION}; a newer checkpoint needs a newer torchapprox"
             )
         try:
-            header = cls(**{**fields, "config": LayerConfig(**fields["config"])})
+            parsed = {"config": LayerConfig(**fields["config"]), "kernel": tuple(fields.get("kernel", ()))}
+            header = cls(**fields | parsed)
         except (KeyError, TypeError, OverflowError) as error:
             raise ValueError(f"the layer's description is damaged: {error!r}") from error
         for field in dataclasses.fields(cls):
             value = getattr(header, field.name)
-            if type(value) is not field.type or (field.type is int and not 0 < value < 2**31):
+            kind, values = (int, value) if field.name == "kernel" else (field.type, [value])
+            if not all(type(each) is kind and (kind is not int or 0 < each < 2**31) for each in values):
                 raise ValueError(f"the layer's description is damaged: {field.name} is {value!r}")
         if header.head not in HEADS:
             raise ValueError(f"the layer's description is damaged: head is {header.head!r}")

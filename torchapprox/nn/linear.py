@@ -12,6 +12,7 @@ from torchapprox.nn.config import LayerConfig, layer_settings
 from torchapprox.nn.fitting.statistics import RowStatistics
 from torchapprox.nn.head import head_logits
 from torchapprox.nn.header import Header
+from torchapprox.nn.patches import CONV_TYPES
 from torchapprox.nn.replacement import Replacement, zeros
 from torchapprox.nn.shortcut import Shortcut
 from torchapprox.nn.transforms import apply_scheme
@@ -28,6 +29,11 @@ class ShapeError(ValueError, RuntimeError):
 def _exporting_to_onnx() -> bool:
     # Look in sys.modules first, since the check would import torch.onnx.
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
+
+
+def refuse_onnx_export() -> None:
+    if _exporting_to_onnx():
+        raise RuntimeError("ONNX has no operator for an approximate layer: call torchapprox.unpatch first")
 
 
 class ApproxLinear(Replacement, nn.Linear):  # type: ignore[override]
@@ -90,8 +96,8 @@ class ApproxLinear(Replacement, nn.Linear):  # type: ignore[override]
     @torch.inference_mode(False)  # tensors made in inference mode could never take part in a gradient
     def _fitted(cls, linears: Sequence[nn.Module], *settings: Any) -> list["ApproxLinear"]:
         """Fits one layer for each of `linears`. `settings` are the remaining arguments of `build`."""
-        if tables := [each for each in linears if isinstance(each, nn.Embedding)]:
-            raise TypeError(f"expected an nn.Linear or a transformers Conv1D, not {type(tables[0]).__name__}")
+        if others := [each for each in linears if isinstance(each, (nn.Embedding, *CONV_TYPES))]:
+            raise TypeError(f"expected an nn.Linear or a transformers Conv1D, not {type(others[0]).__name__}")
         layers = []
         for source, (header, state) in zip(linears, build(linears, *settings), strict=True):
             dense: Any = source
@@ -134,8 +140,7 @@ class ApproxLinear(Replacement, nn.Linear):  # type: ignore[override]
                 shortcut = vars(self)["_shortcut"] = Shortcut(self)
             if (out := shortcut.apply(input)) is not None:
                 return out
-        if _exporting_to_onnx():
-            raise RuntimeError("ONNX has no operator for an ApproxLinear: call torchapprox.unpatch first")
+        refuse_onnx_export()
         if input.is_nested:
             parts = [self.plain_forward(part) for part in input.unbind()]
             return torch.nested.as_nested_tensor(parts, layout=input.layout)
@@ -153,12 +158,6 @@ class ApproxLinear(Replacement, nn.Linear):  # type: ignore[override]
         with without_autocast(input):
             out = apply_scheme(self._scheme, rows, state, None if bias is None else bias.float())
         return out.to(dtype).view(*input.shape[:-1], self.out_features)
-
-    def extra_repr(self) -> str:
-        config, bits = self.config, f", bits={self.config.bits}" * (self.config.bits != 8)
-        return (
-            f"{super().extra_repr()}, method={config.method}, k={self.rank}, residue={config.residue}{bits}"
-        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_shortcut"}

@@ -174,7 +174,9 @@ def _become_dense(layer: Any, note: str, weight: nn.Parameter) -> None:
         del layer._buffers[name]
     is_table = isinstance(layer, nn.Embedding)
     for name in vars(layer).keys() - MODULE_ATTRIBUTES:
-        if name.startswith("_") or (is_table and name in ("in_features", "out_features")):
+        if name.startswith("_") or (
+            not isinstance(layer, nn.Linear) and name in ("in_features", "out_features")
+        ):
             del vars(layer)[name]
     layer._parameters.clear()
     layer._parameters.update({"weight": weight} if is_table else {"weight": weight, "bias": bias})

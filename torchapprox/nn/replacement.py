@@ -1,4 +1,4 @@
-"""What `ApproxLinear` and `ApproxEmbedding` share: a weight that is held as a header and integer buffers."""
+"""What the approximate modules share: a weight that is held as a header and integer buffers."""
 
 import functools
 from collections.abc import Callable
@@ -13,7 +13,9 @@ from torchapprox.nn.header import Header
 from torchapprox.nn.lazy_weight import READ_ONLY, LazyWeight
 from torchapprox.nn.loading import keep_tied
 from torchapprox.nn.origin import give_weight, has_origin, origin_of, set_origin, tie, tied_weight
+from torchapprox.nn.patches import kernel_of
 from torchapprox.nn.schemes import Scheme, State, scheme_for
+from torchapprox.ops.linear.convolution import as_kernel
 from torchapprox.ops.runtime.precision import without_autocast
 
 
@@ -28,7 +30,8 @@ def zeros(header: Header, device: torch.device | str | None) -> State:
 
 def _dense(scheme: Scheme, state: State, dtype: torch.dtype) -> Tensor:
     with without_autocast(next(iter(state.values()))):
-        return scheme.dense(state).to(dtype).contiguous()
+        matrix, taps = scheme.dense(state).to(dtype), scheme.header.kernel
+        return (as_kernel(matrix, taps) if taps else matrix).contiguous()
 
 
 class Replacement(nn.Module):
@@ -86,6 +89,8 @@ class Replacement(nn.Module):
             raise ValueError(
                 f"the saved layer has (in_features, out_features, bias) = {found}, not {expected}"
             )
+        if header.kernel != (kernel := kernel_of(self)):
+            raise ValueError(f"the saved layer has the kernel size {header.kernel}, not {kernel}")
         scheme = scheme_for(header)
         if missing := [name for name in scheme.spec() if name not in tensors]:
             raise ValueError(f"the saved layer lacks {', '.join(missing)}")
@@ -121,12 +126,18 @@ class Replacement(nn.Module):
         # Holds the tensors, not the layer, which may be dense by the time the values are needed.
         build = functools.partial(_dense, self._scheme, self._state(), self._dtype)
         device = getattr(self.header, "device", torch.device("meta"))  # a table that is loading may have none
-        return LazyWeight(build, (self.out_features, self.in_features), self._dtype, device, self)
+        return LazyWeight(build, self._scheme.header.weight_shape, self._dtype, device, self)
 
     @property
     def weight_bytes(self) -> int:
         """The size of the buffers that stand for the weight."""
         return sum(tensor.nbytes for tensor in self._held().values())
+
+    def extra_repr(self) -> str:
+        config, bits = self.config, f", bits={self.config.bits}" * (self.config.bits != 8)
+        return (
+            f"{super().extra_repr()}, method={config.method}, k={self.rank}, residue={config.residue}{bits}"
+        )
 
     def reset_parameters(self) -> None:
         raise RuntimeError(READ_ONLY)
@@ -153,12 +164,11 @@ class Replacement(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keeping_integers(tensor: Tensor) -> Tensor:
-            changed = fn(tensor)  # Module.type() casts integer buffers too
-            return (
-                changed
-                if tensor.is_floating_point() or changed.dtype == tensor.dtype
-                else tensor.to(changed.device)
-            )
+            changed = fn(tensor)
+            if tensor.is_floating_point():
+                return changed
+            # `Module.type` casts integer buffers too, and a change of memory format would reorder the codes.
+            return changed.contiguous() if changed.dtype == tensor.dtype else tensor.to(changed.device)
 
         vars(self).pop("_shortcut", None)  # it refers to the old tensors
         self._dtype = fn(self.header.new_empty(0, dtype=self._dtype)).dtype

@@ -28,10 +28,10 @@ from torchapprox.patching.notes import notes_of, set_measured, set_notes, watche
 from torchapprox.patching.progress import Progress
 from torchapprox.patching.select.selection import select
 from torchapprox.patching.speed import check_speed
-from torchapprox.patching.structure import LINEAR_TYPES, holds_replacements, outermost_pretrained
-from torchapprox.patching.swap.experts import stacked_experts, unstacking
+from torchapprox.patching.structure import LAYER_TYPES, LINEAR_TYPES, holds_replacements, outermost_pretrained
 from torchapprox.patching.swap.layers import swap
 from torchapprox.patching.swap.memory import drop_pages, leave_files, mapped_bytes, trim_heap
+from torchapprox.patching.swap.stacks import unstacking
 from torchapprox.patching.swap.state_dicts import follow_loaded_states
 from torchapprox.patching.swap.tripwire import set_tripwires
 from torchapprox.patching.tables import Tables
@@ -42,7 +42,7 @@ Model = TypeVar("Model", bound=nn.Module)
 def patch(
     model: Model, config: LayerConfig | None = None, calibration: Any = None, *, progress: Progress = None
 ) -> Model:
-    """Replace the large linear layers of `model` with `ApproxLinear`, in place, and return it.
+    """Replace the large linear layers and convolutions of `model`, in place, and return it.
 
     After an error the model is as it was. `report(model)` tells what was replaced, what was left and why.
 
@@ -61,7 +61,7 @@ def patch(
         check_budget(model, config, batches is not None)
     mapped = mapped_bytes(model)
     # Tensors made in inference mode could never take part in a gradient.
-    with torch.inference_mode(False), torch.no_grad(), uncounted(), unstacking(stacked_experts(model)):
+    with torch.inference_mode(False), torch.no_grad(), uncounted(), unstacking(model):
         complaint = _replace_layers(model, config, batches, progress)
     if complaint:
         warnings.warn(complaint, stacklevel=2)
@@ -128,10 +128,9 @@ def _replace_layers(model: nn.Module, config: ApproxConfig, batches: Any, progre
 def _check_model(model: Any) -> None:
     if not isinstance(model, nn.Module):
         raise TypeError(f"patch takes a torch.nn.Module, not a {type(model).__name__}")
-    if isinstance(model, LINEAR_TYPES):
-        raise TypeError(
-            "patch replaces the layers inside a model: for one layer use ApproxLinear.from_linear"
-        )
+    if isinstance(model, LAYER_TYPES):
+        way = "ApproxLinear.from_linear" if isinstance(model, LINEAR_TYPES) else "ApproxConv.from_conv"
+        raise TypeError(f"patch replaces the layers inside a model: for one layer use {way}")
     for part in outermost_pretrained(model):
         require_patching(part)
         quantizer = None if _came_from_gguf(part) else getattr(part, "hf_quantizer", None)

@@ -15,7 +15,7 @@ from torchapprox.nn import LayerConfig
 from torchapprox.nn.config import PACKED_RANK, positive_number
 
 QUANT_METHOD = "torchapprox"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _BUDGETS = ("max_kl", "max_error")
 _LAYER_SETTINGS = tuple(setting.name for setting in fields(LayerConfig))
@@ -135,6 +135,9 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
         if self._manifest is not None:
             values["manifest"] = self._manifest
         version = 4 if self._newer_settings() else 3 if self._needs_format_3() else 2
+        # A model may hold layers from another patch than this config's.
+        if isinstance(self._manifest, Mapping) and self._manifest.get("format_version") in (3, 5):
+            version = max(version, self._manifest["format_version"])
         values["embeddings"] = bool(self.embeddings)
         for name in {2: ("bits", "embeddings", *_SINCE_FORMAT_4), 3: _SINCE_FORMAT_4}.get(version, ()):
             del values[name]
@@ -146,9 +149,7 @@ class ApproxConfig(LayerConfig, QuantizationConfigMixin):
 
     def _needs_format_3(self) -> bool:
         in_overrides = any("bits" in settings for settings in self.overrides.values())
-        # A model may hold layers from another patch than this config's.
-        in_manifest = isinstance(self._manifest, Mapping) and self._manifest.get("format_version") == 3
-        return self.bits != 8 or bool(self.embeddings) or in_overrides or in_manifest
+        return self.bits != 8 or bool(self.embeddings) or in_overrides
 
     def __deepcopy__(self, memo: Any) -> "ApproxConfig":
         """A copy that shares the manifest, which is large and never edited. transformers copies often."""

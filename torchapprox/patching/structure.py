@@ -1,6 +1,7 @@
 """What the rest of the package asks about a model's modules."""
 
 import inspect
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,10 +13,12 @@ from transformers.pytorch_utils import Conv1D
 
 from torchapprox.compat.accelerate_internals import FORWARD_ATTRIBUTES, offload_hook
 from torchapprox.compat.transformers_internals import is_experts_forward
+from torchapprox.nn.patches import CONV_TYPES
 from torchapprox.nn.replacement import Replacement
 
 LINEAR_TYPES = (nn.Linear, Conv1D)
-REPLACEABLE = (*LINEAR_TYPES, nn.Embedding)
+LAYER_TYPES = (*LINEAR_TYPES, *CONV_TYPES)
+REPLACEABLE = (*LAYER_TYPES, nn.Embedding)
 
 
 def holds_replacements(model: nn.Module) -> bool:
@@ -29,17 +32,19 @@ def output_heads(model: nn.Module) -> set[nn.Module]:
 
 
 def widths(module: nn.Module) -> tuple[int, int]:
-    """The input and output widths of a linear layer, or of the largest matrix that another module holds."""
+    """The input and output widths of a layer, or of the largest matrix that another module holds."""
     if isinstance(module, Conv1D):
         return module.nx, module.nf
     if isinstance(module, nn.Linear | Replacement):
         return module.in_features, module.out_features
+    if isinstance(module, CONV_TYPES):
+        return module.in_channels // module.groups * math.prod(module.kernel_size), module.out_channels
     shape = max(module.parameters(recurse=False), key=torch.numel).shape
     return shape[-1], shape[-2]
 
 
 def layer_shape(module: nn.Module) -> tuple[int, int, bool]:
-    """The widths of a linear layer or a table, and whether it has a bias."""
+    """The widths of a layer or a table, and whether it has a bias."""
     return *widths(module), getattr(module, "bias", None) is not None
 
 
@@ -62,7 +67,8 @@ def rebind_forward(module: nn.Module) -> None:
     for name in FORWARD_ATTRIBUTES:
         kept = getattr(vars(module).get(name), "__func__", None)
         home = getattr(kept, "__globals__", {}).get("__name__", "")
-        if home.startswith("torchapprox.") or is_experts_forward(kept) or is_llama4_experts_forward(kept):
+        reads_stacks = kept is nn.MultiheadAttention.forward or is_llama4_experts_forward(kept)
+        if home.startswith("torchapprox.") or reads_stacks or is_experts_forward(kept):
             vars(module)[name] = type(module).forward.__get__(module)
 
 

@@ -25,8 +25,8 @@ from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.config import configs_within, is_ours
 from torchapprox.patching.select.selection import adapter_layers
 from torchapprox.patching.structure import LINEAR_TYPES, outermost_pretrained, plain_name, rebind_forward
-from torchapprox.patching.swap.experts import Unstacked, can_restack, restack, stack_names
 from torchapprox.patching.swap.layers import return_to_fused_path
+from torchapprox.patching.swap.stacks import can_restack, restack, stacked_layers
 from torchapprox.patching.swap.ties import adopt_ties, declared_embeddings, restore_ties, update_ties
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -64,16 +64,13 @@ def make_all_dense(model: nn.Module, note: str, trainable: bool | None = None) -
     def wanted(layer: nn.Module) -> bool:
         if trainable is not None:
             return trainable
-        # An expert that stayed exact still has its own flag.
+        # A layer that stayed exact still has its own flag.
         weight = layer._parameters.get("weight")
         return origin_of(layer).requires_grad if weight is None else weight.requires_grad
 
     module: Any
     for module in [each for each in model.modules() if can_restack(each)]:
-        flags = {
-            name: any(map(wanted, getattr(module, name))) if isinstance(module, Unstacked) else wanted(module)
-            for name in stack_names(module)
-        }
+        flags = {name: any(map(wanted, layers)) for name, layers in stacked_layers(module).items()}
         restack(module, note)
         for name, flag in flags.items():
             module._parameters[name].requires_grad_(flag)

@@ -9,14 +9,15 @@ from torchapprox.blocks.guards.tally import Calls, calls_of, uncounted
 from torchapprox.blocks.status import status_lines
 from torchapprox.nn.embedding import lenders
 from torchapprox.nn.marks import mark_of, share_of
-from torchapprox.nn.origin import tied_weight
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.calibrate.batches import as_batches
 from torchapprox.patching.notes import measured_of, notes_of
 from torchapprox.patching.select.selection import adapter_layers
 from torchapprox.patching.speed import Speed, speed_of
-from torchapprox.patching.structure import LINEAR_TYPES, widths
+from torchapprox.patching.structure import LAYER_TYPES, widths
+from torchapprox.reporting.coverage import Coverage, coverage_of, weights_of
 from torchapprox.reporting.measuring import Measurements, measure
+from torchapprox.reporting.profiling import Profile
 
 
 @dataclass
@@ -57,6 +58,7 @@ class Report:
     calls: Calls = field(
         default_factory=Calls, compare=False
     )  # since the model was patched, loaded or copied
+    coverage: Coverage | None = None
 
     @property
     def replaced(self) -> list[LayerReport]:
@@ -87,17 +89,18 @@ class Report:
 
     def __str__(self) -> str:
         calls = [str(self.calls)] if self.calls.total else []
-        return "\n".join([*_table(self.layers), *_summary(self), *self.notes, *calls])
+        coverage = [str(self.coverage), ""] if self.coverage else []
+        return "\n".join([*coverage, *_table(self.layers), *_summary(self), *self.notes, *calls])
 
     __repr__ = __str__
 
 
 def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None) -> Report:
-    """Each linear layer of `model`: its method, rank, bytes and error, or why it was left exact.
+    """How much of `model` was replaced, and each layer's method, bytes and error, or why it was left exact.
 
     Args:
         model: A patched model, or any module that holds one.
-        inputs: Batches, as for `patch`. They add the measured time of each layer and of the whole.
+        inputs: Batches, as for `patch`. They add times, and the share of the arithmetic that was replaced.
         exact: The model before it was patched. With `inputs`, it adds each layer's error on those inputs,
             and the error of the model's output, with the KL divergence if that holds logits.
     """
@@ -109,7 +112,7 @@ def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None)
     layers = [
         describe(name, module)
         for name, module in model.named_modules()
-        if module not in adapters and (isinstance(module, (*LINEAR_TYPES, Replacement)) or mark_of(module))
+        if module not in adapters and (isinstance(module, (*LAYER_TYPES, Replacement)) or mark_of(module))
     ]
     result = Report(layers, notes_of(model) + status_lines(model), calls=calls_of(model))
     shared = lenders(model)
@@ -117,21 +120,16 @@ def report(model: nn.Module, inputs: Any = None, exact: nn.Module | None = None)
         if layer.name in shared:
             layer.bytes = layer.dense_bytes = 0
             layer.note = f"one copy with {shared[layer.name]}"
-    result.parameters = _count_parameters(model, {model.get_submodule(name) for name in shared})
+    weights, profile = weights_of(model, {model.get_submodule(name) for name in shared}), Profile(model)
+    result.parameters = int(sum(weights.values()))
     result.speed, measured = speed_of(model), measured_of(model)
     result.kl, result.output_error = measured.get("kl"), measured.get("output_error")
     if inputs is not None:
         tables = {name for name, module in model.named_modules() if isinstance(module, nn.Embedding)}
         with uncounted():
-            _add_measurements(result, measure(model, as_batches(inputs, "inputs"), exact), tables)
+            _add_measurements(result, measure(model, as_batches(inputs, "inputs"), exact, profile), tables)
+    result.coverage = coverage_of(model, weights, profile.arithmetic, profile.seconds)
     return result
-
-
-def _count_parameters(model: nn.Module, borrowers: set[nn.Module]) -> int:
-    """The dense model's number of parameters. `parameters()` misses replaced weights that are not tied."""
-    held = sum(each.numel() for each in model.parameters() if not nn.parameter.is_lazy(each))
-    layers = [each for each in model.modules() if isinstance(each, Replacement) and tied_weight(each) is None]
-    return held + sum(layer.in_features * layer.out_features for layer in layers if layer not in borrowers)
 
 
 def describe(name: str, module: nn.Module) -> LayerReport:

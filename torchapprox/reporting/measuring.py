@@ -1,6 +1,5 @@
 """Time a patched model's layers on given inputs, and compare it with the exact model."""
 
-import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -11,14 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchapprox.nn import ApproxLinear
+from torchapprox.nn import ApproxConv, ApproxLinear
+from torchapprox.nn.patches import output_rows
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.calibrate.batches import Padding, evaluating, main_output, run
-from torchapprox.patching.structure import LINEAR_TYPES, widths
-from torchapprox.patching.swap.experts import stacked_experts, unstacking
+from torchapprox.patching.structure import LAYER_TYPES, widths
+from torchapprox.patching.swap.stacks import unstacking
+from torchapprox.reporting.profiling import Profile, now
 
 _VALUES_AT_ONCE = 1 << 18  # keeps the float64 temporaries in cache
 
-_Pairs = dict[str, tuple[ApproxLinear, nn.Module]]
+_Pairs = dict[str, tuple[Replacement, nn.Module]]
 
 
 def _in_pieces(first: Tensor, second: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -60,8 +62,10 @@ class Measurements:
         return self.kl_sum / self.distributions if self.distributions else None
 
 
-def measure(model: nn.Module, batches: Iterable[Any], exact: nn.Module | None) -> Measurements:
-    """Run each batch through `model`, and through `exact` if given."""
+def measure(
+    model: nn.Module, batches: Iterable[Any], exact: nn.Module | None, profile: Profile
+) -> Measurements:
+    """Run each batch through `model`, and through `exact` if given. It is added to `profile` too."""
     found = Measurements()
     with ExitStack() as stack:
         stack.enter_context(evaluating(model))
@@ -71,6 +75,7 @@ def measure(model: nn.Module, batches: Iterable[Any], exact: nn.Module | None) -
             if index == 0:
                 run(model, batch)  # a first call pays for page faults and packing
             output = _timed_run(model, batch, found.seconds)
+            profile.add(batch)
             if exact is not None:
                 with _paired_layers(model, exact) as pairs:
                     _compare(output, exact, pairs, batch, found)  # warms the exact model up, too
@@ -94,8 +99,8 @@ def compare(
 
 @contextmanager
 def _paired_layers(model: nn.Module, exact: nn.Module) -> Iterator[_Pairs]:
-    """Pairs each replaced layer with its original. Meanwhile the exact model's experts are unstacked."""
-    with unstacking(stacked_experts(exact)):
+    """Pairs each replaced layer with its original. Meanwhile the exact model's stacks are split."""
+    with unstacking(exact):
         yield _pair_layers(model, exact)
 
 
@@ -103,29 +108,23 @@ def _pair_layers(model: nn.Module, exact: nn.Module) -> _Pairs:
     originals = dict(exact.named_modules())
     pairs: _Pairs = {}
     for name, layer in model.named_modules():
-        if isinstance(layer, ApproxLinear):
+        if isinstance(layer, ApproxLinear | ApproxConv):
             original = originals.get(name)
-            if isinstance(original, ApproxLinear):
+            if isinstance(original, Replacement):
                 raise ValueError("exact is patched too: patch works in place, so copy the model beforehand")
-            if not isinstance(original, LINEAR_TYPES) or widths(original) != widths(layer):
+            if not isinstance(original, LAYER_TYPES) or widths(original) != widths(layer):
                 raise ValueError(f"exact is another model: it has no linear layer {name} of the same shape")
             pairs[name] = layer, original
     return pairs
 
 
-def _now() -> float:
-    if torch.accelerator.is_available():
-        torch.accelerator.synchronize()
-    return time.perf_counter()
-
-
 def _timed_run(model: nn.Module, batch: Any, seconds: dict[str, float]) -> Any:
     def tick(name: str, sign: int, *hook_arguments: Any) -> None:
-        seconds[name] += sign * _now()
+        seconds[name] += sign * now()
 
     with ExitStack() as stack:
         for name, layer in model.named_modules():
-            if name and isinstance(layer, LINEAR_TYPES):
+            if name and isinstance(layer, LAYER_TYPES):
                 stack.enter_context(layer.register_forward_pre_hook(partial(tick, name, -1)))
                 stack.enter_context(layer.register_forward_hook(partial(tick, name, 1)))
         run(model, batch)
@@ -150,10 +149,10 @@ def _compare(
         layer, values = pairs[name][0], args[0] if args else next(iter(kwargs.values()))
         if values.is_nested:  # torch's encoder packs a padded batch
             values, result = torch.cat(values.unbind()), torch.cat(result.unbind())
-        real = padding.real_positions(values, original)
-        ours = layer(values.to(layer.weight.device)).reshape(-1, layer.out_features)
+        real = slice(None) if isinstance(layer, ApproxConv) else padding.real_positions(values, original)
+        ours = output_rows(layer, layer(values.to(layer.weight.device)))
         bias = 0.0 if layer.bias is None or layer.bias.is_meta else layer.bias.cpu()
-        found.errors[name].add(ours.to(result.device)[real], result.reshape(ours.shape)[real], bias)
+        found.errors[name].add(ours.to(result.device)[real], output_rows(layer, result)[real], bias)
 
     with ExitStack() as stack:
         stack.enter_context(padding.watching())

@@ -1,21 +1,33 @@
-"""The model families that run natively, by their folder's name in `transformers.models`.
+"""The model families that run natively, by their folder's name in `transformers.models`, and torch's layers.
 
 Classes are named and not imported, because importing a family's code is slow.
 """
 
 from typing import Any
 
-from torchapprox.blocks.families import decoders, encoder_decoders, encoders, experts, hybrids, vision
+from torch import nn
+
+from torchapprox.blocks.families import (
+    decoders,
+    encoder_decoders,
+    encoders,
+    experts,
+    hybrids,
+    speech,
+    torch_layers,
+    vision,
+)
 from torchapprox.blocks.families.tables import ByModule, Family
 from torchapprox.ops.runtime.snapshot import Unsupported
 
 FAMILIES: dict[str, Family] = {
     name: family
-    for kind in (decoders, experts, encoders, encoder_decoders, vision, hybrids)
+    for kind in (decoders, experts, encoders, encoder_decoders, vision, speech, hybrids)
     for name, family in kind.FAMILIES.items()
 }
 
 _BY_FILE = {f"transformers.models.{name}.modeling_{name}": family for name, family in FAMILIES.items()}
+_BY_FILE[nn.TransformerEncoderLayer.__module__] = torch_layers.FAMILY
 
 
 def _entry(stock: type) -> Any:
@@ -23,7 +35,7 @@ def _entry(stock: type) -> Any:
 
 
 def table_kind(stock: type) -> type | None:
-    """The class of the tables that describe one of transformers' classes, or None."""
+    """The class of the tables that describe one of a library's classes, or None."""
     entry = _entry(stock)
     return entry and (entry.kind if isinstance(entry, ByModule) else type(entry))
 

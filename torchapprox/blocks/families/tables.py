@@ -52,6 +52,7 @@ class SelfAttention(Layers):
     cache_index: str | None = None
     own_mask: str | None = None  # a boolean (1, 1, positions, positions) buffer that hides keys too
     is_eager: bool = False  # for attention that is written out, and has no config to choose another
+    is_torch: bool = False  # whether it is `nn.MultiheadAttention`, which holds its input layers' bias itself
     # (the attention module, queries, keys, tokens in the cache) -> the position bias, if the call has none
     own_bias: Callable[[Any, int, int, int], Tensor] | None = None
     always_biased: bool = False  # whether it adds zeros where it has no bias, so that its mask is additive
@@ -74,7 +75,7 @@ class CrossAttention(SelfAttention):
 class FeedForward(Layers):
     """`inputs` give what is activated and, if there is a gate, then what that multiplies."""
 
-    activation: str  # a module, or else a function's name in `ACTIVATIONS`
+    activation: str  # a module, one of the block's own functions, or else a name in `ACTIVATIONS`
     parallel: str | bool = False  # whether it reads the block's input, and not attention's result
 
 
@@ -117,6 +118,11 @@ class Block:
     dropouts: tuple[str, ...] = ()  # modules of the family's own that do nothing in evaluation mode
     clamps: bool = False  # whether it keeps float16 values finite
     one_dtype: tuple[str, ...] = ()  # modules whose weights must have one dtype, or it changes its output's
+
+    @property
+    def is_torch(self) -> bool:
+        """Whether it is one of torch's layers, which take other arguments than transformers' blocks."""
+        return isinstance(first := self.sublayers[0], SelfAttention) and first.is_torch
 
     @property
     def left_to_python(self) -> tuple[str, ...]:

@@ -193,7 +193,8 @@ class _Search:
         if function is not None:
             found, home = function.__code__.co_qualname, _home(function)
         elif inspect.isbuiltin(value) or inspect.isclass(value):
-            found, home = value.__name__, str(value.__module__)
+            # torch binds some private builtins to public names, such as `has_torch_function`.
+            found, home = name if value.__name__ == f"_{name}" else value.__name__, str(value.__module__)
         else:
             found, home = None, ""
         # Model families define functions of one name that differ, such as `rotate_half`.

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from transformers import activations as stock
 
@@ -23,6 +24,7 @@ _KINDS: dict[type, str] = {
     stock.GELUTanh: "gelu_tanh",
     stock.QuickGELUActivation: "quick_gelu",
 }
+_FUNCTIONS = torch.relu, nn.functional.relu, nn.functional.gelu, nn.functional.silu
 
 
 def kind_of(module: nn.Module) -> str | None:
@@ -31,6 +33,11 @@ def kind_of(module: nn.Module) -> str | None:
     if kind is None or ("act" in own and not _computes(own["act"], kind)):
         return None
     return "gelu_tanh" if own.get("approximate") == "tanh" else kind
+
+
+def name_of(function: Any) -> str | None:
+    """The same for one of torch's functions."""
+    return next((known.__name__ for known in _FUNCTIONS if function is known), None)
 
 
 def _computes(function: Any, kind: str) -> bool:

@@ -14,6 +14,7 @@ from torchapprox.blocks.modules import activations
 from torchapprox.blocks.plan.layers import LayerReader
 from torchapprox.blocks.plan.snapshot import BlockSnapshot
 from torchapprox.compat.model_code import EXPERT_SETTINGS, KERNEL_FUNCTIONS
+from torchapprox.nn.attention import SplitAttention
 from torchapprox.ops.linear.activation import ACTIVATIONS
 from torchapprox.ops.linear.projection import checked_address, dense_projection
 from torchapprox.ops.runtime.snapshot import Unsupported
@@ -49,6 +50,8 @@ class _Reader(LayerReader):
 
     def sublayer(self, table: tables.Branch) -> Sublayer:
         sublayer = Sublayer()
+        if isinstance(table, tables.SelfAttention) and table.is_torch:
+            self._check_torch_attention(table.module)
         if isinstance(table, tables.Experts):
             self._experts(table, sublayer)
         elif isinstance(table, tables.Layers):
@@ -110,11 +113,32 @@ class _Reader(LayerReader):
         if self._setting(table.soft_cap) is not None:
             sublayer.soft_cap = self._number(table.soft_cap, numbers.Real)
         sublayer.interleaved, sublayer.rotates = table.interleaved, bool(self._setting(table.rotates))
+        if table.is_torch:
+            self._add_input_bias(self._module(table.module), sublayer)
         if table.head_norms:
             sublayer.norms_span_heads = table.norms_span_heads
             heads = (sublayer.heads, sublayer.key_heads) if table.norms_span_heads else (1, 1)
             widths = (count * size for count in heads)
             sublayer.query_norm, sublayer.key_norm = map(self._norm, table.head_norms, widths)
+
+    def _check_torch_attention(self, path: str) -> None:
+        if not isinstance(module := self._module(path), SplitAttention):
+            raise Unsupported(f"{path} is not torch's attention with replaced layers")
+        has_bias = self._snapshot.get(module._parameters, "bias_k") is not None
+        if has_bias or self._setting(f"{path}.add_zero_attn"):
+            raise Unsupported(f"{path} adds a key of its own")
+
+    def _add_input_bias(self, module: nn.Module, sublayer: Sublayer) -> None:
+        """Each input layer reads its third of the module's bias in place."""
+        if (bias := self._parameter(module, "in_proj_bias")) is None:
+            return
+        layers = [each.layer for each in sublayer.inputs]
+        if any(layer.bias for layer in layers):
+            raise Unsupported("a layer of its attention has a second bias")
+        address = checked_address(bias, (sum(layer.out_features for layer in layers),), TYPES, self._snapshot)
+        for layer in layers:
+            layer.bias, layer.bias_type = address, TYPES[bias.dtype]
+            address += layer.out_features * bias.itemsize
 
     def _number(self, path: Any, kind: type, least: float = 1e-30) -> Any:
         value: Any = self._setting(path)
@@ -125,6 +149,11 @@ class _Reader(LayerReader):
     def _activation(self, path: str) -> int:
         if path in ACTIVATIONS:
             return ACTIVATIONS.index(path)
+        if "." not in path and (function := self._setting(path)) is not None:
+            self._described.add(path)  # it hides any module of that name
+            if (kind := activations.name_of(function)) is None:
+                raise Unsupported(f"{path} is a function that the native block does not know")
+            return ACTIVATIONS.index(kind)
         module = self._module(path)
         for name in vars(module).keys() & activations.SETTINGS:
             self._setting(f"{path}.{name}")

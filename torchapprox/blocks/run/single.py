@@ -10,6 +10,7 @@ from torchapprox.blocks.guards.arguments import CACHE_NAMES, parameter_names, re
 from torchapprox.blocks.plan.plan import Plan
 from torchapprox.blocks.run import caches, masks, paging
 from torchapprox.blocks.run.running import Encoded, check_blocks, run_blocks
+from torchapprox.blocks.run.torch_layers import run_torch_layer
 from torchapprox.ops.runtime.snapshot import Unsupported, needs_gradient
 from torchapprox.ops.transformer.batch import Packing, check_input
 from torchapprox.ops.transformer.chain import Chain
@@ -21,6 +22,8 @@ def cache_name(block: nn.Module) -> str | None:
 
 def run_block(plan: Plan, block: nn.Module, arguments: dict[str, Any]) -> Any:
     """What the block's `forward` returns for these named arguments. Raises `Unsupported` as `run_blocks`."""
+    if plan.table.is_torch:
+        return run_torch_layer(plan, block, arguments)
     given, names = dict(arguments), parameter_names(type(block))
     hidden = given.pop("hidden_states", None)
     check_input(hidden, 3)

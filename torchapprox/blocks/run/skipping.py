@@ -13,7 +13,7 @@ from torchapprox.blocks.plan.plan import Plan
 from torchapprox.blocks.run import callers, masks
 from torchapprox.ops.transformer.batch import Packing
 
-SKIPS_PADDING = "_torchapprox_skip_padding"  # on a base model
+SKIPS_PADDING = "_torchapprox_skip_padding"  # on a base model, or on one of torch's layers
 
 
 class Work(NamedTuple):

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 
 # The library exports this name. It changes whenever a struct does, so that a stale build is never called.
-_INTERFACE = "ta_interface_4"
+_INTERFACE = "ta_interface_5"
 
 
 class Unavailable(Exception):

@@ -1,14 +1,13 @@
 """Finds the quickest or the smallest replacements that keep the finished model within its budget."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from accelerate.utils import has_offloaded_params
 from torch import nn
 
-from torchapprox.nn import ApproxLinear
 from torchapprox.nn.marks import set_mark, set_share
 from torchapprox.nn.origin import Origin, set_origin
 from torchapprox.nn.replacement import Replacement
@@ -132,7 +131,7 @@ class Search:
         self._tables, self._heads = tables, head_kinds(runner.model, candidates, tables)
         self._by_size = any(each.settings.bits < 8 for each in candidates)
         self._checks = Checks()
-        self._layers: dict[tuple[str, Setting], ApproxLinear] = {}
+        self._layers: dict[tuple[str, Setting], Replacement] = {}
         self._size = 0.0
         self.choices: dict[str, list[Choice]] = {}
 
@@ -145,7 +144,7 @@ class Search:
         if not 0 < self._size < math.inf:
             raise unmeasurable(self.runner.error)
 
-    def _fit(self, group: Sensitivity, *settings: Setting) -> Iterable[tuple[Setting, list[ApproxLinear]]]:
+    def _fit(self, group: Sensitivity, *settings: Setting) -> Iterable[tuple[Setting, Sequence[Replacement]]]:
         first = group.members[0]
         statistics = group.statistics(self._seen.statistics.get(first.name))
         for setting in settings:
@@ -156,7 +155,7 @@ class Search:
                 set_origin(layer, Origin(embedding=self._embeddings.get(member.linear)))
             yield setting, layers
 
-    def _price(self, group: Sensitivity, setting: Setting, layers: list[ApproxLinear]) -> None:
+    def _price(self, group: Sensitivity, setting: Setting, layers: Sequence[Replacement]) -> None:
         for index, (member, layer) in enumerate(zip(group.members, layers, strict=True)):
             cost = group.cost(index, layer) / self._size
             if self._by_size:
@@ -186,7 +185,7 @@ class Search:
                 self._keep(group, setting, layers)
         self._groups = [group for group in self._groups if group.is_measured]
 
-    def _keep(self, group: Sensitivity, setting: Setting, layers: list[ApproxLinear]) -> None:
+    def _keep(self, group: Sensitivity, setting: Setting, layers: Sequence[Replacement]) -> None:
         self._layers |= {
             (member.name, setting): layer for member, layer in zip(group.members, layers, strict=True)
         }
@@ -270,7 +269,9 @@ class Search:
 
 
 def _first_setting(candidate: Candidate) -> Setting:
-    return Setting(candidate.settings.components(widths(candidate.linear)[0]), True, candidate.settings.bits)
+    inputs, outputs = widths(candidate.linear)
+    rank = candidate.settings.components(inputs, outputs if candidate.is_conv else None)
+    return Setting(rank, True, candidate.settings.bits)
 
 
 def _expense(plan: dict[str, Choice]) -> float:

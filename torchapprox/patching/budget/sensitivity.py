@@ -14,9 +14,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchapprox.nn import ApproxLinear, RowStatistics
+from torchapprox.nn import RowStatistics
 from torchapprox.nn.building import source_weight
 from torchapprox.nn.fitting.statistics import HELD_OUT_ROWS
+from torchapprox.nn.patches import input_rows, output_rows
+from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.budget.inputs import TRIAL, VARIED, Piece
 from torchapprox.patching.budget.metrics import Divergence
 from torchapprox.patching.budget.running import Runner
@@ -59,28 +61,28 @@ class Sensitivity:
             )
             for each in members
         ]
-        self._pending: dict[int, tuple[Tensor, Tensor]] = {}
+        # By its id: an input, which keeps that id taken, its rows and their weights.
+        self._pending: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
 
     @property
     def is_measured(self) -> bool:
         return bool(self._fitted.values or self._trial.values)
 
-    def watch(self, member: int, values: Tensor, output: Tensor, generator: torch.Generator) -> Any:
+    def watch(self, member: int, values: Tensor, generator: torch.Generator) -> Any:
         """Notes one call of a member. Returns the hook that receives the gradient at its output."""
-        rows = output.shape[:-1].numel()
         if id(values) not in self._pending:
-            self._pending[id(values)] = (
-                values,
-                torch.zeros(rows, len(self.members), dtype=torch.float32, device="cpu"),
-            )
+            rows = input_rows(self.members[member].linear, values.detach())
+            weights = torch.zeros(len(rows), len(self.members), dtype=torch.float32, device="cpu")
+            self._pending[id(values)] = values, rows, weights
+        _, rows, weights = self._pending[id(values)]
         # Skip rows of zeros, such as padding. They have no error, yet a norm layer makes their gradient huge.
-        has_error = values.detach().reshape(rows, -1).any(1, keepdim=True).cpu()
-        return partial(self._take, member, self._pending[id(values)][1], has_error, generator)
+        return partial(self._take, member, weights, rows.any(1, keepdim=True).cpu(), generator)
 
     def _take(
         self, member: int, weights: Tensor, has_error: Tensor, generator: torch.Generator, gradient: Tensor
     ) -> None:
-        gradient = gradient.detach().reshape(len(weights), -1).to("cpu", torch.float32).where(has_error, 0)
+        gradient = output_rows(self.members[member].linear, gradient.detach())
+        gradient = gradient.to("cpu", torch.float32).where(has_error, 0)
         if self._by_logits:
             weights[:, member] = gradient.any(1)
             return
@@ -93,12 +95,12 @@ class Sensitivity:
     @property
     def pending_bytes(self) -> int:
         """The memory that keeping every row of the current piece would take."""
-        return sum(2 * values.numel() for values, _ in self._pending.values())
+        return sum(2 * rows.numel() for _, rows, _ in self._pending.values())
 
     def keep(self, share: float, for_trial: bool, generator: torch.Generator) -> None:
         """Finishes a piece: keeps about `share` of its rows, preferring those with large gradients."""
-        for values, weights in self._pending.values():
-            values = values.detach().reshape(len(weights), -1).to("cpu", torch.bfloat16)
+        for _, values, weights in self._pending.values():
+            values = values.to("cpu", torch.bfloat16)
             weights[~values.abs().amax(1).isfinite()] = 0
             self.calls += len(weights)
             self._energies += weights.sum(0)
@@ -131,18 +133,19 @@ class Sensitivity:
             found.gradients = self._sketches
         return found
 
-    def cost(self, member: int, layer: ApproxLinear) -> float:
+    def cost(self, member: int, layer: Replacement) -> float:
         """The cost, summed over all pieces, of putting `layer` in place of that member."""
         rows, weights = (self._trial if self._trial.values else self._fitted).joined()
         step = -(-len(rows) // _MOST_TRIAL_ROWS) if self._by_logits else 1
         rows, weights = rows[::step], weights[::step, member]
         source: Any = self.members[member].linear
-        weight = source_weight(source).float()
+        weight, is_conv = source_weight(source).float(), self.members[member].is_conv
         bias = None if source.bias is None else source.bias.detach().float()
         sketch, summed = self._sketches[member].to(weight), 0.0
         for some, their_weights in zip(rows.split(_ROWS_AT_ONCE), weights.split(_ROWS_AT_ONCE), strict=True):
             some = some.to(weight)
-            ours, exact = layer.forward(some), nn.functional.linear(some, weight, bias)
+            ours = layer._scheme.apply(some, layer._state(), bias) if is_conv else layer.forward(some)
+            exact = nn.functional.linear(some, weight, bias)
             if self._by_logits:
                 error = Divergence()
                 remembered = error.remember(exact, torch.Generator().manual_seed(0))
@@ -179,7 +182,7 @@ def measure(
     def watch(
         group: Sensitivity, member: int, layer: nn.Module, args: Any, kwargs: Any, output: Tensor
     ) -> Tensor:
-        take = group.watch(member, args[0] if args else next(iter(kwargs.values())), output, generator)
+        take = group.watch(member, args[0] if args else next(iter(kwargs.values())), generator)
         output = output if output.requires_grad else output + anchor
         if output.requires_grad:
             output.register_hook(take)

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torchapprox.compat.missing import MissingInternal
 from torchapprox.compat.torch_internals import outside_modes
 from torchapprox.nn import RowStatistics
+from torchapprox.nn.patches import sampled_patches
 from torchapprox.ops.runtime.precision import without_autocast
 from torchapprox.patching.calibrate.batches import (
     Padding,
@@ -37,7 +38,7 @@ from torchapprox.patching.progress import Progress, progress_bar
 from torchapprox.patching.select.selection import Candidate
 from torchapprox.patching.select.weight_readers import WeightWatcher
 from torchapprox.patching.structure import running_device, widths
-from torchapprox.patching.swap.experts import Unstacked
+from torchapprox.patching.swap.experts import UnstackedExperts
 
 RANDOM_TOKENS = 1024
 _MANY_WEIGHTS = 1 << 29  # a dense model with so many takes half the tokens at 8 bits, at no cost in KL
@@ -154,7 +155,9 @@ def _observe_random_tokens(
 
 def _token_count(model: nn.Module, candidates: list[Candidate]) -> int:
     is_large = sum(math.prod(widths(each.linear)) for each in candidates) >= _MANY_WEIGHTS
-    has_experts = any(isinstance(module, Unstacked) for module in model.modules())  # each sees few tokens
+    has_experts = any(
+        isinstance(module, UnstackedExperts) for module in model.modules()
+    )  # each sees few tokens
     is_coarse = any(each.settings.bits < 8 for each in candidates)
     return RANDOM_TOKENS // 2 if is_large and not (has_experts or is_coarse) else RANDOM_TOKENS
 
@@ -289,6 +292,9 @@ class _Recorder:
         self._watcher.running = candidate.name
         self._seen.called.add(candidate.name)
         values = args[0] if args else next(iter(kwargs.values()))
+        if candidate.is_conv:  # a new tensor, since no other layer reads the same patches
+            with outside_modes():
+                values = sampled_patches(layer, values, self._batch_index)
         reference, holders = self._inputs.get(id(values), (None, []))
         if reference is None or reference() is not values:  # a freed tensor's id gets used again
             holders = []
@@ -300,7 +306,7 @@ class _Recorder:
         if not any(statistics is holder for holder in holders):
             holders.append(statistics)
             with outside_modes(), without_autocast(values):
-                self._add(statistics, padding.real_rows(values, layer))
+                self._add(statistics, values if candidate.is_conv else padding.real_rows(values, layer))
 
     def _add(self, statistics: RowStatistics, rows: Tensor) -> None:
         if rows.numel() and not torch.stack(rows.aminmax()).isfinite().all():

@@ -32,7 +32,7 @@ def widened_settings(
 
     `statistics` are in the order in which the layers ran.
     """
-    by_name = {group[0].name: group for group in groups}
+    by_name = {group[0].name: group for group in groups if not group[0].is_conv}
     ran = [(by_name[name], rows.count) for name, rows in statistics.items() if name in by_name]
     settings: dict[str, LayerConfig] = {}
     for tower in towers(model):

@@ -2,14 +2,15 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import astuple, dataclass, field, replace
 
 from accelerate.utils import align_module_device
 from torch import nn
 
-from torchapprox.nn import ApproxLinear, LayerConfig, RowStatistics, ToleranceNotMet
+from torchapprox.nn import ApproxConv, ApproxLinear, LayerConfig, RowStatistics, ToleranceNotMet
+from torchapprox.nn.attention import SplitAttention
 from torchapprox.nn.head import head_kind
 from torchapprox.nn.marks import set_mark
 from torchapprox.nn.replacement import Replacement
@@ -80,6 +81,9 @@ def _reason_to_leave(model: nn.Module, candidate: Candidate, seen: Observations)
     name = candidate.name
     if name in seen.weight_changed:
         return "the model changes its weight when it runs"
+    parent = name.rpartition(".")[0]
+    if name not in seen.called and isinstance(model.get_submodule(parent), SplitAttention):
+        name = f"{parent}.out_proj".lstrip(".")  # what reads attention's other weights reads this one too
     if name in seen.weight_read or (name not in seen.called and code_reads_weight(model, name)):
         return "another module computes with its weight"
     if candidate.is_head:
@@ -129,12 +133,14 @@ def fit_group(
     statistics: RowStatistics | None,
     heads: Mapping[str, str],
     bounded: bool = True,
-) -> list[ApproxLinear]:
+) -> Sequence[Replacement]:
     head = heads.get(group[0].name, "") if len(group) == 1 else ""
     with ExitStack() as stack:
         for member in group:
             stack.enter_context(align_module_device(member.linear))  # brings in an offloaded weight
         try:
+            if group[0].is_conv:
+                return [ApproxConv._fitted(group[0].linear, settings, statistics, bounded)]
             return ApproxLinear._fitted([each.linear for each in group], settings, statistics, head, bounded)
         except ToleranceNotMet:
             raise
@@ -145,7 +151,7 @@ def fit_group(
 
 
 def _calibration_note(
-    candidate: Candidate, layer: ApproxLinear, statistics: RowStatistics | None, seen: Observations
+    candidate: Candidate, layer: Replacement, statistics: RowStatistics | None, seen: Observations
 ) -> str:
     if candidate.settings.basis != "calibrated":
         return "not causal"

@@ -14,10 +14,20 @@ from torchapprox import ops
 from torchapprox.blocks.modules.dense import InFloat32
 from torchapprox.compat.accelerate_internals import hook_of
 from torchapprox.nn import LayerConfig
+from torchapprox.nn.attention import SplitAttention
+from torchapprox.nn.patches import CONV_TYPES
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.config import ApproxConfig
+from torchapprox.patching.select.convolutions import conv_is_no_faster, conv_is_unsafe
 from torchapprox.patching.select.subclasses import is_plain_product
-from torchapprox.patching.structure import LINEAR_TYPES, output_heads, plain_name, running_device, widths
+from torchapprox.patching.structure import (
+    LAYER_TYPES,
+    LINEAR_TYPES,
+    output_heads,
+    plain_name,
+    running_device,
+    widths,
+)
 
 # Below this width, preparing a row costs about what its int8 product saves.
 MIN_WIDTH = 256
@@ -39,15 +49,19 @@ class Candidate:
     is_head: bool
 
     @property
+    def is_conv(self) -> bool:
+        return isinstance(self.linear, CONV_TYPES)
+
+    @property
     def is_narrow(self) -> bool:
         """Whether it is too narrow alone. It is replaced only if a wide layer reads the same input."""
-        return min(widths(self.linear)) < MIN_WIDTH
+        return not self.is_conv and min(widths(self.linear)) < MIN_WIDTH
 
 
 def select(model: nn.Module, config: ApproxConfig) -> tuple[list[Candidate], dict[str, str]]:
     """The layers that may be replaced, and by name the reason for leaving each of the others."""
     modules = dict(model.named_modules())
-    layers = {name: module for name, module in modules.items() if isinstance(module, LINEAR_TYPES)}
+    layers = {name: module for name, module in modules.items() if isinstance(module, LAYER_TYPES)}
     tables = [plain_name(name) for name, module in modules.items() if isinstance(module, nn.Embedding)]
     _check_globs(config, [plain_name(name) for name in layers], tables)
     _check_loaded(layers)
@@ -77,7 +91,7 @@ def select(model: nn.Module, config: ApproxConfig) -> tuple[list[Candidate], dic
             or (_ROUTER if _is_router(name, parent) else None)
             or _unsafe(module, parent)
             or (f"shares its weight with {sharers[0]}" if sharers and not is_head else None)
-            or _no_faster(module, settings, _may_share_input(name, layers))
+            or _no_faster(name, layers, settings)
         )
         if reason:
             left[name] = reason
@@ -141,7 +155,7 @@ def _is_router(name: str, parent: nn.Module) -> bool:
 
 def _holds_bare_matrix(module: nn.Module) -> bool:
     """Whether `module` has a large weight matrix, or a stack of them, as fused experts do."""
-    if isinstance(module, nn.Embedding | nn.EmbeddingBag | nn.Conv1d | nn.ConvTranspose1d):
+    if isinstance(module, nn.Embedding | nn.EmbeddingBag | nn.ConvTranspose1d):
         return False
     return any(
         not nn.parameter.is_lazy(parameter)
@@ -166,8 +180,8 @@ def _unwanted(name: str, config: ApproxConfig) -> str | None:
 
 def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
     """Why a replacement might not compute what `layer` does."""
-    if isinstance(parent, nn.MultiheadAttention):
-        return "MultiheadAttention reads its weight and never calls it"
+    if isinstance(parent, nn.MultiheadAttention) and not isinstance(parent, SplitAttention):
+        return "its MultiheadAttention has a forward of its own, shared weights or an adapter"
     if reason := altered(layer):
         return reason
     if extra := (layer._parameters.keys() | layer._buffers.keys() | layer._modules.keys()) - {
@@ -175,6 +189,8 @@ def _unsafe(layer: nn.Module, parent: nn.Module) -> str | None:
         "bias",
     }:
         return f"it holds more than a weight and a bias ({', '.join(sorted(extra))})"
+    if isinstance(layer, CONV_TYPES):
+        return conv_is_unsafe(layer)
     if type(layer).forward not in _PLAIN_FORWARDS and not is_plain_product(layer):
         return f"{type(layer).__name__} has a forward of its own"
     return None
@@ -205,13 +221,17 @@ def _may_share_input(name: str, layers: Mapping[str, nn.Module]) -> bool:
     if not MIN_WIDTH > outputs >= _FEWEST_OUTPUTS or own_name == "gate":
         return False
     siblings = (
-        widths(layer) for other, layer in layers.items() if plain_name(other).rpartition(".")[0] == parent
+        widths(layer)
+        for other, layer in layers.items()
+        if plain_name(other).rpartition(".")[0] == parent and isinstance(layer, LINEAR_TYPES)
     )
     return any(sibling[0] == inputs and min(sibling) >= MIN_WIDTH for sibling in siblings)
 
 
-def _no_faster(layer: nn.Module, settings: LayerConfig, may_share_input: bool) -> str | None:
-    if min(widths(layer)) < MIN_WIDTH and not (may_share_input and settings.residue == "int8"):
+def _no_faster(name: str, layers: Mapping[str, nn.Module], settings: LayerConfig) -> str | None:
+    if isinstance(layer := layers[name], CONV_TYPES):
+        return conv_is_no_faster(layer, settings)
+    if min(widths(layer)) < MIN_WIDTH and not (settings.residue == "int8" and _may_share_input(name, layers)):
         return TOO_SMALL
     device = running_device(layer)
     if settings.residue == "int8" and not ops.has_quick_int8(device):

@@ -9,10 +9,11 @@ from torch import nn
 
 from torchapprox.compat.accelerate_internals import hook_of
 from torchapprox.compat.torch_internals import CALL_HOOKS
-from torchapprox.nn import ApproxLinear
+from torchapprox.nn import ApproxConv, ApproxLinear
 from torchapprox.nn.embedding import ApproxEmbedding
 from torchapprox.nn.header import Header
 from torchapprox.nn.origin import Origin, origin_of, set_origin, sharers
+from torchapprox.nn.patches import CONV_TYPES
 from torchapprox.nn.replacement import Replacement
 from torchapprox.patching.structure import holds_replacements, output_heads, running_device
 from torchapprox.patching.swap.edits import assign
@@ -72,6 +73,8 @@ def empty_replacement(
     """A module of zeros to take the place of `dense`, for a loader to fill."""
     if isinstance(dense, nn.Embedding):
         return ApproxEmbedding.empty(dense, header, device, dtype)
+    if isinstance(dense, CONV_TYPES):
+        return ApproxConv._empty(dense, header, device, dtype)
     return ApproxLinear.from_description(header.to_dict(), device, dtype)
 
 

@@ -17,18 +17,12 @@ from torchapprox.nn.loading import LOADED, WITH_SHARERS
 from torchapprox.nn.origin import make_dense, origin_of, sharers
 from torchapprox.nn.replacement import Replacement
 from torchapprox.nn.schemes import scheme_for
-from torchapprox.patching.structure import REPLACEABLE, layer_shape, running_device, widths
-from torchapprox.patching.swap.experts import (
-    Unstacked,
-    restack,
-    stack_names,
-    stack_shape,
-    stacked_experts,
-    unstacking,
-)
+from torchapprox.patching.structure import REPLACEABLE, layer_shape, running_device
 from torchapprox.patching.swap.layers import empty_replacement, swap
+from torchapprox.patching.swap.stacks import restack, stacked_layers, unstacking
 from torchapprox.patching.swap.ties import follows_loads
 from torchapprox.patching.swap.tripwire import refuse_dense, set_tripwires
+from torchapprox.patching.swap.unstacked import Unstacked
 
 
 def follow_loaded_states(model: nn.Module) -> None:
@@ -60,8 +54,8 @@ def _follow_state(model: nn.Module, state: dict[str, Any], prefix: str, *rest: A
     headers = {key.removesuffix(".header"): value for key, value in own.items() if key.endswith(".header")}
     modules = list(model.named_modules(remove_duplicate=False))
     # A state with no replaced layer is normally a dense model's, and is refused before any of it loads. But
-    # if only heads, tables, experts or subclasses are dense in it, it may come from an adapter or from a
-    # format 1 patch, and loads.
+    # if only heads, tables, experts, convolutions or subclasses are dense in it, it may come from an adapter
+    # or from an earlier release's patch, and loads.
     for name, module in modules if not headers else ():
         if _replaced_ordinary_layer(module):
             refuse_dense(own.get(f"{name}.weight"), f"{prefix}{name}.weight")
@@ -112,19 +106,18 @@ def _has_shape(value: Any, shape: tuple[int, ...]) -> bool:
 
 
 def _make_dense_as_saved(module: Any, state: dict[str, Any], prefix: str) -> None:
-    """Makes a replaced layer, or a module's experts, dense if the state holds dense weights for it."""
+    """Makes a replaced layer, or a module's stacks, dense if the state holds dense weights for it."""
     if isinstance(module, Unstacked):
-        stacks = {name: getattr(module, name) for name in stack_names(module)}
-        if all(
-            _has_shape(state.get(prefix + name), stack_shape(module, each)) for name, each in stacks.items()
-        ):
+        stacks = stacked_layers(module)
+        shapes = {name: module.stack_shape(module, layers) for name, layers in stacks.items()}
+        if all(_has_shape(state.get(prefix + name), shape) for name, shape in shapes.items()):
             restack(module, LOADED)
             for name, layers in stacks.items():
                 module.get_parameter(name).requires_grad_(origin_of(layers[0]).requires_grad)
     elif isinstance(module, Replacement):
         origin, saved = origin_of(module), state.get(prefix + "weight")
-        shape = widths(module) if stores_transposed(origin.kind) else widths(module)[::-1]
-        if _has_shape(saved, shape):
+        shape = module._scheme.header.weight_shape
+        if _has_shape(saved, shape[::-1] if stores_transposed(origin.kind) else shape):
             make_dense(module, LOADED)
 
 
@@ -133,7 +126,7 @@ def _replace_as_saved(model: nn.Module, headers: dict[str, Tensor]) -> None:
     modules = dict(model.named_modules())
     if all(isinstance(modules.get(name), Replacement) for name in headers):
         return
-    with unstacking(stacked_experts(model)), ExitStack() as undo:
+    with unstacking(model), ExitStack() as undo:
         empty: dict[str, Replacement] = {}
         for name, dense in model.named_modules():
             if name in headers and isinstance(dense, REPLACEABLE) and not isinstance(dense, Replacement):

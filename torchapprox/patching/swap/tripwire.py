@@ -7,7 +7,7 @@ from torch import nn
 
 from torchapprox.compat.torch_internals import state_dict_hooks
 from torchapprox.nn.replacement import Replacement
-from torchapprox.patching.swap.experts import Unstacked, stack_names
+from torchapprox.patching.swap.unstacked import Unstacked
 
 # No dense weight has this shape, so a loader that does not know our format fails on it. If the key were
 # simply missing, that loader would fill the weight with random numbers.
@@ -17,7 +17,7 @@ TRIPWIRE = b"import torchapprox to load this layer"
 def replaced_weights(module: nn.Module) -> tuple[str, ...]:
     """The names of the dense module's parameters that `module` does not have."""
     if isinstance(module, Unstacked):
-        return stack_names(module)
+        return module.stack_names(module)
     return ("weight",) if isinstance(module, Replacement) else ()
 
 
