@@ -122,9 +122,9 @@ def build(
     wanted = Header(in_features, out_features, False, config, calibrated, siblings=siblings, kernel=kernel)
 
     if fixed and config.residue == "int8":
-        wanted = dataclasses.replace(
-            wanted, mixed=len(scale_shape(in_features, mixed=True)) == 2, head=head, bounded=bounded
-        )
+        # A patch's taps are alike in size, so mixing them would only take time.
+        mixed = len(scale_shape(in_features, mixed=True)) == 2 and math.prod(kernel) == 1
+        wanted = dataclasses.replace(wanted, mixed=mixed, head=head, bounded=bounded)
 
     best_error = math.inf
     with torch.no_grad(), without_autocast(weights[0]):

@@ -17,10 +17,13 @@ from torchapprox.nn.origin import Origin, set_origin
 from torchapprox.nn.patches import CONV_TYPES, as_images, sampled_patches
 from torchapprox.nn.replacement import Replacement, zeros
 from torchapprox.nn.schemes import RoundedResidue, State
+from torchapprox.nn.shortcut import ConvShortcut
 from torchapprox.nn.transforms import apply_scheme
-from torchapprox.ops.linear.convolution import in_pieces, int8_conv
+from torchapprox.ops.linear.convolution import Window, describe, in_pieces, int8_conv
 from torchapprox.ops.linear.layout import RoundedWeight
+from torchapprox.ops.runtime.native import unobserved
 from torchapprox.ops.runtime.precision import autocast_dtype, without_autocast
+from torchapprox.ops.runtime.values import is_plain
 
 
 def _has_channels_last(tensor: Tensor) -> bool:
@@ -80,32 +83,33 @@ class ApproxConv(Replacement):
         )
 
     def forward(self, input: Tensor) -> Tensor:
+        shortcut = ConvShortcut.of(self) if unobserved() else None
+        if shortcut and (out := shortcut.repeat(self, input)) is not None:
+            return out
         refuse_onnx_export()
         _check_input(self, input)
-        scheme, state, bias = self._scheme, self._state(), self.bias
         if (device := self.header.device) != input.device:
             raise RuntimeError(f"the input is on {input.device}, but the layer is on {device}")
         dtype = input.dtype if input.dtype == torch.float64 else autocast_dtype(input) or input.dtype
         images, window = as_images(self, input.float())
         if any(axis.outputs(size) < 1 for axis, size in zip(window, images.shape[2:], strict=True)):
-            raise ShapeError(
-                f"the input, {tuple(input.shape)}, is smaller than the kernel, {self.kernel_size}"
-            )
+            raise ShapeError(f"the input {tuple(input.shape)} is smaller than the kernel {self.kernel_size}")
         channels_last = len(self.kernel_size) == 2 and (self._channels_last or _has_channels_last(images))
-        bias = None if bias is None else bias.float()
         with without_autocast(input):
-            if isinstance(scheme, RoundedResidue) and (torch.compiler.is_compiling() or not in_transform()):
-                settings = self.out_features, scheme.header.bounded, window, channels_last
-                out = int8_conv(
-                    images, RoundedWeight(*map(state.get, RoundedWeight._fields)), bias, *settings
-                )
-            else:
-                out = in_pieces(
-                    functools.partial(apply_scheme, scheme, state=state, bias=bias), images, window
-                )
-                out = out if channels_last else out.contiguous()
+            out = self._convolve(images, window, channels_last)
         out = out if len(self.kernel_size) == 2 else out.squeeze(3)
-        return (out if out.dim() == input.dim() else out.squeeze(0)).to(dtype)
+        out = out if out.dim() == input.dim() else out.squeeze(0)
+        if shortcut and is_plain(input) and out.numel() and images.data_ptr() == input.data_ptr():
+            shortcut.remember(self, input, describe(images, window, channels_last), out)
+        return out.to(dtype)
+
+    def _convolve(self, images: Tensor, window: Window, channels_last: bool) -> Tensor:
+        scheme, state, bias = self._scheme, self._state(), None if self.bias is None else self.bias.float()
+        if isinstance(scheme, RoundedResidue) and (torch.compiler.is_compiling() or not in_transform()):
+            settings = self.out_features, scheme.header.bounded, window, channels_last
+            return int8_conv(images, RoundedWeight(**state), bias, *settings)
+        out = in_pieces(functools.partial(apply_scheme, scheme, state=state, bias=bias), images, window)
+        return out if channels_last else out.contiguous()
 
     def dense_weight(self) -> Tensor:
         """The (out_channels, in_channels, *kernel_size) weight that it stands for, rebuilt on each call."""

@@ -45,8 +45,6 @@ class ApproxLinear(Replacement, nn.Linear):  # type: ignore[override]
     serves as a place for `load_state_dict` to fill.
     """
 
-    _shortcut: Shortcut | None = None
-
     def __init__(
         self,
         in_features: int,
@@ -134,12 +132,8 @@ class ApproxLinear(Replacement, nn.Linear):  # type: ignore[override]
 
     def plain_forward(self, input: Tensor) -> Tensor:
         """The layer's output, before a head recomputes its largest logits."""
-        if unobserved():
-            shortcut = self._shortcut
-            if shortcut is None or not shortcut.serves(self):
-                shortcut = vars(self)["_shortcut"] = Shortcut(self)
-            if (out := shortcut.apply(input)) is not None:
-                return out
+        if unobserved() and (out := Shortcut.of(self).apply(input)) is not None:
+            return out
         refuse_onnx_export()
         if input.is_nested:
             parts = [self.plain_forward(part) for part in input.unbind()]
@@ -158,6 +152,3 @@ class ApproxLinear(Replacement, nn.Linear):  # type: ignore[override]
         with without_autocast(input):
             out = apply_scheme(self._scheme, rows, state, None if bias is None else bias.float())
         return out.to(dtype).view(*input.shape[:-1], self.out_features)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_shortcut"}

@@ -142,6 +142,9 @@ class Replacement(nn.Module):
     def reset_parameters(self) -> None:
         raise RuntimeError(READ_ONLY)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_shortcut"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         install_wrappers()
         super().__setstate__(state)

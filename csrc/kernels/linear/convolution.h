@@ -66,8 +66,8 @@ inline Status turn_pixels(float* planes, int64_t pixels, int64_t channels, int64
       some = lesser(stop - at, pixels - at % pixels);
       float* plane = planes + (at / pixels * channels + channel) * pixels + at % pixels;
       float* row = rows + (at - first) * channels + channel;
-      if (to_rows) transpose_tile(row, channels, plane, pixels, some, depth, false);
-      else transpose_tile(plane, pixels, row, channels, depth, some, false);
+      if (to_rows) transpose_scaled(plane, pixels, depth, some, 1, row, channels);
+      else transpose_scaled(row, channels, some, depth, 1, plane, pixels);
     }
   });
 }

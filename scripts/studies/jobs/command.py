@@ -1,6 +1,6 @@
 """Whole jobs as users write them, each beside an easy call, the float32 model and a peer.
 
-With `long` as its first word, it measures long documents instead.
+With `long` as its first word it measures long documents instead, and with `convolutions` single convolutions.
 """
 
 import argparse
@@ -8,10 +8,11 @@ import json
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from studies import speech
-from studies.jobs import chat, contest, documents, experts, retrieval, timestamps
+from studies.jobs import chat, contest, convolutions, documents, experts, own_models, retrieval, timestamps
 from studies.jobs.supplies import Supplies
 from torchapprox.bench import machine, models
 from torchapprox.bench.timing import using_threads
@@ -27,8 +28,13 @@ JOBS: dict[str, tuple[Callable[[Supplies], contest.Job], int]] = {
     "query": (retrieval.query, 1),
     "timestamps": (timestamps.word_timestamps, 1),
     "experts": (experts.experts, 2),
+    "encoder": (own_models.encoder, 1),
+    "padded": (partial(own_models.encoder, padded=True), 1),
+    "wav2vec2": (own_models.wav2vec2, 1),
+    "resnet": (own_models.resnet, 1),
 }
-PEERS = ["llama.cpp", "onnxruntime", "faster-whisper"]
+PEERS = ["llama.cpp", "onnxruntime", "faster-whisper", "torchscript"]
+_OTHER_COMMANDS = {"long": documents.main, "convolutions": convolutions.main}
 
 
 def _some_of(known: Sequence[str]) -> Callable[[str], list[str]]:
@@ -64,6 +70,11 @@ def _parser() -> types.Parser:
     add("--speech-model", default=speech.WHISPER, help="for timestamps")
     sizes = ("WIDTH", "EXPERTS", "ACTIVE", "BLOCKS")
     add("--mixture", type=types.count, nargs=4, default=[1024, 32, 4, 8], metavar=sizes, help="for experts")
+    add("--encoder", type=types.count, nargs=2, default=[512, 6], metavar=("WIDTH", "BLOCKS"), help="torch's")
+    add("--waveform-model", default="facebook/wav2vec2-base-960h", help="for wav2vec2")
+    add("--image-model", default="microsoft/resnet-50", help="for resnet")
+    add("--images", type=Path, metavar="FOLDER", help="pictures on which resnet's top class is compared")
+    add("--crops", type=types.count, default=120, help="of those pictures")
     return parser
 
 
@@ -80,8 +91,8 @@ def _run(name: str, flags: argparse.Namespace) -> tuple[list[contest.Record], li
 
 def main(argv: Sequence[str] | None = None) -> None:
     argv = sys.argv[1:] if argv is None else list(argv)
-    if argv[:1] == ["long"]:
-        documents.main(argv[1:])
+    if argv and argv[0] in _OTHER_COMMANDS:
+        _OTHER_COMMANDS[argv[0]](argv[1:])
         return
     parser = _parser()
     flags = parser.parse_args(argv)

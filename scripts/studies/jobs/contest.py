@@ -23,6 +23,7 @@ _ERROR_TEXTS: dict[str, Callable[[float], str]] = {
     "kl_merged": "{:.2g} if merged".format,
     "tokens_as_dense": "first {:.0f} tokens as float32's".format,
     "relative_error": "{:.2%}".format,
+    "top_class": "float32's top class on {:.1%}".format,
     "words_on_time": "{:.0%} of words within 40 ms".format,
     "words_alike": "{:.0%} heard alike".format,
     "words": "{:.0f} words".format,  # far too many show that a runtime looped, and lost time by it

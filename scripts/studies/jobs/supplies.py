@@ -67,14 +67,17 @@ class Supplies:
             self.notes.append(f"{name} is skipped: {next(iter(failures.values()))}")
             return None
         self.notes += [f"{label} is skipped: {why}" for label, why in failures.items()]
-
-        def seconds(runtime: Runtime) -> float:
-            return typical_seconds(lambda: timed(partial(trial, runtime)).seconds)
-
-        turns = {label: partial(seconds, runtime) for label, runtime in runtimes.items()}
-        timings = take_turns(turns, _TRIAL_ROUNDS, warmup=0, after_call=settle, budget=_TRIAL_SECONDS)
-        quickest = min(timings, key=lambda label: timings[label].low)  # so that one stall misleads no choice
+        quickest = self.quickest({label: partial(trial, runtime) for label, runtime in runtimes.items()})
         return quickest, runtimes[quickest]
+
+    @staticmethod
+    def quickest(calls: Mapping[str, Callable[[], object]]) -> str:
+        def seconds(call: Callable[[], object]) -> float:
+            return typical_seconds(lambda: timed(call).seconds)
+
+        turns = {label: partial(seconds, call) for label, call in calls.items()}
+        timings = take_turns(turns, _TRIAL_ROUNDS, warmup=0, after_call=settle, budget=_TRIAL_SECONDS)
+        return min(timings, key=lambda label: timings[label].low)  # so that one stall misleads no choice
 
 
 def patched_folder(checkpoint: Checkpoint, load: Callable[[], Any] | None = None, label: str = "") -> str:

@@ -86,6 +86,16 @@ def _new_output(images: Tensor, window: Window, channels: int, channels_last: bo
     return images.new_empty(count, channels, *sizes)
 
 
+def describe(images: Tensor, window: Window, channels_last: bool) -> Convolution | None:
+    """The struct for images that the window fits. None if they must first be made contiguous."""
+    is_planes = not images.is_contiguous(memory_format=torch.channels_last)
+    if is_planes and not images.is_contiguous():
+        return None
+    (count, channels, height, width), (y, x) = images.shape, window
+    axes = height, y.outputs(height), *y, width, x.outputs(width), *x
+    return Convolution(count, channels, is_planes, not channels_last, *axes)
+
+
 def _run(
     images: Tensor,
     weight: RoundedWeight,
@@ -100,23 +110,18 @@ def _run(
         for axis, size in zip(window, images.shape[2:], strict=True)
     ):
         raise ValueError(f"{window} does not fit images of shape {tuple(images.shape)}")
-    (count, channels, height, width), (y, x) = images.shape, window
-    in_features = y.taps * x.taps * channels
+    in_features = window[0].taps * window[1].taps * images.shape[1]
     check_operands(images.new_empty(0, in_features), weight, bias, out_features)
     out = _new_output(images, window, out_features, channels_last)
-    if not (count and native.serves(images) and native.serves(weight.codes)):
+    if not (len(images) and native.serves(images) and native.serves(weight.codes)):
         settings: dict[str, Any] = {"bias": bias, "out_features": out_features, "bounded": bounded}
         return out.copy_(in_pieces(functools.partial(int8_linear, weight=weight, **settings), images, window))
     memory.advise(out)
-    is_planes = not images.is_contiguous(memory_format=torch.channels_last)
-    images = (images.contiguous() if is_planes else images).resolve_neg()
+    images = (images if describe(images, window, channels_last) else images.contiguous()).resolve_neg()
     weight = RoundedWeight(*(tensor.contiguous() for tensor in weight))
     bias = None if bias is None else bias.contiguous()
-    axes = height, y.outputs(height), *y, width, x.outputs(width), *x
-    shape = Convolution(count, channels, is_planes, not channels_last, *axes)
-    native.call(
-        "convolve", native_layer(weight, bias, in_features, out_features, bounded), shape, images, out
-    )
+    layer = native_layer(weight, bias, in_features, out_features, bounded)
+    native.call("convolve", layer, describe(images, window, channels_last), images, out)
     return out
 
 

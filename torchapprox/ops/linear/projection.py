@@ -99,6 +99,25 @@ class BoundProjection:
         self._projection, self._address = projection, ctypes.addressof(projection)
         self._in_features, self._out_features = projection.layer.in_features, projection.layer.out_features
 
+    def can_read(self, input: Tensor) -> bool:
+        """Whether no gradient and no autocast stand in the way."""
+        needs_gradient = torch.is_grad_enabled() and (input.requires_grad or self.snapshot.needs_gradient())
+        return not (needs_gradient or torch.is_autocast_enabled("cpu"))
+
+    def convolve(self, input: Tensor, shape: ctypes.Structure, out: Tensor) -> Tensor | None:
+        """Fills `out`. The caller has checked both float32 tensors against the `Convolution` struct."""
+        if not self.can_read(input) or (kernel := native.bound("convolve", 4)) is None:
+            return None
+        memory.advise(out)
+        if kernel(
+            ctypes.addressof(self._projection.layer),
+            ctypes.addressof(shape),
+            input.data_ptr(),
+            out.data_ptr(),
+        ):
+            raise native.out_of_memory("convolve")
+        return out
+
     def apply(self, input: Tensor, most_rows: int = 1 << 62) -> Tensor | None:
         """The output, in the input's dtype. None for a call that must go through torch."""
         if not (is_plain(input) and (kind := TYPES.get(input.dtype)) is not None and input.dim()):
@@ -106,9 +125,7 @@ class BoundProjection:
         *leading, width = input.shape
         if width != self._in_features or not 0 < (count := input.numel() // width) <= most_rows:
             return None
-        if torch.is_grad_enabled() and (input.requires_grad or self.snapshot.needs_gradient()):
-            return None
-        if torch.is_autocast_enabled("cpu") or (project := native.bound("project", 5)) is None:
+        if not self.can_read(input) or (project := native.bound("project", 5)) is None:
             return None
         input = input.contiguous()
         out = input.new_empty(*leading, self._out_features)

@@ -10,7 +10,7 @@ from accelerate.utils import align_module_device
 from torch import nn
 
 from torchapprox.nn import ApproxConv, ApproxLinear, LayerConfig, RowStatistics, ToleranceNotMet
-from torchapprox.nn.attention import SplitAttention
+from torchapprox.nn.attention import INPUT_LAYERS, SplitAttention
 from torchapprox.nn.head import head_kind
 from torchapprox.nn.marks import set_mark
 from torchapprox.nn.replacement import Replacement
@@ -44,7 +44,7 @@ def group_candidates(
 ) -> tuple[list[list[Candidate]], dict[str, str]]:
     """The layers that are fitted together, and by name why the others are left."""
     left = {each.name: reason for each in candidates if (reason := _reason_to_leave(model, each, seen))}
-    groups = _sibling_groups([each for each in candidates if each.name not in left], seen)
+    groups = _sibling_groups(model, [each for each in candidates if each.name not in left], seen)
     for group in groups:
         if all(member.is_narrow for member in group):
             left |= {member.name: TOO_SMALL for member in group}
@@ -81,9 +81,8 @@ def _reason_to_leave(model: nn.Module, candidate: Candidate, seen: Observations)
     name = candidate.name
     if name in seen.weight_changed:
         return "the model changes its weight when it runs"
-    parent = name.rpartition(".")[0]
-    if name not in seen.called and isinstance(model.get_submodule(parent), SplitAttention):
-        name = f"{parent}.out_proj".lstrip(".")  # what reads attention's other weights reads this one too
+    if name not in seen.called and _is_in_attention(model, name):
+        name = ".".join([*name.split(".")[:-1], "out_proj"])  # what reads the other weights reads this too
     if name in seen.weight_read or (name not in seen.called and code_reads_weight(model, name)):
         return "another module computes with its weight"
     if candidate.is_head:
@@ -94,16 +93,26 @@ def _reason_to_leave(model: nn.Module, candidate: Candidate, seen: Observations)
     return None
 
 
-def _sibling_groups(candidates: list[Candidate], seen: Observations) -> list[list[Candidate]]:
+def _is_in_attention(model: nn.Module, name: str) -> bool:
+    return isinstance(model.get_submodule(name.rpartition(".")[0]), SplitAttention)
+
+
+def _sibling_groups(
+    model: nn.Module, candidates: list[Candidate], seen: Observations
+) -> list[list[Candidate]]:
     """Group the layers of one parent that read one tensor and have the same settings."""
     groups: dict[object, list[Candidate]] = defaultdict(list)
     for candidate in candidates:
         settings, statistics = candidate.settings, seen.statistics.get(candidate.name)
-        if statistics is None or settings.tol is not None or settings.basis != "calibrated":
+        parent, _, name = plain_name(candidate.name).rpartition(".")
+        source: object = statistics and id(statistics)
+        # With no run to tell, attention is taken to read one input. Layers that do not still work.
+        if not source and name in INPUT_LAYERS and _is_in_attention(model, candidate.name):
+            source = widths(candidate.linear)
+        if not source or settings.tol is not None or settings.basis != "calibrated":
             groups[candidate.name].append(candidate)
         else:
-            parent = plain_name(candidate.name).rpartition(".")[0]
-            groups[parent, id(statistics), astuple(settings)].append(candidate)
+            groups[parent, source, astuple(settings)].append(candidate)
     return list(groups.values())
 
 
