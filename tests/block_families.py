@@ -69,6 +69,17 @@ VISION = {
     "clip_vision_model": _IMAGES,
     "siglip_vision_model": _IMAGES,
 }
+_WAVES = {
+    "intermediate_size": 320,
+    "conv_dim": [64, 256],
+    "conv_kernel": [10, 3],
+    "conv_stride": [5, 2],
+    "num_conv_pos_embeddings": 8,
+}
+SPEECH = {
+    "wav2vec2": _WAVES,
+    "hubert": {**_WAVES, "do_stable_layer_norm": True, "feat_extract_norm": "layer"},
+}
 TEXT_TOWERS = {"clip_text_model": {"intermediate_size": 320}, "siglip_text_model": {"intermediate_size": 320}}
 _BOTH_SIDES = {
     "d_model": 256,
@@ -103,7 +114,7 @@ HYBRIDS = {
     },
     "lfm2": {**_GATED, "block_auto_adjust_ff_dim": False, "layer_types": ["conv", "full_attention"]},
 }
-FAMILIES = DECODERS | MIXTURES | TEXT_ENCODERS | VISION | TEXT_TOWERS | ENCODER_DECODERS | HYBRIDS
+FAMILIES = DECODERS | MIXTURES | TEXT_ENCODERS | VISION | SPEECH | TEXT_TOWERS | ENCODER_DECODERS | HYBRIDS
 WITH_A_PASS = [*DECODERS, *MIXTURES, *TEXT_ENCODERS, "vit"]
 _SHAPE = {"hidden_size": 256, "num_attention_heads": 4, "num_hidden_layers": 2, "vocab_size": VOCABULARY}
 
@@ -198,6 +209,8 @@ def inputs(family, dtype=torch.float32):
     def noise(*shape):
         return torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(dtype)
 
+    if family in SPEECH:
+        return {"input_values": noise(2, 260)}
     if family in VISION:
         return {"pixel_values": noise(2, 3, 32, 32)}
     given = {"input_features": noise(2, 80, 48)} if family == "whisper" else {"input_ids": Kit.tokens()}

@@ -60,6 +60,14 @@ def test_custom_layer(example):
     assert 0.25 < figures("# of the dense bytes", printed)[0] < 0.3
 
 
+def test_custom_model(example):
+    printed, _ = example()
+    assert figures("# layers replaced", printed) == [3 * 6 + 1]
+    assert figures("arithmetic +#% replaced", printed)[0] > 90
+    assert 0.3 < figures("model's output: #%", printed)[0] < 3
+    assert "blocks: 3 of 3 run natively" in printed and "Identical outputs: True" in printed
+
+
 def test_matmul_to_tolerance(example):
     printed, _ = example("--size", 700, "--tol", 0.02)
     errors = figures(", error #%", printed)

@@ -12,6 +12,7 @@ from block_families import (
     ENCODER_DECODERS,
     FAMILIES,
     HYBRIDS,
+    SPEECH,
     TEXT_ENCODERS,
     VISION,
     assert_agree,
@@ -35,7 +36,7 @@ from torchapprox.ops.runtime import native
 
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
 TEXT = [*DECODERS, *TEXT_ENCODERS]
-PADDED = [family for family in FAMILIES if family not in VISION | ENCODER_DECODERS]
+PADDED = [family for family in FAMILIES if family not in VISION | SPEECH | ENCODER_DECODERS]
 WITH_STATIC_CACHE = [family for family in DECODERS if family != "gpt_neo"]  # its windows ignore such a cache
 
 pytestmark = pytest.mark.usefixtures("native_runs")
@@ -78,6 +79,8 @@ def test_blocks_agree_with_their_modules(family, dtype, native_kernel, native_ru
     ("family", "changes"),
     [
         *((family, {}) for family in FAMILIES if family not in ENCODER_DECODERS),
+        ("wav2vec2", {"do_stable_layer_norm": True}),
+        ("hubert", {"do_stable_layer_norm": False}),
         ("gpt_neox", {"use_parallel_residual": False}),
         ("dinov2", {"use_swiglu_ffn": True, "mlp_ratio": 2}),
         ("gemma3_text", {"use_bidirectional_attention": True}),
@@ -117,6 +120,13 @@ def test_padding(family, hidden, implementation, native_runs, kit):
     mask = torch.ones_like(tokens)
     mask[0, hidden] = 0
     assert_agree(*(each(tokens, attention_mask=mask)[0][mask.bool()] for each in models))
+    assert len(native_runs) == 2
+
+
+@pytest.mark.parametrize("family", SPEECH)
+def test_padded_waves(family, native_runs):
+    mask = torch.arange(260) < torch.tensor([[260], [110]])
+    assert_agree(*(each(**inputs(family), attention_mask=mask)[0] for each in both_ways(family)))
     assert len(native_runs) == 2
 
 

@@ -9,7 +9,8 @@ import peft
 import pytest
 import torch
 from safetensors.torch import load_file
-from transformers import AutoConfig, AutoModel, AutoModelForCausalLM
+from torch import nn
+from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoModelForImageClassification
 
 import torchapprox as ta
 
@@ -17,6 +18,9 @@ RELEASED = Path(__file__).parent / "release_0_1"
 FORMAT_2 = Path(__file__).parent / "pickles_v2"
 FORMAT_3 = Path(__file__).parent / "checkpoint_v3"
 FORMAT_4 = Path(__file__).parent / "checkpoint_v4"
+FORMAT_5 = Path(__file__).parent / "checkpoint_v5"
+# The same models from the release before it, which left convolutions and torch's attention exact.
+EXACT_CONVOLUTIONS = Path(__file__).parent / "exact_convolutions"
 
 
 def error(kit, model, name, folder=RELEASED):
@@ -140,3 +144,40 @@ def test_layers_a_config_a_report_and_statistics_pickled_in_format_two_work(kit)
     assert saved["report"].totals["replaced"] == 7
     assert ta.ApproxLinear.from_linear(torch.nn.Linear(32, 32), calibration=saved["statistics"]).calibrated
     assert kit.error(saved["approximation"] @ saved["rows"].T, saved["product"]) < 1e-5
+
+
+def count(model, kind):
+    return sum(isinstance(module, kind) for module in model.modules())
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(("folder", "convs", "linears"), [(FORMAT_5, 3, 12), (EXACT_CONVOLUTIONS, 0, 8)])
+def test_convolutions_and_attention_load_as_they_were_saved(kit, kernel, folder, convs, linears):
+    pixels, expected = (
+        torch.arange(768.0).sin().view(1, 3, 16, 16),
+        load_file(folder / "expected.safetensors"),
+    )
+    resnet = AutoModelForImageClassification.from_pretrained(folder / "resnet")
+    siglip = AutoModel.from_pretrained(folder / "siglip")
+    assert (count(resnet, ta.ApproxConv), count(siglip, ta.ApproxLinear)) == (convs, linears)
+    assert kit.error(resnet(pixels).logits, expected["resnet"]) < 0.005
+    assert kit.error(siglip(pixels).pooler_output, expected["siglip"]) < 0.005
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(("folder", "convs", "linears"), [(FORMAT_5, 1, 6), (EXACT_CONVOLUTIONS, 0, 2)])
+def test_a_model_of_torchs_layers_loads_from_a_pickle_and_a_state(kit, folder, convs, linears, monkeypatch):
+    monkeypatch.setattr("torchapprox.patching.select.selection.MIN_WIDTH", 32)
+    monkeypatch.setattr("torchapprox.patching.select.selection.conv_is_no_faster", lambda *_: None)
+    layer = nn.TransformerEncoderLayer(32, 2, 32, batch_first=True)
+    fresh = ta.patch(nn.Sequential(layer, nn.ZeroPad2d((0, 0, 0, 11)), nn.Conv1d(16, 16, 2)).eval())
+    assert len(ta.report(fresh).replaced) == 7
+    fresh.load_state_dict(load_file(folder / "own.safetensors"))
+    tokens, wanted = (
+        torch.arange(160.0).sin().view(1, 5, 32),
+        load_file(folder / "expected.safetensors")["own"],
+    )
+    for model in (fresh, torch.load(folder / "own.pickle", weights_only=False)):
+        assert (count(model, ta.ApproxConv), count(model, ta.ApproxLinear)) == (convs, linears)
+        assert kit.error(model(tokens), wanted) < 0.005
+        assert kit.error(ta.unpatch(model)(tokens), wanted) < 0.02

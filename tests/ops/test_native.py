@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchapprox as ta
+from torchapprox.ops.linear.convolution import Convolution
 from torchapprox.ops.linear.layout import Layer
 from torchapprox.ops.linear.likeliest import Refinement
 from torchapprox.ops.linear.projection import Adapter, Projection
@@ -161,6 +162,7 @@ SIZES = {
     "Batch": ctypes.sizeof(BatchStruct),
     "Sequence": 8 * len(SEQUENCE_FIELDS),
     "Step": 8 * len(STEP_FIELDS),
+    "Convolution": ctypes.sizeof(Convolution),
 }
 
 

@@ -142,12 +142,12 @@ def test_a_router_of_many_experts_stays_exact(kit):
 
 
 @pytest.mark.parametrize("calibrated", [False, True])
-def test_torchs_encoder_calls_its_replaced_layers_and_keeps_out_proj(kit, calibrated, no_dense_rebuilds):
+def test_torchs_encoder_calls_its_replaced_layers(kit, calibrated, no_dense_rebuilds):
     exact = nn.TransformerEncoder(nn.TransformerEncoderLayer(256, 4, 320, batch_first=True), 1).eval()
     values, padding = torch.randn(2, 9, 256), torch.arange(9) >= torch.tensor([[9], [5]])
     model = ta.patch(copy.deepcopy(exact), calibration=[torch.randn(8, 20, 256)] if calibrated else None)
-    assert kit.replaced(model) == ["layers.0.linear1", "layers.0.linear2"]
-    assert "MultiheadAttention" in kit.notes(model)["layers.0.self_attn.out_proj"]
+    attention = [f"layers.0.self_attn.{name}_proj" for name in ("q", "k", "v", "out")]
+    assert kit.replaced(model) == [*attention, "layers.0.linear1", "layers.0.linear2"]
     no_dense_rebuilds()
     with torch.no_grad():
         ours, theirs = (each(values, src_key_padding_mask=padding)[~padding] for each in (model, exact))

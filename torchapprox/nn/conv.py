@@ -12,9 +12,9 @@ from torchapprox.nn.building import build
 from torchapprox.nn.config import LayerConfig
 from torchapprox.nn.fitting.statistics import RowStatistics
 from torchapprox.nn.header import Header
-from torchapprox.nn.linear import ShapeError, refuse_onnx_export
+from torchapprox.nn.linear import refuse_onnx_export
 from torchapprox.nn.origin import Origin, set_origin
-from torchapprox.nn.patches import CONV_TYPES, as_images, sampled_patches
+from torchapprox.nn.patches import CONV_TYPES, ShapeError, as_images, sampled_patches
 from torchapprox.nn.replacement import Replacement, zeros
 from torchapprox.nn.schemes import RoundedResidue, State
 from torchapprox.nn.shortcut import ConvShortcut
@@ -42,8 +42,13 @@ class ApproxConv(Replacement):
     kernel_size: tuple[int, ...]
     _channels_last: bool  # of the dense weight
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        raise TypeError("build an ApproxConv from a dense convolution, with ApproxConv.from_conv")
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """With a convolution's arguments it gives a dense one: PEFT makes an adapter's layers that way."""
+        if not (args or kwargs):
+            return super().__new__(cls)
+        if cls is ApproxConv:
+            raise TypeError("build an ApproxConv from a dense convolution, with ApproxConv.from_conv")
+        return (nn.Conv1d if issubclass(cls, nn.Conv1d) else nn.Conv2d)(*args, **kwargs)
 
     @staticmethod
     def from_conv(
@@ -92,8 +97,6 @@ class ApproxConv(Replacement):
             raise RuntimeError(f"the input is on {input.device}, but the layer is on {device}")
         dtype = input.dtype if input.dtype == torch.float64 else autocast_dtype(input) or input.dtype
         images, window = as_images(self, input.float())
-        if any(axis.outputs(size) < 1 for axis, size in zip(window, images.shape[2:], strict=True)):
-            raise ShapeError(f"the input {tuple(input.shape)} is smaller than the kernel {self.kernel_size}")
         channels_last = len(self.kernel_size) == 2 and (self._channels_last or _has_channels_last(images))
         with without_autocast(input):
             out = self._convolve(images, window, channels_last)

@@ -12,16 +12,12 @@ from torchapprox.nn.config import LayerConfig, layer_settings
 from torchapprox.nn.fitting.statistics import RowStatistics
 from torchapprox.nn.head import head_logits
 from torchapprox.nn.header import Header
-from torchapprox.nn.patches import CONV_TYPES
+from torchapprox.nn.patches import CONV_TYPES, ShapeError
 from torchapprox.nn.replacement import Replacement, zeros
 from torchapprox.nn.shortcut import Shortcut
 from torchapprox.nn.transforms import apply_scheme
 from torchapprox.ops.runtime.native import unobserved
 from torchapprox.ops.runtime.precision import autocast_dtype, without_autocast
-
-
-class ShapeError(ValueError, RuntimeError):
-    """A wrong input width. It is a RuntimeError too, because `nn.Linear` raises one."""
 
 
 # The decorator makes the compiler call this function. When traced, torch's check always returns False.

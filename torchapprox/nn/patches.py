@@ -11,6 +11,10 @@ CONV_TYPES = (nn.Conv1d, nn.Conv2d)
 _SAMPLED_PATCHES = 512  # of each image; neighbours say little more
 
 
+class ShapeError(ValueError, RuntimeError):
+    """An input of the wrong shape. It is a RuntimeError too, because torch's layers raise one."""
+
+
 def kernel_of(layer: nn.Module) -> tuple[int, ...]:
     """A convolution's taps along each axis. Any other layer has none."""
     return tuple(map(int, layer.kernel_size)) if isinstance(layer, CONV_TYPES) else ()
@@ -25,6 +29,8 @@ def as_images(conv: Any, input: Tensor) -> tuple[Tensor, Window]:
         images = nn.functional.pad(images, [side for pair in reversed(sides) for side in pair], mode)
         sides = [(0, 0)] * len(sides)
     y, *x = map(Axis, conv.kernel_size, conv.stride, conv.dilation, [before for before, _ in sides])
+    if any(axis.outputs(size) < 1 for axis, size in zip((y, *x), images.shape[2:], strict=True)):
+        raise ShapeError(f"the input {tuple(input.shape)} is smaller than the kernel {conv.kernel_size}")
     return (images, (y, x[0])) if x else (images[..., None], (y, Axis(1)))
 
 
