@@ -1,4 +1,4 @@
-"""The default patch on trained models: layers replaced, error and speed-up. See docs/models.md."""
+"""The default patch on trained models: layers replaced, error and speed-up. See docs/benchmarks.md."""
 
 import argparse
 from pathlib import Path

@@ -170,7 +170,7 @@ def test_a_truncated_file_is_named(folder):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda config: config.update(format_version=5), "format version 5.*upgrade"),
+        (lambda config: config.update(format_version=6), "format version 6.*upgrade"),
         (lambda config: config.update(sparsity=2), "does not know.*sparsity"),
         (lambda config: config.pop("manifest"), "manifest is None"),
         (lambda config: config["manifest"]["layers"].pop("lm_head"), "lists 8 .* hold 9.* lm_head"),

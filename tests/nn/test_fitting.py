@@ -166,8 +166,8 @@ def test_bad_settings_are_named(settings, cause):
         ("header", lambda t: t.flip(0), "header is damaged"),
         (
             "header",
-            lambda t: torch.tensor(list(bytes(t.tolist()).replace(b":1,", b":4,", 1))).byte(),
-            "version 4",
+            lambda t: torch.tensor(list(bytes(t.tolist()).replace(b":1,", b":5,", 1))).byte(),
+            "version 5",
         ),
     ],
 )

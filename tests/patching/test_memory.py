@@ -50,6 +50,7 @@ def test_trained_gpt2_is_resident_in_under_four_fifths_of_stocks_memory(kit):
         model = transformers.AutoModelForCausalLM.from_pretrained("openai-community/gpt2")
         for step in (lambda model: model, ta.patch):
             step(model)(torch.arange(128)[None] * 37)
+            ta.patching.swap.memory.trim_heap()  # how much of the call's freed memory glibc keeps is chance
             print(psutil.Process().memory_info().rss)
     """
     stock, patched = map(int, kit.python("-c", textwrap.dedent(program)).split())

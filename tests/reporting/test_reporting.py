@@ -17,7 +17,7 @@ def test_the_table_and_the_data_agree_with_the_layers(kit):
     assert (first["rank"], first["bytes"], first["error"]) == (layer.rank, layer.weight_bytes, layer.error)
     assert (data["totals"]["replaced"], data["totals"]["left"]) == (8, 1)
     assert data["totals"]["dense_bytes"] == 4 * 256 * (2 * (768 + 256 + 320 + 320) + 320)
-    lines = str(result).splitlines()
+    lines = str(result).partition("\n\n")[2].splitlines()  # after the coverage
     assert all(text in lines[1] for text in (first["name"], "256x768", f"{layer.error:.2%}", "held-out rows"))
     assert all(text in lines[9] for text in ("lm_head", "exact", "excluded"))
     assert "8 layers replaced, 1 left exact" in str(result)

@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import nn
 
 from torchapprox.autopatch import recording
 from torchapprox.autopatch.cache import Cache
@@ -126,10 +127,13 @@ def _patch_and_describe(model: Any, config: ApproxConfig, untrained: set[str], m
 
 def _sparing(model: Any, untrained: set[str], config: ApproxConfig) -> ApproxConfig:
     """Excludes the layers that the checkpoint lacked. Their weights are random, and may be about to train."""
-    names = (name for name, module in model.named_modules() if isinstance(module, REPLACEABLE))
-    return replace(
-        config, exclude=[glob.escape(plain_name(name)) for name in names if f"{name}.weight" in untrained]
-    )
+    globs = []
+    for name, module in model.named_modules():
+        if isinstance(module, REPLACEABLE) and f"{name}.weight" in untrained:
+            globs.append(glob.escape(plain_name(name)))
+        elif isinstance(module, nn.MultiheadAttention) and f"{name}.out_proj.weight" in untrained:
+            globs.append(f"{glob.escape(name)}.*")
+    return replace(config, exclude=globs)
 
 
 def _patch(model: Any, config: ApproxConfig, untrained: set[str], may_restore: bool) -> list[str]:

@@ -120,8 +120,8 @@ class SplitAttention(nn.Module):
         parts += [parts[0] if each is inputs[0] else each.unbind() for each in inputs[1:]]
         outputs, weights = zip(
             *(
-                SplitAttention.forward(self, *each, need_weights=need_weights, average_attn_weights=average)
-                for each in zip(*parts, strict=True)
+                SplitAttention.forward(self, query, key, value, None, need_weights, None, average)
+                for query, key, value in zip(*parts, strict=True)
             ),
             strict=True,
         )

@@ -67,8 +67,8 @@ class Header:
                 f"{FORMAT_VERSION}; a newer checkpoint needs a newer torchapprox"
             )
         try:
-            parsed = {"config": LayerConfig(**fields["config"]), "kernel": tuple(fields.get("kernel", ()))}
-            header = cls(**fields | parsed)
+            fields.update(config=LayerConfig(**fields["config"]), kernel=tuple(fields.get("kernel", ())))
+            header = cls(**fields)
         except (KeyError, TypeError, OverflowError) as error:
             raise ValueError(f"the layer's description is damaged: {error!r}") from error
         for field in dataclasses.fields(cls):

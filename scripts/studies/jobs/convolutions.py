@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -28,11 +29,11 @@ SHAPES = [
 _CALLS = 5  # in each turn
 
 
-def _on_onednn(conv: nn.Conv2d, image: Tensor) -> Tensor:
+def _on_onednn(conv: Any, image: Tensor) -> Tensor:
     """On one thread torch gives a 1 × 1 kernel to MKL, so this asks for oneDNN by name."""
     return torch.mkldnn_convolution(
         image, conv.weight, conv.bias, conv.padding, conv.stride, conv.dilation, 1
-    )  # type: ignore[arg-type]
+    )
 
 
 def _seconds(call: Callable[[], Tensor]) -> float:

@@ -139,11 +139,11 @@ def _crops(folder: Path, count: int) -> Tensor:
 def resnet(supplies: Supplies) -> Job:
     flags = supplies.flags
     classifier = transformers.AutoModelForImageClassification.from_pretrained(flags.image_model)
-    dense = _Logits(classifier.float()).eval()
+    dense: Any = _Logits(classifier.float()).eval()
     model = ta.patch(copy.deepcopy(dense))
     turned, dense_turned = (
         copy.deepcopy(each).to(memory_format=torch.channels_last) for each in (model, dense)
-    )  # type: ignore[call-overload]
+    )
     quality, source = {}, "noise"
     if flags.images:
         crops, source = (

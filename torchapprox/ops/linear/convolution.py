@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn.grad import conv2d_input
 
 from torchapprox.ops.linear.channels import dense_weight
 from torchapprox.ops.linear.layout import RoundedWeight, native_layer
@@ -158,7 +159,7 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
         if ctx.needs_input_grad[0]:
             matrix = dense_weight(weight, taps[0] * taps[1] * ctx.shape[1], ctx.out_features)
             kernel = as_kernel(matrix, taps)
-            to_images = torch.nn.grad.conv2d_input(ctx.shape, kernel, gradient, strides, paddings, dilations)
+            to_images = conv2d_input(ctx.shape, kernel, gradient, strides, paddings, dilations)
         if ctx.needs_input_grad[2]:
             to_bias = gradient.sum((0, 2, 3))
     return to_images, [None] * len(weight), to_bias, None, None, None, None

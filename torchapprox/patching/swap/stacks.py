@@ -136,7 +136,8 @@ def _release_stacks(module: Any) -> None:
 
 def _open(module: Any, stacks: _Layers) -> None:
     """Replaces the module's stacked parameters with their layers."""
-    kind, children = _kind(module), {}
+    kind = _kind(module)
+    children: dict[str, nn.Module] = {}
     for name, layers in stacks.items():
         del module._parameters[name]
         children |= kind.children_for(name, layers)
