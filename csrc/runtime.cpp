@@ -45,7 +45,8 @@ void drain(int64_t, int64_t, void* shared) {
 class alignas(64) Waiting {
  public:
   // Spins, then gives way to a thread that may need this core, and then sleeps, which spends no processor quota.
-  template <class Condition> void until(const Condition& holds) {
+  template <class Condition>
+  void until(const Condition& holds) {
     constexpr int kSpins = 2000;
     constexpr std::chrono::milliseconds kAwake(1);  // longer than the gaps in a decoding step, and than waking takes
     for (int spins = 0; spins < kSpins; ++spins) {

@@ -28,7 +28,8 @@ TA_INLINE void finish(const Layer& layer, const PreparedTile& rows, const Sums& 
 TA_INLINE void prefetch_epilogue(const Layer& layer, int64_t panel) {
   __builtin_prefetch(layer.scales + panel * kPanel);
   const int64_t bytes = layer.rank * kPanel * (layer.packed_bits ? sizeof(Bfloat16) : sizeof(float));
-  for (int64_t at = 0; at < bytes; at += 64) __builtin_prefetch(static_cast<const char*>(layer.projected) + panel * bytes + at);
+  for (int64_t at = 0; at < bytes; at += 64)
+    __builtin_prefetch(static_cast<const char*>(layer.projected) + panel * bytes + at);
 }
 
 // The panels [begin, end), while tiles of rows pass them.

@@ -66,8 +66,10 @@ inline Status turn_pixels(float* planes, int64_t pixels, int64_t channels, int64
       some = lesser(stop - at, pixels - at % pixels);
       float* plane = planes + (at / pixels * channels + channel) * pixels + at % pixels;
       float* row = rows + (at - first) * channels + channel;
-      if (to_rows) transpose_scaled(plane, pixels, depth, some, 1, row, channels);
-      else transpose_scaled(row, channels, some, depth, 1, plane, pixels);
+      if (to_rows)
+        transpose_scaled(plane, pixels, depth, some, 1, row, channels);
+      else
+        transpose_scaled(row, channels, some, depth, 1, plane, pixels);
     }
   });
 }
@@ -96,7 +98,8 @@ TA_KERNEL(convolve)(const Layer* layer, const Convolution* shape, float* input, 
     const float* values = shape->input_is_planes ? pixels : input + span.first * shape->channels;
     if (shape->input_is_planes)
       TA_TRY(turn_pixels(input, shape->pixels(), shape->channels, span.first, span.end, pixels, true));
-    TA_TRY(feed(alone, some, [&](int64_t r, float* spare) { return shape->patch(values, span.first, top + r, spare); }));
+    TA_TRY(
+        feed(alone, some, [&](int64_t r, float* spare) { return shape->patch(values, span.first, top + r, spare); }));
     const Output output{{shape->output_is_planes ? results : out + top * width, kFloat32}, width};
     TA_TRY(multiply(alone, some, &output));
     if (shape->output_is_planes) TA_TRY(turn_pixels(out, shape->outputs(), width, top, top + some, results, false));

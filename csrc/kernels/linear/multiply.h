@@ -69,7 +69,8 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
   const int64_t stride = direct ? output.stride : pitch;
   for (int64_t panel = chunk.begin; panel < chunk.end; panel += kTilePanels) {
     with_count<kTilePanels>(chunk.end - panel, [&](auto panels) {
-      int8_t* unpacked = static_cast<int8_t*>(chunk.spare) + (layer.packed_bits ? panel - chunk.begin : 0) * panel_bytes;
+      int8_t* unpacked =
+          static_cast<int8_t*>(chunk.spare) + (layer.packed_bits ? panel - chunk.begin : 0) * panel_bytes;
       const int8_t* weights = layer.packed_bits ? unpacked : layer.panel_codes(panel);
       const int64_t column = panel * kPanel - first;
       Ints* offsets = chunk.offsets + (panel - chunk.begin) * plan.offset_vectors;
@@ -95,7 +96,8 @@ void multiply_chunk(const Layer& layer, const Plan& plan, const PreparedTile& ro
 inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, const Piece& piece, const Output& output,
                            void* memory) {
   const int64_t block_lines = 2 * kTilePanels * (layer.packed_bits ? layer.packed_bits : kRunSteps);
-  const int64_t step = round_up(ceil_div(piece.end - piece.begin, ceil_div(piece.end - piece.begin, plan.chunk)), kTilePanels);
+  const int64_t step =
+      round_up(ceil_div(piece.end - piece.begin, ceil_div(piece.end - piece.begin, plan.chunk)), kTilePanels);
   Chunk chunk;
   chunk.bias = static_cast<float*>(memory);
   chunk.values = chunk.bias + plan.chunk * kPanel;
@@ -109,7 +111,8 @@ inline void multiply_piece(const Layer& layer, const Plan& plan, void* tiles, co
     chunk.ahead = {layer.panel_codes(chunk.end), 0, share}, chunk.ahead_end = chunk.ahead.next + share;
     widen_bias(layer, chunk.begin * kPanel, (chunk.end - chunk.begin) * kPanel, chunk.bias);
     if (plan.stream) {
-      with_count<kMostStreamedRows>(piece.bottom, [&](auto height) { stream_chunk<height.value>(layer, tiles, chunk, output); });
+      with_count<kMostStreamedRows>(piece.bottom,
+                                    [&](auto height) { stream_chunk<height.value>(layer, tiles, chunk, output); });
       continue;
     }
     // A last tile that is not full goes first, since it has registers to spare for the offsets.

@@ -8,9 +8,9 @@ namespace {
 constexpr int kMostSiblings = 3;
 
 struct Projection {
-  Layer layer;           // of a dense one, only the widths and the bias
-  Dense dense;           // null for a rounded one
-  int64_t shares_input;  // with the sibling before it, whose basis it has
+  Layer layer;                // of a dense one, only the widths and the bias
+  Dense dense;                // null for a rounded one
+  int64_t shares_input;       // with the sibling before it, whose basis it has
   int64_t adapter_count = 0;  // a layer with adapters has a float32 output
   const Adapter* adapters = nullptr;
 
@@ -55,7 +55,8 @@ struct Siblings {
   }
 
   // Calls body(adapter, its coefficients) for those of one member.
-  template <class Body> void each_adapter(int member, const Body& body) const {
+  template <class Body>
+  void each_adapter(int member, const Body& body) const {
     char* next = coefficients[member];
     for (int64_t i = 0; i < members[member].adapter_count; ++i) {
       const Adapter& adapter = members[member].adapters[i];
@@ -66,7 +67,8 @@ struct Siblings {
 };
 
 // The job that readies rows for a Product. source(row, spare) returns a row in float32, and may use `spare` to hold it.
-template <class Source> class Feeding {
+template <class Source>
+class Feeding {
  public:
   Feeding(const Siblings& siblings, int64_t rows, const Source& source)
       : siblings_(siblings),
@@ -111,7 +113,8 @@ template <class Source> class Feeding {
   Source source_;
 };
 
-template <class Source> Status feed(const Siblings& siblings, int64_t rows, const Source& source) {
+template <class Source>
+Status feed(const Siblings& siblings, int64_t rows, const Source& source) {
   const Layer& first = siblings.members->layer;
   if (rows <= kTileRows && first.codes) ta::fetch_when_idle(first.codes, first.panels() * first.stored_panel_bytes());
   return run_job(Feeding(siblings, rows, source));
@@ -144,7 +147,8 @@ class Product {
   // The siblings' outputs lie side by side, in rows that are `pitch` floats apart.
   static Product side_by_side(const Siblings& siblings, int64_t rows, float* to, int64_t pitch, int64_t threads) {
     Output outputs[kMostSiblings];
-    for (int i = 0; i < siblings.count; to += siblings.members[i++].layer.out_features) outputs[i] = {{to, kFloat32}, pitch};
+    for (int i = 0; i < siblings.count; to += siblings.members[i++].layer.out_features)
+      outputs[i] = {{to, kFloat32}, pitch};
     return {siblings, rows, outputs, threads};
   }
 

@@ -1,5 +1,6 @@
 // AVX-512's product for up to 16 rows, at any width of weights. A panel is one vector wide there, so all the rows' sums
-// stay in registers while the weights pass once. On Zen 5 one stream, fetched far ahead, reads half as much again as four.
+// stay in registers while the weights pass once. On Zen 5 one stream, fetched far ahead, reads half as much again as
+// four.
 #pragma once
 #include "kernels/linear/chunk.h"
 #include "kernels/linear/tile_packed.h"
@@ -20,7 +21,8 @@ struct SignedRows {
   int32_t* starts;  // [kMostStreamedRows]
   int8_t* codes;    // [blocks][rows][64]
 
-  explicit SignedRows(void* memory) : starts(static_cast<int32_t*>(memory)), codes(static_cast<int8_t*>(memory) + kBlock) {}
+  explicit SignedRows(void* memory)
+      : starts(static_cast<int32_t*>(memory)), codes(static_cast<int8_t*>(memory) + kBlock) {}
 };
 
 inline int64_t stream_bytes(const Layer& layer, int64_t rows) { return (1 + layer.blocks() * rows) * kBlock; }
@@ -57,7 +59,8 @@ void panel_tile(const Layer& layer, const SignedRows& rows, const int8_t* weight
       }
     };
     if constexpr (kBits == 8) {
-      TA_UNROLL for (int step = 0; step < kRunSteps; ++step) add(step, (Bytes)(load<Bits>(weights + step * kStepBytes) ^ 0x80808080));
+      TA_UNROLL for (int step = 0; step < kRunSteps; ++step)
+          add(step, (Bytes)(load<Bits>(weights + step * kStepBytes) ^ 0x80808080));
     } else {
       Unpacker<kBits, kLevelOffset>().each_step(weights, before, add);
     }
@@ -74,7 +77,9 @@ void panel_tile(const Layer& layer, const SignedRows& rows, const int8_t* weight
 template <int kRows>
 void stream_chunk(const Layer& layer, void* tiles, const Chunk& chunk, const Output& output) {
   const int64_t first = chunk.begin * kPanel, pitch = chunk.end * kPanel - first;
-  const auto tile = layer.packed_bits == 4 ? panel_tile<4, kRows> : layer.packed_bits ? panel_tile<5, kRows> : panel_tile<8, kRows>;
+  const auto tile = layer.packed_bits == 4 ? panel_tile<4, kRows>
+                    : layer.packed_bits    ? panel_tile<5, kRows>
+                                           : panel_tile<8, kRows>;
   for (int64_t panel = chunk.begin, column = 0; panel < chunk.end; ++panel, column += kPanel) {
     prefetch_epilogue(layer, panel);
     Sums sums[ceil_div(kRows, kTileRows)];

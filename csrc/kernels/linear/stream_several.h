@@ -25,13 +25,15 @@ void stream_chunk(const Layer& layer, void* tiles, const Chunk& chunk, const Out
   const int64_t panels = chunk.end - chunk.begin, pitch = panels * kPanel;
   const int64_t run = ceil_div(panels, layer.packed_bits ? kPackedStreams : kStreams<kRows>);
   for (int64_t step = 0; step < run; ++step) {
-    const int64_t panel = chunk.begin + step, streams = ceil_div(panels - step, run), stride = run * layer.stored_panel_bytes();
+    const int64_t panel = chunk.begin + step, streams = ceil_div(panels - step, run),
+                  stride = run * layer.stored_panel_bytes();
     for (int s = 0; s < streams; ++s) prefetch_epilogue(layer, panel + s * run);
     Sums sums[2 * kPackedStreams];  // of the first tile of rows, and then of the second
     static_assert(kStreams<kRows> <= kPackedStreams);
     if (layer.packed_bits) {
       with_bits(layer.packed_bits, [&](auto bits) {
-        packed_tile<bits.value, kRows>(layer, static_cast<SignedRun*>(chunk.spare), layer.panel_codes(panel), stride, streams, sums);
+        packed_tile<bits.value, kRows>(layer, static_cast<SignedRun*>(chunk.spare), layer.panel_codes(panel), stride,
+                                       streams, sums);
       });
     } else if constexpr (kRows <= kStreamRows) {
       with_count<kStreams<kRows>>(streams, [&](auto known) {
