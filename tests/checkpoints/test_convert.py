@@ -23,7 +23,8 @@ def test_convert_gives_what_patch_gives_however_much_stays_on_disk(
     monkeypatch.setattr("torchapprox.checkpoints.convert.RESIDENT_BYTES", resident_bytes)
     expected = kit.patched(kind)
     kit.model(kind).save_pretrained(tmp_path / "source")
-    convert(tmp_path / "source", tmp_path / "out", progress=False)
+    printed = convert(tmp_path / "source", tmp_path / "out", progress=False)
+    assert set(printed.notes) <= set(ta.report(expected).notes)
     kit.assert_same_state(type(expected).from_pretrained(tmp_path / "out"), expected)
     assert saved_report(tmp_path / "out") == ta.report(expected)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "source"]

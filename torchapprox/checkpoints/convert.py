@@ -19,6 +19,7 @@ from torchapprox.nn import LayerConfig
 from torchapprox.outputs import clear_leftovers, replacing
 from torchapprox.patching.apply import patch
 from torchapprox.patching.config import QUANT_METHOD, as_approx_config
+from torchapprox.patching.notes import notes_of
 from torchapprox.reporting import Report, report
 
 # Dense weights beyond this many bytes stay on disk, and are read when a layer runs or is fitted.
@@ -68,6 +69,8 @@ def convert(
                 raise ValueError(
                     f"no layer of {source} can be replaced: {reasons or 'it has no linear layers'}"
                 )
+            if any(parameter.is_meta for parameter in model.parameters()):
+                result.notes = notes_of(model)  # how offloaded blocks run says nothing of the saved ones
             # The original file is copied, and transformers loads some that it refuses to save.
             if "generation_config.json" in found.companions:
                 model.generation_config = transformers.GenerationConfig()

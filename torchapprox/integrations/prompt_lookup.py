@@ -1,7 +1,7 @@
 """A wrapper of transformers' prompt lookup, which drafts what followed the same tokens before.
 
 transformers drafts its whole count after any match, even of one token. On a GPU a longer step is free. On a
-CPU ten rows cost as much as three steps, so wrong drafts make it slower than plain decoding. Here a draft
+CPU ten rows can cost as much as three steps, so wrong drafts make it slower than plain decoding. Here a draft
 follows the longest match, and is only as long as that match makes likely. The model still checks each token.
 """
 
