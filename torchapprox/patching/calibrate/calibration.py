@@ -41,7 +41,7 @@ from torchapprox.patching.structure import running_device, widths
 from torchapprox.patching.swap.experts import UnstackedExperts
 
 RANDOM_TOKENS = 1024
-_MANY_WEIGHTS = 1 << 29  # a dense model with so many takes half the tokens at 8 bits, at no cost in KL
+_MANY_WEIGHTS = 1 << 29
 ENOUGH_ROWS = 128
 _MADE_UP_ROWS = 800  # images or sounds are added until half of the layers have this many rows
 _MOST_MADE_UP = 16  # images or sounds
@@ -127,12 +127,14 @@ def _observe_random_tokens(
     model: Any, candidates: list[Candidate], seed: int, seen: Observations, progress: Progress
 ) -> None:
     needs_rows = any(candidate.settings.basis == "calibrated" for candidate in candidates)
-    count = _token_count(model, candidates)
+    brief = _needs_little(model, candidates)
+    count = RANDOM_TOKENS // 2 if brief else RANDOM_TOKENS
     tokens = random_tokens(model, count if needs_rows else _PROBE_TOKENS, seed)
     extra = Observations()
     try:
         if needs_rows and is_causal(model):
-            tokens = iter([_half_predicted(model, list(tokens), seed, progress)])
+            joined = _joined(list(tokens))
+            tokens = iter([joined if brief else _half_predicted(model, joined, seed, progress)])
         elif needs_rows and not model.config.is_encoder_decoder:
             lengths = itertools.chain([0, 32], itertools.repeat(16))
             tokens = map(partial(_as_sentences, markers=text_markers(model)), tokens, lengths)
@@ -153,13 +155,12 @@ def _observe_random_tokens(
     seen.merge(extra)
 
 
-def _token_count(model: nn.Module, candidates: list[Candidate]) -> int:
+def _needs_little(model: nn.Module, candidates: list[Candidate]) -> bool:
+    """Whether one pass over half the tokens will do. More hardly lowers a large model's KL at 8 bits."""
     is_large = sum(math.prod(widths(each.linear)) for each in candidates) >= _MANY_WEIGHTS
-    has_experts = any(
-        isinstance(module, UnstackedExperts) for module in model.modules()
-    )  # each sees few tokens
-    is_coarse = any(each.settings.bits < 8 for each in candidates)
-    return RANDOM_TOKENS // 2 if is_large and not (has_experts or is_coarse) else RANDOM_TOKENS
+    # Each expert sees few of the tokens.
+    has_experts = any(isinstance(module, UnstackedExperts) for module in model.modules())
+    return is_large and not has_experts and all(each.settings.bits == 8 for each in candidates)
 
 
 def _observe_made_up(
@@ -214,18 +215,17 @@ def _as_sentences(batch: dict[str, Any], length: int, markers: tuple[int, int] |
     return batch
 
 
-def _half_predicted(
-    model: Any, batches: list[dict[str, Any]], seed: int, progress: Progress
-) -> dict[str, Any]:
-    """Replaces every second token with one that the model predicts, which is closer to real text.
-
-    The result is one batch, so that a pass reads each weight once.
-    """
-    generator, size = torch.Generator().manual_seed(seed), vocabulary_size(model)
-    joined = {
+def _joined(batches: list[dict[str, Any]]) -> dict[str, Any]:
+    """The batches as one, so that a pass reads each weight once."""
+    return {
         name: torch.cat([batch[name] for batch in batches]) if isinstance(value, Tensor) else value
         for name, value in batches[0].items()
     }
+
+
+def _half_predicted(model: Any, joined: dict[str, Any], seed: int, progress: Progress) -> dict[str, Any]:
+    """Replaces every second token with one that the model predicts, which is closer to real text."""
+    generator, size = torch.Generator().manual_seed(seed), vocabulary_size(model)
 
     def follow(_: Any, output: Any) -> None:
         logits = getattr(output, "logits", None)
