@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from kit import Kit
 from transformers.utils import import_utils
 
+import torchapprox as ta
 from torchapprox.ops.transformer.chain import Chain
 
 TOKENS = Kit.tokens(1, 100)
@@ -180,3 +181,20 @@ def test_a_crop_and_a_reordering_keep_the_buffer(native_runs):
         cache.reorder_cache(torch.tensor(order))
         model(Kit.tokens(3, 3), cache=cache)
     assert cache.layers[0].buffer is buffer and buffer._common.min() >= 82
+
+
+@pytest.mark.parametrize("rounds", [False, True])
+def test_beams_read_their_common_rows_from_the_first_of_them(rounds, threads, native_runs):
+    model = patched("llama")
+    cache, apart = (ta.ApproxCache(model) if rounds else tf.DynamicCache() for _ in range(2))
+    for each in (cache, apart):
+        for tokens in (90, 1):
+            model(Kit.tokens(4, tokens, tokens), cache=each)
+        each.reorder_cache(torch.tensor([0, 0, 3, 3]))
+    apart = pickle.loads(pickle.dumps(apart))  # which knows of no common rows
+    for layer in cache.layers:
+        for part in layer.buffer.parts:
+            part[1::2, :, :91] = 0
+    for tokens in (1, 17):
+        ids = Kit.tokens(4, tokens, 5)
+        assert torch.equal(model(ids, cache=cache).logits, model(ids, cache=apart).logits)

@@ -82,6 +82,26 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
   }
   expect_close(mixed, attended, tolerance, "weights");
 
+  // The last sequence reads its first rows from its twin, and not from its own memory.
+  if (batch > 1 && past) {
+    const int64_t common = 1 + below(past), last = (batch - 1) * key_heads;
+    const auto each_head = [&](auto change) {
+      for (int64_t head = 0; head < key_heads; ++head)
+        for (const Typed* part : {&key, &value}) change(*part, (last + head) * keys * size, head * keys * size);
+    };
+    each_head([&](const Typed& part, int64_t own, int64_t twin) { memcpy(part.data(own), part.data(twin), common * size * part.size); });
+    start(0);
+    call("sublayers", &whole, +steps, 2);
+    const Rows apart = values_of(stream);
+    each_head([&](const Typed& part, int64_t own, int64_t) { part.spoil(own, common * size); });
+    std::vector<int64_t> twins(2 * batch);
+    twins.back() = common, steps[0].twins = twins.data();
+    start(0);
+    call("sublayers", &whole, +steps, 2);
+    expect(values_of(stream) == apart, "a twin's rows give another result");
+    steps[0].twins = nullptr;
+  }
+
   // The first sequence's last token, decoded.
   whole.rows = described.count = 1, sequences[0] = {0, 1, tokens - 1, keys - 1, 0, keys};
   start(tokens - 1);

@@ -58,7 +58,9 @@ struct Step {
   int64_t phases;
   Strided key, value;
   int64_t past;
-  void *paged_keys, *paged_values, *weights;
+  void *paged_keys, *paged_values;
+  const int64_t* twins;
+  void* weights;
   int64_t columns;
 };
 

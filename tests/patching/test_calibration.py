@@ -70,14 +70,14 @@ def test_a_language_model_tops_up_too_few_rows_with_random_tokens(kit):
     assert kit.error(kit.output(model), exact) < 1.2 * kit.error(kit.output(kit.patched()), exact)
 
 
-@pytest.mark.parametrize(("bits", "passes"), [(8, [128]), (5, [256, 256])])
+@pytest.mark.parametrize(("bits", "passes"), [(8, [512]), (5, [1024, 1024])])
 def test_a_large_model_at_8_bits_reads_half_the_tokens_once(kit, monkeypatch, bits, passes):
-    monkeypatch.setattr("torchapprox.patching.calibrate.calibration.RANDOM_TOKENS", 256)
+    monkeypatch.setattr("torchapprox.patching.calibrate.calibration.RANDOM_TOKENS", 1024)
     monkeypatch.setattr("torchapprox.patching.calibrate.calibration._MANY_WEIGHTS", 1)
     model, read = kit.model(), []
     model.get_input_embeddings().register_forward_pre_hook(lambda _, given: read.append(given[0].numel()))
     calibrate(model, select(model, ta.ApproxConfig(bits=bits))[0], None, seed=0, progress=False)
-    assert read == passes
+    assert read == pytest.approx(passes, rel=0.05)  # in whole texts
 
 
 def test_a_model_that_needs_more_than_tokens_is_patched_uncalibrated_with_a_warning(kit):

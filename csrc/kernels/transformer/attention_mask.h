@@ -79,15 +79,16 @@ inline void add_terms(Values row, int64_t count, float* scores) {
     const int64_t some = lesser(kStep, count - start);
     read_terms(row + start, some, terms);
     each_vector(some, [&](int64_t at, int64_t end) TA_LAMBDA {
-      store_as<kFloat32>(scores, at, end, with_term(load_as<kFloat32>(scores, at, end), load_as<kFloat32>(terms, at, end)));
+      store_as<kFloat32>(scores, at, end,
+                         with_term(load_as<kFloat32>(scores, at, end), load_as<kFloat32>(terms, at, end)));
     });
   }
 }
 
-// One sequence's first keys and values, which lie in a paged cache of [rows][key_heads][size].
+// One sequence's first keys and values, which lie elsewhere: in a paged cache, or in a sequence that has the same.
 struct Past {
-  void *keys, *values;
-  const int64_t* places;  // the row of each
+  Strided keys, values;
+  const int64_t* places;  // the row of each, or null if they are in order
   int64_t count;
 };
 
@@ -110,7 +111,8 @@ struct OneAttention : Attention {
 
   Span span_of(int64_t h, int64_t query) const {
     const int64_t reach = query + mask.diagonal + 1, end = greater<int64_t>(lesser(reach, keys), 0);
-    const Span band{static_cast<int32_t>(lesser(greater(reach - window, first_key), end)), static_cast<int32_t>(end), false};
+    const Span band{static_cast<int32_t>(lesser(greater(reach - window, first_key), end)), static_cast<int32_t>(end),
+                    false};
     return mask.tensor.values.data ? find_span(mask.tensor.at(0, h, query), band) : band;
   }
 };

@@ -23,7 +23,8 @@ struct Bundle {
   static int64_t pitch(const Attention& a) { return round_up(a.keys, kGroup) + 16; }
 
   static size_t scratch_bytes(const Attention& a) {
-    return (round_up(a.key_size, 4) * (2 * kGroup + 8) + kTileRows * (round_up(a.value_size, 64) + 256)) * sizeof(float);
+    return (round_up(a.key_size, 4) * (2 * kGroup + 8) + kTileRows * (round_up(a.value_size, 64) + 256)) *
+           sizeof(float);
   }
   static size_t whole_bytes(const Attention& a) { return kTileRows * pitch(a) * sizeof(float) + scratch_bytes(a); }
 
@@ -50,7 +51,9 @@ struct Bundle {
         TA_UNROLL for (int v = 0; v < kVectors; ++v) {
           const char* from = keys.first.bytes() + (top + v * kLanes) * stride + d * size_of(kType);
           const float* own = scaled + d;
-          asm("" : "+r"(own), "+r"(from));  // or compilers spread the queries' values once for both vectors, and spill them
+          asm(""
+              : "+r"(own),
+                "+r"(from));  // or compilers spread the queries' values once for both vectors, and spill them
           // These rows' successors, a little at each step, so that memory works all the time.
           const char* next = keys.first.bytes() + (top + v * kLanes + ahead) * stride + d * size_of(kType) * kLanes;
           TA_UNROLL for (int line = 0; line < 16 * kLanes; line += 64) __builtin_prefetch(next + line, 0, 2);
@@ -84,7 +87,7 @@ struct Bundle {
       if (keys.count < some) key_rows.copy(key, some, gathered), keys = {{gathered, kFloat32}, size, some};
       float* to = scores + (key - begin);
       const bool in_place = some == kGroup && size % 8 == 0 && keys.first.type != kFloat16;
-      const bool fetches_itself = in_place && key >= key_rows.paged && keys.stride == size;
+      const bool fetches_itself = in_place && (key >= key_rows.past || !key_rows.places) && keys.stride == size;
       if (!fetches_itself) key_rows.prefetch(key + kKeysAhead, kGroup, end);
       const int64_t ahead = fetches_itself ? kKeysAhead : 0;
       with_count<kTileRows>(count, [&](auto height) {
@@ -136,7 +139,8 @@ struct Bundle {
   }
 
   // Writes the output's columns [left, right).
-  template <int kRows> void mix(const float* scores, int64_t left, int64_t right, void* memory) const {
+  template <int kRows>
+  void mix(const float* scores, int64_t left, int64_t right, void* memory) const {
     constexpr int kVectors = kLanes == 16 || kRows <= 3 ? 4 : 2;
     const int64_t keys = reach.end - reach.first, row_pitch = pitch(a), sums_pitch = round_up(a.value_size, 64);
     float* weights = static_cast<float*>(memory);
@@ -203,7 +207,8 @@ struct Bundle {
 // Scores split by keys and sums by columns, which leaves the order of each sum as it is.
 inline Status attend_in_split_bundles(const OneAttention& a, float scale) {
   constexpr int64_t kSlice = 4 * kLanes;
-  const int64_t threads = ta::thread_count(), bundles = Bundle::count_of(a) % threads, whole = Bundle::count_of(a) - bundles;
+  const int64_t threads = ta::thread_count(), bundles = Bundle::count_of(a) % threads,
+                whole = Bundle::count_of(a) - bundles;
   const int64_t floats = kTileRows * Bundle::pitch(a);
   float* scores = static_cast<float*>(ta::scratch(ta::Scratch::kScores, bundles * floats * sizeof(float)));
   if (!scores) return ta::kOutOfMemory;

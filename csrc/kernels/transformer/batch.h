@@ -23,8 +23,8 @@ struct Batch {
   Values cosines, sines;  // rotary angles, [count or 1][columns][angle_size]; or null
   int64_t angle_size;     // the first so many channels of a head rotate
   int64_t angle_stride;   // from one sequence to the next
-  // Null without a paged cache. With one, the input is a single row of requests, and these give the cache's row for each
-  // key and for each token. Only earlier keys are read from there.
+  // Null without a paged cache. With one, the input is a single row of requests, and these give the cache's row for
+  // each key and for each token. Only earlier keys are read from there.
   const int64_t *read_places, *write_places;
 
   // The row of the padded input that a sequence came from.
@@ -35,28 +35,44 @@ struct Batch {
   }
 };
 
+// A sequence's first `rows` keys and values equal those of `sequence`. Beams read them there, from the processor's
+// cache.
+struct Twin {
+  int64_t sequence, rows;
+};
+
 // Where one layer's keys and values lie.
 struct Room {
   Strided key, value;  // [input rows][key_heads][keys][size], rounded if they are bytes; with null data, scratch
   int64_t past;        // the token in column c is stored at past + c
   void *paged_keys, *paged_values;  // [rows][key_heads][size]
+  const Twin* twins;                // for each sequence, or null
 };
 
 // `packed` has the stream's queries and results as one sequence. `weights` is as in OneAttention, for all sequences.
-inline Status attend_batch(const Attention& packed, const Batch& batch, const Room& room, float* weights, int64_t columns,
-                           float scale) {
+inline Status attend_batch(const Attention& packed, const Batch& batch, const Room& room, float* weights,
+                           int64_t columns, float scale) {
   TA_TRY(attend(batch.count, scale, [&](int64_t i) {
     const Sequence& sequence = batch.sequences[i];
     const int64_t b = batch.input_row(i);
     OneAttention a(packed);
-    a.queries = sequence.tokens, a.keys = sequence.end_key, a.first_key = sequence.first_key, a.origin = sequence.origin;
+    a.queries = sequence.tokens, a.keys = sequence.end_key, a.first_key = sequence.first_key,
+    a.origin = sequence.origin;
     a.mask = {sequence.position + batch.ahead, batch.mask.from(b, sequence.column)},
     a.window = batch.behind + 1 + batch.ahead;
     a.query = packed.query.from(0, sequence.top), a.out = packed.out.from(0, sequence.top);
-    const int64_t top = batch.write_places ? sequence.column : 0;
+    int64_t top = 0;
+    if (batch.write_places) {
+      const int64_t type = room.key.values.type, size = stored_size(packed.key_size, type);
+      const auto pages = [&](void* rows) { return Strided{{rows, type}, 0, size, packed.key_heads * size}; };
+      a.past = {pages(room.paged_keys), pages(room.paged_values), batch.read_places + sequence.places,
+                sequence.position};
+      top = sequence.column;
+    } else if (room.twins && room.twins[b].rows > 0) {
+      const Twin& twin = room.twins[b];
+      a.past = {room.key.from(twin.sequence, 0), room.value.from(twin.sequence, 0), nullptr, top = twin.rows};
+    }
     a.key = room.key.from(b, top), a.value = room.value.from(b, top);
-    if (batch.write_places)
-      a.past = {room.paged_keys, room.paged_values, batch.read_places + sequence.places, sequence.position};
     const int64_t head = columns * batch.keys;
     a.weights = Strided{{weights, kFloat32}, packed.heads * head, head, batch.keys}.from(b, sequence.column);
     return a;

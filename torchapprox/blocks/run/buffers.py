@@ -40,7 +40,9 @@ class Buffer:
 
     def room(self, first: int, end: int) -> Room:
         """For attention over the rows from `first` on. New ones go at `end`."""
-        return self._whole.shifted(first * self._row_bytes, end - first)
+        room = self._whole.shifted(first * self._row_bytes, end - first)
+        # A caller may have edited what was shown.
+        return room if self._common is None or self.shown else room.with_twins(self._common - first)
 
     def read(self, part: int, start: int, end: int) -> Tensor:
         """Keys (0) or values (1) in the model's dtype: a view, or a copy of what rounded rows stand for."""

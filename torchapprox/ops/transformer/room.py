@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,26 +12,34 @@ from torchapprox.ops.transformer.rounded import stored_size
 
 STORED_TYPES = {**TYPES, torch.int8: BYTES}  # int8 rows are rounded heads
 ROOM_FIELDS = (*(f"{part}_{name}" for part in ("key", "value") for name, *_ in Strided._fields_), "past")
-ROOM_FIELDS += ("paged_keys", "paged_values")
+ROOM_FIELDS += ("paged_keys", "paged_values", "twins")
 
 
 class Room(NamedTuple):
     fields: tuple[int, ...]
-    keys: Any = None  # these two keep the memory alive
+    keys: Any = None  # these three keep the memory alive
     values: Any = None
+    twins: Any = None
 
     def shifted(self, skipped_bytes: int, past: int) -> "Room":
         """The same memory from a later row on, with new rows after the first `past` of those."""
         fields = self.fields
         key, value = fields[0] + skipped_bytes, fields[5] + skipped_bytes
-        return Room((key, *fields[1:5], value, *fields[6:10], past, 0, 0), self.keys, self.values)
+        return Room((key, *fields[1:5], value, *fields[6:10], past, 0, 0, 0), self.keys, self.values)
+
+    def with_twins(self, common: np.ndarray) -> "Room":
+        """`common` has, for each pair of sequences, how many of their first rows are the same."""
+        twins = np.empty((len(common), 2), np.int64)
+        twins[:, 0] = earliest = (common > 0).argmax(1)
+        twins[:, 1] = common[np.arange(len(common)), earliest]
+        return Room((*self.fields[:-1], twins.ctypes.data), self.keys, self.values, twins)
 
 
 def room_of(keys: Tensor, values: Tensor) -> Room:
     """For checked (sequences, key heads, rows, head size) tensors."""
     key = keys.data_ptr(), STORED_TYPES[keys.dtype], *keys.stride()[:3]
     value = values.data_ptr(), STORED_TYPES[values.dtype], *values.stride()[:3]
-    return Room((*key, *value, 0, 0, 0), keys, values)
+    return Room((*key, *value, 0, 0, 0, 0), keys, values)
 
 
 def new_room(shape: tuple[int, ...], dtype: torch.dtype, zeroed: bool = False) -> Room:
@@ -48,7 +57,7 @@ def scratch_room(dtype: torch.dtype) -> Room:
 def with_pages(own: Room, keys: Tensor, values: Tensor) -> Room:
     """`own` takes the tokens' keys and values until attention has read the earlier ones from the pages."""
     return Room(
-        (*own.fields[:-2], keys.data_ptr(), values.data_ptr()), (own.keys, keys), (own.values, values)
+        (*own.fields[:-3], keys.data_ptr(), values.data_ptr(), 0), (own.keys, keys), (own.values, values)
     )
 
 
