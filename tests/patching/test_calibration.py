@@ -77,7 +77,7 @@ def test_a_large_model_at_8_bits_reads_half_the_tokens_once(kit, monkeypatch, bi
     model, read = kit.model(), []
     model.get_input_embeddings().register_forward_pre_hook(lambda _, given: read.append(given[0].numel()))
     calibrate(model, select(model, ta.ApproxConfig(bits=bits))[0], None, seed=0, progress=False)
-    assert read == pytest.approx(passes, rel=0.05)  # in whole texts
+    assert read == pytest.approx(passes, abs=model.config.n_positions)  # rounded up to whole texts
 
 
 def test_a_model_that_needs_more_than_tokens_is_patched_uncalibrated_with_a_warning(kit):
