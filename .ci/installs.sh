@@ -47,7 +47,8 @@ wheel() {
   install wheel dist/torchapprox-*-py3-none-linux_x86_64.whl
   [[ $(kernels_in wheel) == "avx2 avx512 avxvnni" ]]
   main_job wheel native
-  qemu-x86_64 -cpu Nehalem wheel/bin/python "$root/tests/install/old_processor.py"
+  # An inherited choice of OpenBLAS's kernel would crash numpy's import.
+  OPENBLAS_CORETYPE=Nehalem qemu-x86_64 -cpu Nehalem wheel/bin/python "$root/tests/install/old_processor.py"
 }
 
 # With a GCC that, like those before 8, does not know VNNI.

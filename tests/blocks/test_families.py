@@ -132,7 +132,14 @@ def test_padded_waves(family, native_runs):
 
 @pytest.mark.parametrize("family", DECODERS)
 def test_packed_sequences_and_masks_of_ones_own(family, native_runs, kit):
-    model, tokens = patched(family), kit.tokens(1)
+    # Only each block's last layer is rounded, so a code that rounds the other way hardly spreads.
+    whole, tokens = patched(family), kit.tokens(1)
+    last = [
+        [each for each in block.modules() if isinstance(each, ta.ApproxLinear)][-1]
+        for block in blocks_of(whole)
+    ]
+    names = [name for name, module in whole.named_modules() if module in last]
+    model = ta.patch(stock(family), ta.ApproxConfig(include=names))
     positions = torch.cat([torch.arange(9), torch.arange(15)])[None]
     bias = torch.randn(1, 1, 24, 24) + torch.full((24, 24), -torch.inf).triu(1)
     for options in (

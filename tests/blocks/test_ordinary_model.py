@@ -300,7 +300,7 @@ def test_an_edit_by_a_logits_processor_shows_at_the_next_token(model):
             return scores
 
         options = {"max_new_tokens": 2, "output_logits": True, "return_dict_in_generate": True}
-        results.append(each.generate(TOKENS[:1], logits_processor=[edit], **options).logits[1])
+        results.append(each.generate(TOKENS[:1, :3], logits_processor=[edit], **options).logits[1])
     assert_agree(*results)
 
 

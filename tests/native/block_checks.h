@@ -84,7 +84,7 @@ inline void check_block(int style, int kinds, int64_t type, int64_t batch, int64
 
   // The last sequence reads its first rows from its twin, and not from its own memory.
   if (batch > 1 && past) {
-    const int64_t common = 1 + below(past), last = (batch - 1) * key_heads;
+    const int64_t common = (past + 1) / 2, last = (batch - 1) * key_heads;
     const auto each_head = [&](auto change) {
       for (int64_t head = 0; head < key_heads; ++head)
         for (const Typed* part : {&key, &value}) change(*part, (last + head) * keys * size, head * keys * size);
