@@ -10,7 +10,7 @@ import torchapprox as ta
 from torchapprox.bench import limits, machine, models
 from torchapprox.bench.compare import score_models
 from torchapprox.cli import arguments as types
-from torchapprox.text import builtin_text, dataset_text, file_text, read_windows
+from torchapprox.text import dataset_or_builtin_text, file_text, read_windows
 
 PARTS = ["texts", "opt", "sentence"]
 
@@ -31,7 +31,7 @@ arguments = parser.parse_args()
 
 tokenizer = models.load_tokenizer(arguments.model)
 context = limits.choose_context(models.load_config(arguments.model), arguments.context)
-main = dataset_text(arguments.dataset, tokenizer=tokenizer) if arguments.dataset else builtin_text()
+main = dataset_or_builtin_text(arguments.dataset, tokenizer)
 others = [file_text(path, tokenizer=tokenizer) for path in arguments.texts]
 others += [accuracy.code_text(), accuracy.numbers_text()]
 batches = {

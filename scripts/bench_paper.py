@@ -14,7 +14,7 @@ from torchapprox.bench import limits, machine, models, processes
 from torchapprox.bench.compare import compare, runs_table, standard_configs
 from torchapprox.bench.tradeoff import plot_runs
 from torchapprox.cli import arguments as types
-from torchapprox.text import builtin_text, dataset_text, read_windows, stack_windows
+from torchapprox.text import dataset_or_builtin_text, read_windows, stack_windows
 
 INPUTS = ["sentence", "passage", "text"]
 
@@ -57,7 +57,7 @@ def workloads(name: str, config: object) -> dict[str, list[torch.Tensor]]:
             inputs.shifted_passage(tokenizer, rows, context, arguments.passage)
         ]
     if "text" in arguments.inputs:
-        text = dataset_text(arguments.dataset, tokenizer=tokenizer) if arguments.dataset else builtin_text()
+        text = dataset_or_builtin_text(arguments.dataset, tokenizer)
         found[Path(text.name).name] = stack_windows(read_windows(text, tokenizer, context, rows), rows)
     return found
 

@@ -91,6 +91,10 @@ def dataset_text(
     return Text(name, _JOINED, _joined_lines(read_lines(path, encoding)))
 
 
+def dataset_or_builtin_text(name: str | None, tokenizer: Any = None) -> Text:
+    return dataset_text(name, tokenizer=tokenizer) if name else builtin_text()
+
+
 def _file_table(path: Path, column: str | None, encoding: str | None) -> Table:
     suffix = content_suffix(path)
     if suffix in _DELIMITED:

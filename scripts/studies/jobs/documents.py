@@ -22,7 +22,7 @@ from torchapprox.bench.models import load_model, load_tokenizer
 from torchapprox.bench.tables import markdown
 from torchapprox.bench.timing import Timing, seconds_of, take_turns, using_threads
 from torchapprox.cli import arguments as types
-from torchapprox.text import builtin_text, dataset_text, read_tokens
+from torchapprox.text import dataset_or_builtin_text, read_tokens
 
 Reading = Callable[[torch.Tensor], tuple[float, float]]  # seconds for a prompt, and for a token after it
 
@@ -49,7 +49,7 @@ class _Study:
 
     def __init__(self, flags: argparse.Namespace) -> None:
         self.flags, self.tokenizer = flags, load_tokenizer(flags.model)
-        text = dataset_text(flags.dataset) if flags.dataset else builtin_text()
+        text = dataset_or_builtin_text(flags.dataset)
         tokens = read_tokens(text, self.tokenizer, flags.length + 4 * _SCORED)
         if len(tokens) < flags.length + 4 * _SCORED:
             raise ValueError(f"{text.name} has only {len(tokens):,} tokens")

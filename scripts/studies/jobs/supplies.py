@@ -15,7 +15,7 @@ from studies.peers.entrants import Checkpoint
 from studies.peers.turns import settle, typical_seconds
 from torchapprox.bench.models import load_model, load_tokenizer
 from torchapprox.bench.timing import take_turns
-from torchapprox.text import Text, builtin_text, dataset_text
+from torchapprox.text import Text, dataset_or_builtin_text
 from torchapprox.text.errors import one_line
 
 Runtime = TypeVar("Runtime")
@@ -33,7 +33,7 @@ class Supplies:
     notes: list[str] = field(default_factory=list)
 
     def text(self) -> Text:
-        return dataset_text(self.flags.dataset) if self.flags.dataset else builtin_text()
+        return dataset_or_builtin_text(self.flags.dataset)
 
     @cached_property
     def _paragraphs(self) -> list[str]:

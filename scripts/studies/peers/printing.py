@@ -8,9 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from studies.peers.entrants import (
-    Checkpoint,
-)
+from studies.peers.entrants import Checkpoint
 from studies.peers.plot import plot_whole_models
 from studies.peers.results import Result, results_data, results_table
 from torchapprox.bench import machine

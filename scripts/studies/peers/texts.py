@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from torchapprox.text import builtin_text, dataset_text, read_windows
+from torchapprox.text import dataset_or_builtin_text, read_windows
 
 
 def token_windows(
     source: str | None, tokenizer: Any, context: int, count: int, read: Any = read_windows
 ) -> list[torch.Tensor]:
-    text = dataset_text(source, tokenizer=tokenizer) if source else builtin_text()
+    text = dataset_or_builtin_text(source, tokenizer)
     windows = read(text, tokenizer, context, count)
     if len(windows) < count or len(windows[-1]) < context:
         raise ValueError(f"{text.name} is shorter than {count} windows")
